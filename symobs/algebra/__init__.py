@@ -1,0 +1,1 @@
+"""Exact tools that know no control theory."""

@@ -1,0 +1,1 @@
+"""Questions about a system: observability, the normal form and dynamic extension."""

@@ -1,0 +1,38 @@
+"""Writing files whole or not at all."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import secrets
+from collections.abc import Mapping
+from pathlib import Path
+
+from symobs.errors import InputError
+
+
+def write_files(contents: Mapping[Path, str | bytes]) -> None:
+    """Write every file beside its target, and move them into place when all are complete."""
+    staged: dict[Path, Path] = {}
+    path = Path()
+    try:
+        for path, content in contents.items():
+            data = content.encode() if isinstance(content, str) else content
+            if path.is_dir():
+                raise InputError(f"Cannot write {path}: it is a folder. Give the name of a file.")
+            if path.exists() and not path.is_file():
+                path.write_bytes(data)  # a pipe or a device, which must not be replaced
+                continue
+            target = path.resolve()
+            target.parent.mkdir(parents=True, exist_ok=True)
+            staged[target] = target.with_name(f".symobs-{secrets.token_hex(6)}.part")
+            staged[target].write_bytes(data)
+        for path, temporary in staged.items():
+            os.replace(temporary, path)
+    except OSError as error:
+        cause = "a file stands where its folder should be" if type(error) is FileExistsError else error.strerror
+        raise InputError(f"Cannot write {path}: {cause}. Choose another place.") from None
+    finally:
+        for temporary in staged.values():
+            with contextlib.suppress(OSError):
+                temporary.unlink()

@@ -1,0 +1,102 @@
+"""Time limits and progress messages for long computations."""
+
+from __future__ import annotations
+
+import ctypes
+import math
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import TypeVar
+
+from symobs.errors import InputError, TimeLimitError
+
+DEFAULT_TIME_LIMIT = 60.0
+# Python swallows an exception that lands in a finaliser, so the interrupt is sent until it is heard.
+_RESEND_INTERVAL = 0.25
+
+Result = TypeVar("Result")
+
+_listener: ContextVar[Callable[[str], None] | None] = ContextVar("progress_listener", default=None)
+
+
+class Deadline:
+    """The moment at which work must end: `seconds` from now, or never for None."""
+
+    def __init__(self, seconds: float | None) -> None:
+        if seconds is not None and not (isinstance(seconds, int | float) and seconds > 0):
+            raise InputError(f"The time limit must be a positive number of seconds, not {seconds!r}.")
+        self._seconds = math.inf if seconds is None else seconds
+        self._end = time.monotonic() + self._seconds
+
+    @property
+    def remaining(self) -> float:
+        return self._end - time.monotonic()
+
+    def error(self, task: str) -> TimeLimitError:
+        return TimeLimitError(f"The time limit of {self._seconds:g} s ran out while {task}.")
+
+    def run(self, task: str, work: Callable[[], Result]) -> Result:
+        """Return `work()`, or raise TimeLimitError at the deadline. `task` completes "while …".
+
+        A watcher thread raises an exception inside the working thread, as Ctrl-C does. Unlike an alarm
+        signal, that works in any thread and on any platform, and it reaches into sympy.
+        """
+        progress(task)
+        remaining = self.remaining
+        if remaining <= 0:
+            raise self.error(task)
+        if remaining > threading.TIMEOUT_MAX:
+            return work()
+
+        class Expired(BaseException):
+            """One class for each call, so that nested limits catch their own. Libraries let it pass."""
+
+        worker = ctypes.c_ulong(threading.get_ident())
+        finished, sending, working = threading.Event(), threading.Lock(), True
+
+        def watch() -> None:
+            wait = remaining
+            while not finished.wait(wait):
+                with sending:
+                    if not working:
+                        return
+                    ctypes.pythonapi.PyThreadState_SetAsyncExc(worker, ctypes.py_object(Expired))
+                wait = _RESEND_INTERVAL
+
+        try:
+            try:
+                threading.Thread(target=watch, daemon=True).start()
+                return work()
+            finally:
+                working = False
+                with sending:
+                    finished.set()
+        except Expired:
+            raise self.error(task) from None
+
+
+def attempt(seconds: float, work: Callable[[], Result]) -> Result | None:
+    """Return `work()`, or None after `seconds`. For a search that has a fallback."""
+    try:
+        return Deadline(seconds).run("", work)
+    except TimeLimitError:
+        return None
+
+
+def progress(message: str) -> None:
+    """Tell whoever listens what is being computed."""
+    listener = _listener.get()
+    if listener is not None and message:
+        listener(message)
+
+
+@contextmanager
+def listening(listener: Callable[[str], None]) -> Iterator[None]:
+    token = _listener.set(listener)
+    try:
+        yield
+    finally:
+        _listener.reset(token)

@@ -1,0 +1,1 @@
+"""The System, and reading and writing model files."""

@@ -1,0 +1,40 @@
+"""Pieces of the model language given on their own, such as the value of --poles."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import sympy as sp
+
+from symobs.errors import InputError, ModelError
+from symobs.model.expressions import Evaluator, as_matrix
+from symobs.model.scope import Scope
+from symobs.model.source import Source
+from symobs.model.syntax import parse_statements
+from symobs.model.system import System, all_symbols
+
+
+def read_poles(text: str, system: System, origin: str) -> list[sp.Expr]:
+    """Read "-1, -2+3j, -2-3j". `origin` names the option in errors."""
+    evaluator, items = _statement("poles", text, system, origin)
+    return [pole for item in items for pole in as_matrix(evaluator.value(item))]
+
+
+def read_bindings(text: str, system: System, origin: str) -> dict[str, sp.Expr]:
+    """Read "a = 1, b = sin(t)"."""
+    try:
+        evaluator, items = _statement("let", text, system, origin)
+    except ModelError as error:
+        raise InputError(f"{origin} takes NAME=VALUE, not '{text}'. {error.message}") from None
+    return {str(item.children[0]): evaluator.scalar(item.children[1]) for item in items}
+
+
+def _statement(keyword: str, text: str, system: System, origin: str) -> tuple[Evaluator, list[Any]]:
+    source = Source.of_text(f"{keyword} {' '.join(text.split())}", origin)
+    scope = Scope(source)
+    for symbol in all_symbols(system):
+        scope.adopt(symbol)
+    (statement,) = parse_statements(source)
+    if statement.data != keyword:
+        raise InputError(f"{origin} cannot take '{text}'. Give a list that is separated by commas.")
+    return scope.evaluator, statement.children

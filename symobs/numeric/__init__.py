@@ -1,0 +1,1 @@
+"""Compiled functions, the integrator and simulation."""

@@ -1,0 +1,1 @@
+"""Observer design, one file for each method."""
