@@ -134,6 +134,10 @@ def _check_values(system: System) -> None:
             given = ", ".join(f"{key} = {text(values[key])}" for key in values if relation.has(key))
             message = f"The assumption {text(relation)} fails{given and ' for '}{given}. Change one of them."
             raise _fault("assumptions", relation, message)
+        point = {symbol: substitute(value, values) for symbol, value in system.at.items() if relation.has(symbol)}
+        if point and is_false(relation, values | point):
+            message = f"The point given by 'at' lies outside the assumption {text(relation)}. Change one of them."
+            raise _fault("at", next(iter(point)), message)
 
 
 def is_false(relation: sp.Rel, values: Mapping[sp.Symbol, sp.Expr]) -> bool:

@@ -1,0 +1,63 @@
+"""Rigorous enclosures of values, in Arb's ball arithmetic."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import sympy as sp
+from flint import arb, fmpq
+
+Ball = Any  # flint.arb; it is not finite where the value is undefined
+
+
+class Enclosure:
+    """Values at one point. `known` gives the symbols' values, and may force those of other parts."""
+
+    def __init__(self, known: Mapping[sp.Expr, sp.Expr]) -> None:
+        self._values: dict[sp.Expr, Ball] = {}
+        self._values.update({part: self.value(number) for part, number in known.items()})
+
+    def value(self, expression: sp.Expr) -> Ball:
+        if expression not in self._values:
+            self._values[expression] = self._computed(expression)
+        return self._values[expression]
+
+    def _computed(self, expression: sp.Expr) -> Ball:
+        if expression.is_Rational:
+            return arb(fmpq(expression.p, expression.q))
+        if expression is sp.pi or expression is sp.E:
+            return arb.pi() if expression is sp.pi else arb(1).exp()
+        arguments = [self.value(argument) for argument in expression.args]
+        if not arguments or not all(argument.is_finite() for argument in arguments):
+            return arb.nan()
+        if expression.is_Add:
+            return sum(arguments)
+        if expression.is_Mul:
+            return math.prod(arguments)
+        if expression.is_Pow:
+            return _power(*arguments, expression.exp)
+        if isinstance(expression, sp.Min | sp.Max):
+            best, *others = arguments
+            for other in others:
+                best = best.min(other) if isinstance(expression, sp.Min) else best.max(other)
+            return best
+        if isinstance(expression, sp.atan2):
+            return arb.atan2(*arguments)
+        if isinstance(expression, sp.Abs):
+            return abs(arguments[0])
+        return getattr(arguments[0], "sgn" if isinstance(expression, sp.sign) else expression.func.__name__)()
+
+
+def _power(base: Ball, value: Ball, exponent: sp.Expr) -> Ball:
+    if exponent.is_Integer:
+        return whole_power(base, int(exponent))
+    if exponent.is_Rational and exponent.q % 2 == 1 and base < 0:
+        return (-1) ** (exponent.p % 2) * (-base) ** value
+    return base**value if base > 0 else arb.nan()
+
+
+def whole_power(base: Ball, exponent: int) -> Ball:
+    """Arb's own power is not finite for a ball around zero."""
+    return math.prod([base] * exponent, start=arb(1)) if exponent >= 0 and 0 in base else base**exponent

@@ -1,0 +1,200 @@
+"""Where the symbols live: the user's assumptions, sample points, and where expressions are defined."""
+
+from __future__ import annotations
+
+import math
+import random
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from functools import cached_property
+
+import sympy as sp
+
+from symobs.model.functions import substitute, with_kept_functions
+from symobs.model.validation import is_false
+
+Point = dict[sp.Symbol, sp.Expr]
+Interval = tuple[float, float]
+
+_SCALES = (1, 1, 1, sp.Rational(1, 5), 5, sp.Rational(1, 100), 100, 10_000)
+
+
+class Domain:
+    """The real points at which the assumptions hold."""
+
+    def __init__(self, assumptions: Iterable[sp.Rel] = ()) -> None:
+        self.assumptions = tuple(assumptions)
+        self._stand_ins: dict[sp.Symbol, sp.Dummy] = {}
+
+    @cached_property
+    def _bounds(self) -> dict[sp.Symbol, tuple[sp.Expr, sp.Expr]]:
+        """The bounds on single symbols among the assumptions."""
+        bounds: dict[sp.Symbol, tuple[sp.Expr, sp.Expr]] = {}
+        for relation in self.assumptions:
+            gap = positive_side(relation)
+            if gap is None or len(gap.free_symbols) != 1:
+                continue
+            (symbol,) = gap.free_symbols
+            slope = gap.diff(symbol)
+            if slope.is_number and slope != 0:
+                low, high = bounds.get(symbol, (-sp.oo, sp.oo))
+                edge = -gap.subs(symbol, 0) / slope
+                bounds[symbol] = (max(low, edge), high) if slope > 0 else (low, min(high, edge))
+        return bounds
+
+    def _stand_in(self, symbol: sp.Symbol) -> sp.Dummy:
+        if symbol not in self._stand_ins:
+            low, high = self._bounds.get(symbol, (-sp.oo, sp.oo))
+            facts = {"nonnegative": low >= 0, "nonpositive": high <= 0, "real": True}
+            facts["nonzero"] = any(is_false(r, {symbol: sp.S.Zero}) for r in self.assumptions if r.has(symbol))
+            self._stand_ins[symbol] = sp.Dummy(symbol.name, **{fact: True for fact in facts if facts[fact]})
+        return self._stand_ins[symbol]
+
+    def for_sympy(self, expression: sp.Expr) -> sp.Expr:
+        """The expression in stand-in symbols, which sympy knows to be real and of the assumed sign."""
+        return expression.xreplace({symbol: self._stand_in(symbol) for symbol in expression.free_symbols})
+
+    def from_sympy(self, expression: sp.Expr) -> sp.Expr:
+        originals = {stand_in: symbol for symbol, stand_in in self._stand_ins.items()}
+        return with_kept_functions(expression.xreplace(originals))
+
+    def sign(self, expression: sp.Expr) -> int | None:
+        """1 or -1 where the expression is seen to have that sign wherever it is defined, else None."""
+        for sign in (1, -1):
+            if self._is_positive(sign * expression):
+                return sign
+        return None
+
+    def _is_positive(self, expression: sp.Expr) -> bool:
+        if self._range(expression)[0] > 0:
+            return True
+        if expression.is_Symbol and not self.assumptions:
+            return False
+        for relation in self.assumptions:
+            if relation.rel_op in "<>" and (expression / positive_side(relation)).cancel().is_positive:
+                return True
+        if len(expression.free_symbols) == 1 and not expression.atoms(sp.Function) and expression.is_polynomial():
+            polynomial = sp.Poly(expression)
+            if len(polynomial.gens) == 1 and polynomial.eval(0) > 0 and polynomial.count_roots() == 0:
+                return True
+        return bool(self.for_sympy(expression).is_positive)
+
+    def _range(self, expression: sp.Expr) -> Interval:
+        """Bounds on the values, widened for rounding."""
+        if expression.is_Rational and abs(expression) < 10**100:
+            return _widened(float(expression), float(expression))
+        if expression.is_Symbol:
+            low, high = self._bounds.get(expression, (-sp.oo, sp.oo))
+            return _widened(float(low), float(high))
+        if isinstance(expression, sp.sin | sp.cos | sp.tanh | sp.erf | sp.sign):
+            return -1.0, 1.0
+        if isinstance(expression, sp.exp | sp.cosh | sp.Abs):
+            return (1.0 if isinstance(expression, sp.cosh) else 0.0), math.inf
+        if expression.is_Pow and expression.exp.is_Integer and expression.exp > 0:
+            factor = self._range(expression.base)
+            low, high = _product([factor] * int(expression.exp))
+            return (max(low, 0.0) if expression.exp.is_even else low), high
+        if expression.is_Mul:
+            return _product([self._range(factor) for factor in expression.args])
+        if expression.is_Add:
+            lows, highs = zip(*map(self._range, expression.args), strict=True)
+            return _widened(sum(lows), sum(highs))
+        return -math.inf, math.inf
+
+    def implies(self, relation: sp.Rel) -> bool:
+        """Whether `a > 0` or `a != 0` is seen to hold throughout."""
+        gap = relation.lhs - relation.rhs
+        if relation.rel_op == "!=":
+            assumed = (item.lhs - item.rhs for item in self.assumptions if item.rel_op == "!=")
+            return self.sign(gap) is not None or any(other in (gap, -gap) for other in assumed)
+        return self.sign(positive_side(relation)) == 1
+
+    def allows(self, point: Mapping[sp.Symbol, sp.Expr]) -> bool:
+        return not any(is_false(relation, point) for relation in self.assumptions)
+
+    def points(
+        self, symbols: Sequence[sp.Symbol], given: Point | None = None, seed: int = 0, tries: int = 400
+    ) -> Iterator[Point]:
+        """Rational points that meet the assumptions, the same on every run. `given` fixes some symbols."""
+        generator = random.Random(seed)
+        assumed = sorted({symbol for item in self.assumptions for symbol in item.free_symbols}, key=str)
+        for number in range(tries):
+            point = dict(given or {})
+            for symbol in dict.fromkeys((*symbols, *assumed)):
+                if symbol not in point:
+                    point[symbol] = self._sample(symbol, number, generator)
+            if self.allows(point):
+                yield point
+
+    def _sample(self, symbol: sp.Symbol, number: int, generator: random.Random) -> sp.Expr:
+        """Early points are of size 1 and every other one is positive, as most roots and logarithms need."""
+        share = sp.Rational(generator.randrange(1000, 9000), 9973)
+        size = 2 * share * (1 if number < 8 else generator.choice(_SCALES))
+        low, high = self._bounds.get(symbol, (-sp.oo, sp.oo))
+        low, high = (edge if edge.is_Rational or edge.is_infinite else sp.Rational(edge.n(20)) for edge in (low, high))
+        if low.is_finite and high.is_finite:
+            return low + share * (high - low)
+        if low.is_finite or high.is_finite:
+            return low + size if low.is_finite else high - size
+        return size if number % 2 == 0 else size * generator.choice((-1, 1) if number > 1 else (-1,))
+
+
+def positive_side(relation: sp.Rel) -> sp.Expr | None:
+    """The expression that an inequality says is positive, or at least zero."""
+    return None if relation.rel_op == "!=" else relation.gts - relation.lts
+
+
+def restrictions(expressions: Iterable[sp.Expr], smooth: bool = False) -> list[sp.Rel]:
+    """The open conditions under which the expressions are defined; with `smooth`, also differentiable."""
+    found: list[sp.Rel] = []
+    parts = {part for expression in expressions for part in expression.atoms(sp.Pow, sp.Function)}
+    for part in parts:
+        argument = part.args[0]
+        if part.is_Pow and not (part.exp.is_Integer and part.exp > 0):
+            if not part.exp.is_Rational or part.exp.q % 2 == 0:
+                found.append(sp.Gt(argument, 0, evaluate=False))
+            elif part.exp < 0 or (smooth and part.exp < 1):
+                found.append(nonzero(argument))
+        elif isinstance(part, sp.log | sp.acosh):
+            found.append(sp.Gt(argument, 0 if isinstance(part, sp.log) else 1, evaluate=False))
+        elif isinstance(part, sp.asin | sp.acos | sp.atanh):
+            found.append(sp.Gt(1 - argument**2, 0, evaluate=False))
+        elif isinstance(part, sp.tan):
+            found.append(nonzero(sp.cos(argument)))
+        elif isinstance(part, sp.atan2):
+            found.append(nonzero(argument**2 + part.args[1] ** 2))
+    return sorted({relation for relation in found if relation.free_symbols}, key=sp.default_sort_key)
+
+
+def switches(expressions: Iterable[sp.Expr]) -> list[sp.Expr]:
+    """The expressions at whose zeros an abs, sign, min or max changes its formula."""
+    found = set()
+    for expression in expressions:
+        for part in expression.atoms(sp.Abs, sp.sign, sp.Min, sp.Max):
+            first, *others = part.args
+            found.add(first - part.func(*others) if others else first)
+    return sorted(found, key=sp.default_sort_key)
+
+
+def nonzero(expression: sp.Expr) -> sp.Rel:
+    return sp.Ne(expression, 0, evaluate=False)
+
+
+def value_at(expression: sp.Expr, point: Point) -> float:
+    """The value as a float, or NaN where there is no real one."""
+    value = substitute(expression, point)
+    number = value.evalf() if value.is_number else sp.nan
+    return float(number) if number.is_real else math.nan
+
+
+def _widened(low: float, high: float) -> Interval:
+    return low - 1e-9 * abs(low), high + 1e-9 * abs(high)
+
+
+def _product(factors: Sequence[Interval]) -> Interval:
+    low = high = 1.0
+    for factor in factors:
+        corners = [a * b if a and b else 0.0 for a in (low, high) for b in factor]
+        low, high = _widened(min(corners), max(corners))
+        if math.isnan(low) or math.isnan(high):
+            return -math.inf, math.inf
+    return low, high

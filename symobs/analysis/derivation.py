@@ -1,0 +1,137 @@
+"""A derivation as data: steps of prose and equations, which the terminal and LaTeX both render."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import sympy as sp
+
+from symobs.algebra.field import Field, Vector
+from symobs.algebra.ring import Fraction
+from symobs.model.writer import number_text, text
+
+# Intermediate results above this many terms are described by their size. Final ones are always whole.
+MOST_TERMS_SHOWN = 120
+
+_PLAIN = {
+    **{r"\tau": "τ", r"\gamma": "γ", r"\xi": "ξ", r"\psi": "ψ", r"\zeta": "ζ", r"\partial": "∂", r"\sum": "Σ"},
+    **{r"\le": "≤", r"\ge": "≥", r"\ne": "≠", r"\dots": "…", r"\circ": "∘", r"\,": " ", r"\ ": " "},
+    **{r"\operatorname": "", r"\text": ""},
+}
+
+
+class Notation(sp.Symbol):  # type: ignore[misc]
+    """A piece of the derivation's own notation. Its name is LaTeX, and never holds a user's text."""
+
+
+class Rate(sp.Function):  # type: ignore[misc]
+    """The time derivative of a symbol, for the left of an equation."""
+
+
+class Next(sp.Function):  # type: ignore[misc]
+    """The next value of a symbol in discrete time."""
+
+
+@dataclass(frozen=True)
+class Verbatim:
+    """Text that is shown as it is, such as a user's name for a system."""
+
+    text: str
+
+
+@dataclass(frozen=True)
+class Text:
+    """Prose. A plain string may hold LaTeX mathematics between $ signs; an expression is set inline."""
+
+    parts: tuple[str | Verbatim | sp.Basic, ...]
+
+    def __str__(self) -> str:
+        return "".join(map(plain, self.parts))
+
+
+@dataclass(frozen=True)
+class Equation:
+    left: sp.Basic
+    right: sp.Basic
+    relation: str = "="
+
+
+@dataclass(frozen=True)
+class Step:
+    title: str
+    items: tuple[Text | Equation, ...]
+
+
+@dataclass(frozen=True)
+class Derivation:
+    """`summary` states the result, and the steps prove it."""
+
+    title: Text
+    summary: tuple[Text, ...]
+    steps: tuple[Step, ...]
+
+
+def say(*parts: str | Verbatim | sp.Basic | Text) -> Text:
+    return Text(tuple(piece for part in parts for piece in (part.parts if isinstance(part, Text) else [part])))
+
+
+def series(items: Iterable[str | sp.Basic | Text], last: str = " and ") -> Text:
+    """ "a, b and c"."""
+    parts = [piece for item in items for piece in (", ", item)][1:]
+    if len(parts) > 1:
+        parts[-2] = last
+    return say(*parts)
+
+
+def at_values(values: Iterable[tuple[sp.Symbol, sp.Expr]]) -> Text:
+    return series((sp.Eq(symbol, value, evaluate=False) for symbol, value in values), last=", ")
+
+
+def named(latex: str, right: sp.Basic, relation: str = "=") -> Equation:
+    return Equation(Notation(latex), right, relation)
+
+
+def numbers(values: Iterable[int]) -> str:
+    return f"({', '.join(map(str, values))})"
+
+
+def shown(field: Field, fraction: Fraction) -> sp.Expr:
+    if fraction.size > MOST_TERMS_SHOWN:
+        return Notation(rf"\text{{({fraction.size} terms)}}")
+    return field.expression(fraction)
+
+
+def shown_column(field: Field, vector: Vector) -> sp.ImmutableMatrix:
+    return sp.ImmutableMatrix([shown(field, entry) for entry in vector])
+
+
+def lie_name(output: int, order: int, along: str = "f") -> str:
+    power = "" if order == 1 else f"^{{{order}}}"
+    return f"L_{along}{power} h_{{{output + 1}}}" if order else f"h_{{{output + 1}}}"
+
+
+def ad_name(output: int, order: int, along: str = "-f") -> str:
+    power = "" if order == 1 else f"^{{{order}}}"
+    return (rf"\operatorname{{ad}}_{{{along}}}{power} " if order else "") + rf"\tau_{{{output + 1}}}"
+
+
+def plain(part: str | Verbatim | sp.Basic) -> str:
+    """A part of a derivation as terminal text."""
+    if isinstance(part, Verbatim):
+        return part.text
+    if isinstance(part, str):
+        return re.sub(r"\$(.*?)\$", lambda match: _plain_mathematics(match[1]), part)
+    if isinstance(part, sp.Eq) and part.rhs.is_number:
+        return f"{plain(part.lhs)} = {number_text(part.rhs)}"
+    if isinstance(part, sp.MatrixBase) and part.cols == 1:
+        return f"({', '.join(map(plain, part))})"
+    if isinstance(part, Rate | Next):
+        return text(part.args[0]) + ("'" if isinstance(part, Rate) else "[k+1]")
+    return text(part.xreplace({item: sp.Symbol(_plain_mathematics(item.name)) for item in part.atoms(Notation)}))
+
+
+def _plain_mathematics(latex: str) -> str:
+    words = re.sub(r"\\[a-zA-Z]+|\\.", lambda match: _PLAIN.get(match[0], match[0][1:]), latex)
+    return re.sub(r"([_^])\{([^{}]*[-+,][^{}]*)\}", r"\1(\2)", words).replace("{", "").replace("}", "")

@@ -1,0 +1,258 @@
+"""Dynamic extension: stable filters on the outputs that give the system a normal form."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import itertools
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import sympy as sp
+from sympy.utilities.iterables import multiset_permutations
+
+from symobs.analysis.derivation import Derivation, Equation, Rate, Step, Text, Verbatim, numbers, say
+from symobs.analysis.filter_conditions import FilterConditions, filter_conditions
+from symobs.analysis.flag import indices_of
+from symobs.analysis.given_values import beside, carries_over
+from symobs.analysis.normal_form.explanation import region_statement
+from symobs.analysis.model_step import titled
+from symobs.analysis.normal_form.decision import (
+    NormalForm,
+    decide,
+    generic_normal_form,
+    region_of,
+    result_of,
+)
+from symobs.analysis.normal_form.plant import Plant
+from symobs.analysis.normal_form.search import Search
+from symobs.analysis.verdict import Answer, Verdict
+from symobs.errors import InputError, TimeLimitError, UndecidedError
+from symobs.limits import DEFAULT_TIME_LIMIT, Deadline
+from symobs.model.coercion import as_sequence
+from symobs.model.names import Names, counted
+from symobs.model.system import FrozenMapping, System, all_symbols, require_system, with_values_substituted
+
+Orders = tuple[int, ...]
+
+HIGHEST_ORDER = 50
+_USUAL_TOTAL = 4
+_MOST_CANDIDATES = 130
+_MOST_ATTEMPTS_SHOWN = 6
+
+_ONE_OUTPUT = (
+    "With one output, filters cannot help: the extended system could have a normal form only if the plant were "
+    "linear in $y$ and its derivatives, and then the plant would have one itself."
+)
+_ONE_OUTPUT_PROOF = (
+    "To see this, add a solution of the unforced filters to their states. That changes $v$ but not $y$, so the "
+    r"equation of the extended system can change only by terms that are linear in $v$. Its highest term holds "
+    r"$\partial\gamma/\partial v$, which is therefore free of $v$. Take that term off, and repeat."
+)
+
+
+@dataclass(frozen=True)
+class Extension(Answer):
+    """Whether the system has a normal form once output j passes through q_j filters.
+
+    The filters are w_1' = −w_1 + h_j(x) and w_s' = −w_s + w_(s−1), and the last one replaces the output.
+    `orders` are the q_j, `filters` maps each new state to its right-hand side, and `form` is the result for the
+    extended system, `form.system`. `attempts` holds the answer for each of the orders that were tried.
+    """
+
+    system: System
+    derivation: Derivation = dataclasses.field(repr=False)
+    orders: Orders | None = None
+    filters: Mapping[sp.Symbol, sp.Expr] = dataclasses.field(default_factory=lambda: FrozenMapping({}))
+    form: NormalForm | None = None
+    filter_conditions: FilterConditions | None = None
+    attempts: Mapping[Orders, Answer] = dataclasses.field(default_factory=lambda: FrozenMapping({}), repr=False)
+    timed_out: bool = False
+    at_given_values: Extension | None = None
+
+
+def dynamic_extension(
+    system: System,
+    orders: Sequence[int] | None = None,
+    *,
+    max_filters: int | None = None,
+    time_limit: float | None = DEFAULT_TIME_LIMIT,
+) -> Extension:
+    """Find the fewest filters that give a normal form, or test the given `orders`, one for each output.
+
+    The search goes by rising total up to `max_filters`. By default that is 4, or m·k_1 − n if that is more,
+    which is the total that makes all indices equal. A search that finds nothing gives "undecided".
+    """
+    deadline = Deadline(time_limit)
+    plain = generic_normal_form(require_system(system), deadline)
+    return extension_within(plain, orders, max_filters, deadline)
+
+
+def extension_within(
+    plain: NormalForm, orders: Sequence[int] | None, max_filters: int | None, deadline: Deadline
+) -> Extension:
+    """`plain` is the generic answer on the normal form without filters."""
+    system = plain.system
+    wanted = None if orders is None else checked_orders(orders, system)
+    if max_filters is not None and not (isinstance(max_filters, int) and 0 <= max_filters <= HIGHEST_ORDER):
+        raise InputError(f"The most filters must be a whole number from 0 to {HIGHEST_ORDER}, not {max_filters!r}.")
+    generic = _Extender(plain, deadline).result(wanted, max_filters)
+    if carries_over(system, region_of(generic.form)):
+        return generic
+    special = generic_normal_form(with_values_substituted(system), deadline)
+    return beside(generic, _Extender(special, deadline).result(wanted, max_filters))
+
+
+def checked_orders(orders: Sequence[int], system: System) -> Orders:
+    given = as_sequence(orders)
+    if len(given) != len(system.h) or not all(order in range(HIGHEST_ORDER + 1) for order in given):
+        need = f"{counted(len(system.h), 'whole number')} from 0 to {HIGHEST_ORDER}, one for each output"
+        raise InputError(f"The filter orders must be {need}, not {given}.")
+    return tuple(map(int, given))
+
+
+def extended(plant: Plant, orders: Orders) -> System:
+    system, names = plant.system, Names(all_symbols(plant.system))
+    filters = names.numbered(sum(orders), "w", "nu", "rho")
+    rates, readings, unused = [], [], iter(filters)
+    for reading, part, order in zip(system.h, plant.feedthrough, orders, strict=True):
+        signal = plant.field.expression(plant.field.convert(reading) - part) if part and order else reading
+        for state in itertools.islice(unused, order):
+            rates.append(signal - state)
+            signal = state
+        readings.append(signal)
+    return System(
+        (*system.states, *filters),
+        (*system.f, *rates),
+        readings,
+        outputs=names.numbered(len(readings), "v", "upsilon", "sigma"),
+        **{name: getattr(system, name) for name in ("inputs", "parameters", "values", "assumptions", "name", "initial", "at")},
+    )
+
+
+def _with_total(total: int, count: int) -> Iterator[Orders]:
+    for chosen in itertools.combinations_with_replacement(range(count), total):
+        yield tuple(chosen.count(output) for output in range(count))
+
+
+def _candidates(indices: Orders, max_filters: int | None) -> tuple[list[Orders], int]:
+    """The orders to try, and the total up to which that is all of them."""
+    gaps = [indices[0] - index for index in indices]
+    levelling = [tuple(orders) for orders in itertools.islice(multiset_permutations(gaps), _MOST_CANDIDATES)]
+    if max_filters is None:
+        totals = range(max(_USUAL_TOTAL, sum(gaps)) + 1)
+        bound = max(total for total in totals if total < 2 or math.comb(total + len(gaps), total) <= _MOST_CANDIDATES)
+    else:
+        bound = max_filters
+        levelling = [orders for orders in levelling if sum(orders) <= bound]
+    every = (orders for total in range(bound + 1) for orders in _with_total(total, len(gaps)))
+    return sorted(dict.fromkeys([*reversed(levelling), *every]), key=sum), bound
+
+
+class _Extender:
+    def __init__(self, plain: NormalForm, deadline: Deadline) -> None:
+        self._plain, self._system, self._deadline = plain, plain.system, deadline
+        self._attempts: dict[Orders, Answer] = {}
+
+    def result(self, orders: Orders | None, max_filters: int | None) -> Extension:
+        plain, system = self._plain, self._system
+        zeros = (0,) * len(system.h)
+        if orders == zeros or (orders is None and plain.verdict == "yes"):
+            statement = say("No filter is needed.") if plain.verdict == "yes" else plain.statement
+            return self._plain_result(plain.verdict, statement, orders=zeros, form=plain, timed_out=plain.timed_out)
+        if plain.increments is None or plain.timed_out:
+            return self._plain_result("undecided", plain.conditions[-1].statement, timed_out=plain.timed_out)
+        if sum(plain.increments) < len(system.states):
+            return self._plain_result("no", say("Filters add no information, and ", plain.conditions[0].statement))
+        if orders is None and len(zeros) == 1:
+            return self._plain_result(plain.verdict, say(_ONE_OUTPUT))
+        try:
+            if orders is not None:
+                return self._deadline.run(f"testing the filter orders {numbers(orders)}", lambda: self._examined(orders))
+            return self._searched(indices_of(plain.increments, len(zeros)), max_filters)
+        except TimeLimitError as error:
+            return self._plain_result("undecided", say(Verbatim(str(error))), timed_out=True)
+
+    def _searched(self, indices: Orders, max_filters: int | None) -> Extension:
+        candidates, bound = self._deadline.run("listing filter orders", lambda: _candidates(indices, max_filters))
+        plant = Plant(self._system)
+        for orders in filter(any, candidates):
+            task = f"testing the filter orders {numbers(orders)}"
+            answer = self._deadline.run(task, lambda q=orders: decide(extended(plant, q), [], quick=True)[0])  # type: ignore[misc]
+            if answer.verdict == "yes":
+                return self._deadline.run(task, lambda q=orders: self._examined(q))  # type: ignore[misc]
+            self._attempts[orders] = answer
+        open_ones = sum(answer.verdict == "undecided" for answer in self._attempts.values())
+        statement = say(
+            f"No extension with up to {counted(bound, 'filter')} was found",
+            f"; {open_ones} of the orders tried are undecided" if open_ones else "",
+            ". One with more filters is not ruled out.",
+        )
+        return self._plain_result("undecided", statement)
+
+    def _examined(self, orders: Orders) -> Extension:
+        plant = Plant(self._system)
+        answer, search = decide(extended(plant, orders), [])
+        form, size = result_of(answer, search, timed_out=False), len(self._system.states)
+        filters = dict(zip(form.system.states[size:], form.system.f[size:], strict=True))
+        lead = f"With the filter orders {numbers(orders)}"
+        if answer.verdict == "yes":
+            statement = say(f"{lead} there is a normal form, with chains {numbers(form.chains)}, valid ", region_statement(form.region), ".")
+        else:
+            statement = say(f"{lead}: ", form.statement)
+        definition = (
+            say(
+                f"We take $q$ = {numbers(orders)}. The filters run on measured signals, so their states are known. ",
+                "They, and the virtual outputs, are",
+            ),
+            *(Equation(Rate(state), rate) for state, rate in filters.items()),
+            *(Equation(name, value) for name, value in zip(form.system.outputs, form.system.h, strict=True)),
+            say("In the conditions for the extended system, $x$, $f$ and $h$ stand for its state, field and outputs."),
+        )
+        steps = [self._opening(*definition)]
+        conditions = None
+        with contextlib.suppress(UndecidedError):
+            if (found := _filter_conditions(plant, orders, search)) is not None:
+                conditions = found[0]
+                steps.append(found[1])
+        steps += [Step(f"Extended system. {step.title}", step.items) for step in form.derivation.steps[2:]]
+        self._attempts[orders] = answer
+        fields = {"orders": orders, "filters": FrozenMapping(filters), "form": form, "filter_conditions": conditions}
+        return self._extension(answer.verdict, statement, steps, **fields)
+
+    def _opening(self, *items: Text | Equation) -> Step:
+        method = say(
+            r"Pass output $j$ through $q_j$ stable filters, $\dot w_1 = -w_1 + h_j$ and $\dot w_s = -w_s + w_{s-1}$, ",
+            "and measure the last of them in its place (Jo, 2004). The extended system may have a normal form.",
+        )
+        attempts = list(self._attempts.items())
+        tried = [say(f"For $q$ = {numbers(orders)}: ", answer.statement) for orders, answer in attempts[:_MOST_ATTEMPTS_SHOWN]]
+        if rest := attempts[_MOST_ATTEMPTS_SHOWN:]:
+            tried.append(say(f"Nor was a form found for {', '.join(numbers(orders) for orders, _ in rest)}."))
+        return Step("Dynamic extension", (method, *tried, *items))
+
+    def _plain_result(self, verdict: Verdict, statement: Text, **fields: Any) -> Extension:
+        needless = self._plain.verdict == "yes" or self._system.is_discrete
+        proof = [say(_ONE_OUTPUT_PROOF)] if statement == say(_ONE_OUTPUT) else []
+        return self._extension(verdict, statement, [] if needless else [self._opening(statement, *proof)], **fields)
+
+    def _extension(self, verdict: Verdict, statement: Text, steps: list[Step], **fields: Any) -> Extension:
+        plain = self._plain.derivation
+        summary = (*plain.summary, statement) if steps else plain.summary
+        derivation = Derivation(titled("Dynamic extension of", self._system), summary, (*plain.steps, *steps))
+        return Extension(verdict, statement, self._system, derivation, attempts=FrozenMapping(self._attempts), **fields)
+
+
+def _filter_conditions(plant: Plant, orders: Orders, search: Search) -> tuple[FilterConditions, Step] | None:
+    """Jo's conditions, where they have a meaning: each τ_i must be a field in x alone."""
+    if not search.uses_every_output or len(search.frame) < len(orders):
+        return None
+    lengths, size = search.flag.lengths, len(plant.system.states)
+    if len(set(lengths)) == 1:
+        return filter_conditions(plant, orders, lengths, None) if lengths[0] > max(orders) else None
+    taus = [search.frame[chain][0].matrix() for chain in range(len(orders))]
+    if any(any(tau[size:]) or tau.has(*search.system.states[size:]) for tau in taus):
+        return None
+    return filter_conditions(plant, orders, lengths, [tau[:size] for tau in taus])

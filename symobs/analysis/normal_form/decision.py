@@ -1,0 +1,140 @@
+"""The verdict on the observer normal form."""
+
+from __future__ import annotations
+
+import dataclasses
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TypeVar
+
+import sympy as sp
+
+from symobs.algebra.domain import Domain
+from symobs.algebra.field import Field
+from symobs.algebra.linear import Echelon
+from symobs.analysis.derivation import Derivation, Step, Text, Verbatim, say
+from symobs.analysis.model_step import model_step, titled
+from symobs.analysis.given_values import beside, carries_over
+from symobs.analysis.normal_form.explanation import form_step
+from symobs.analysis.normal_form.plant import Plant
+from symobs.analysis.normal_form.search import Search
+from symobs.analysis.verdict import Answer, Condition
+from symobs.errors import InputError, TimeLimitError, UndecidedError
+from symobs.limits import DEFAULT_TIME_LIMIT, Deadline
+from symobs.model.functions import substitute
+from symobs.model.names import Names
+from symobs.model.system import System, all_symbols, require_system, with_values_substituted
+from symobs.model.validation import is_false, resolved_values
+
+_MOST_OUTPUT_CHOICES = 30
+
+
+@dataclass(frozen=True)
+class NormalForm(Answer):
+    """Whether z = T(x) takes the system to z' = A z + γ(y, u), y = C z + d(u), with one chain for each output.
+
+    In a chain, z_1' = γ_1, z_s' = z_(s−1) + γ_s, and the last coordinate is measured. For "yes", `chains` are
+    the lengths in output order (0 for an output that is a function of the others), `transformation` is T and
+    `injection` is γ, chain by chain, `feedthrough` is d, and T is regular wherever all of `region` holds. An
+    entry of γ that has no closed formula in y is given in x. For "no", a failed condition holds the `witness`.
+    `at_given_values` is the answer for the parameters' values, where the generic one does not carry over.
+    """
+
+    system: System
+    conditions: tuple[Condition, ...]
+    derivation: Derivation = dataclasses.field(repr=False)
+    increments: tuple[int, ...] | None = None
+    chains: tuple[int, ...] = ()
+    coordinates: tuple[sp.Symbol, ...] = ()
+    transformation: tuple[sp.Expr, ...] = ()
+    injection: tuple[sp.Expr, ...] = ()
+    feedthrough: tuple[sp.Expr, ...] = ()
+    region: tuple[sp.Rel, ...] = ()
+    timed_out: bool = False
+    at_given_values: NormalForm | None = None
+
+    @property
+    def witness(self) -> sp.Basic | None:
+        return next((condition.witness for condition in self.conditions if condition.verdict == "no"), None)
+
+
+def normal_form(system: System, *, time_limit: float | None = DEFAULT_TIME_LIMIT) -> NormalForm:
+    """Decide whether the system has an observer normal form, and find it. A time limit gives "undecided"."""
+    deadline = Deadline(time_limit)
+    return with_given_values(generic_normal_form(require_system(system), deadline), deadline)
+
+
+def with_given_values(generic: NormalForm, deadline: Deadline) -> NormalForm:
+    if carries_over(generic.system, region_of(generic)):
+        return generic
+    return beside(generic, generic_normal_form(with_values_substituted(generic.system), deadline))
+
+
+def region_of(form: NormalForm | None) -> tuple[sp.Rel, ...] | None:
+    return form.region if form is not None and form.verdict == "yes" else None
+
+
+def generic_normal_form(system: System, deadline: Deadline) -> NormalForm:
+    searches: list[Search] = []
+    try:
+        answer, search = deadline.run("testing for a normal form", lambda: decide(system, searches))
+    except TimeLimitError as error:
+        search = searches[-1] if searches else Search(system)
+        search.obstacle = str(error)
+        # A failed condition stands, unless there were other choices of outputs still to try.
+        is_whole = search.uses_every_output and search.answer.verdict == "no"
+        answer = search.answer if is_whole else Answer("undecided", say(Verbatim(str(error))))
+        return result_of(answer, search, timed_out=not is_whole)
+    return result_of(answer, search, timed_out=False)
+
+
+def decide(system: System, searches: list[Search], quick: bool = False) -> tuple[Answer, Search]:
+    """The answer over all choices of independent outputs, and the search that shows it.
+
+    Each search is added to `searches` before it runs.
+    """
+    searches.append(Search(system, quick=quick))
+    try:
+        choices = _independent_outputs(searches[-1].plant) if len(system.h) > 1 and not system.is_discrete else []
+    except UndecidedError:
+        choices = []  # the search meets the same obstacle, and reports it
+    if not choices:
+        searches[-1].run()
+        return searches[-1].answer, searches[-1]
+    searches.pop()
+    for used in choices[:_MOST_OUTPUT_CHOICES]:
+        searches.append(Search(system, used, quick))
+        searches[-1].run()
+        if searches[-1].answer.verdict == "yes":
+            return searches[-1].answer, searches[-1]
+    search = next((search for search in searches if search.answer.verdict == "undecided"), searches[0])
+    if len(choices) > _MOST_OUTPUT_CHOICES:
+        return Answer("undecided", say("There are too many ways to choose independent outputs. Remove some.")), search
+    others = " Every other choice of independent outputs fails too." if choices[1:] else ""
+    answer = search.answer
+    return Answer(answer.verdict, say(answer.statement, others if answer.verdict == "no" else "")), search
+
+
+def _independent_outputs(plant: Plant) -> list[tuple[int, ...]]:
+    """The largest independent sets of outputs, or nothing when there is no choice to make."""
+    size = len(plant.system.states)
+    rows = [plant.field.gradient(reading, plant.system.states) for reading in plant.h]
+    rank = len(Echelon(plant.field, size, rows))
+    sets = itertools.combinations(range(len(rows)), rank) if 0 < rank < len(rows) else ()
+    independent = (used for used in sets if len(Echelon(plant.field, size, [rows[i] for i in used])) == rank)
+    return list(itertools.islice(independent, _MOST_OUTPUT_CHOICES + 1))
+
+
+def result_of(answer: Answer, search: Search, timed_out: bool) -> NormalForm:
+    system, form = search.system, search.form
+    steps, found = [model_step(system), *search.steps], {}
+    if form is not None and answer.verdict == "yes":
+        coordinates = Names(all_symbols(system)).numbered(len(system.states), "z", "eta", "chi")
+        steps.append(form_step(system, form, coordinates))
+        found = {name: getattr(form, name) for name in ("chains", "transformation", "injection", "feedthrough", "region")}
+        found["coordinates"] = coordinates
+    derivation = Derivation(titled("The observer normal form of", system), (answer.statement,), tuple(steps))
+    return NormalForm(
+        answer.verdict, answer.statement, system, search.conditions, derivation, search.increments, timed_out=timed_out, **found
+    )

@@ -1,0 +1,154 @@
+"""Unequal chains, where τ is not unique: the linear equations for γ decide for every τ at once.
+
+In the coordinates ξ_(j,l) = L_f^l h_j, give ξ_(j,l) the weight l. The form exists exactly when
+
+    L_f^(k_j) h_j = Σ_s L_f^(s−1) γ_(j,s)(y)
+
+has a solution. The right side is a polynomial of weight below k_j in the ξ of positive weight, with coefficients
+that depend on y. So the left side must be one too, and comparing coefficients gives linear PDEs for γ.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import sympy as sp
+
+from symobs.algebra.field import Derivative
+from symobs.algebra.linear import dual_vectors
+from symobs.algebra.linear_pde import Contradiction, Jet, Linear, Unknown, added, differentiated, solve_linear_pdes
+from symobs.algebra.ring import Fraction
+from symobs.analysis.derivation import Notation
+from symobs.analysis.flag import successive
+from symobs.analysis.normal_form.plant import Plant
+from symobs.errors import UndecidedError
+
+# ξ_(j,l) as (chain, l), and a product of them in rising order.
+Coordinate = tuple[int, int]
+Monomial = tuple[Coordinate, ...]
+
+
+@dataclass
+class TooHeavy(Exception):
+    """The derivative by `monomial` of L_f ξ or L_g ξ is `value`, but in a normal form it would be zero."""
+
+    coordinate: Coordinate
+    by_input: bool
+    monomial: Monomial
+    value: Fraction
+
+
+@dataclass
+class Unsolvable(Exception):
+    """These equations for the γ of `chain`, each the coefficient of its monomial, imply `value` = 0."""
+
+    chain: int
+    equations: list[tuple[Monomial, Linear]]
+    value: Fraction
+
+
+class Jets:
+    def __init__(self, plant: Plant, lengths: Sequence[int]) -> None:
+        self._plant, self._lengths = plant, lengths
+        field, states = plant.field, plant.system.states
+        self._functions = {
+            (chain, order): function
+            for chain, (reading, length) in enumerate(zip(plant.h, lengths, strict=True))
+            for order, (function,) in enumerate(itertools.islice(successive([reading], plant.flow.derivative), length))
+        }
+        self._positive = [coordinate for coordinate in self._functions if coordinate[1]]
+        rows = [field.gradient(function, states) for function in self._functions.values()]
+        places = [list(self._functions).index(coordinate) for coordinate in self._positive]
+        self._partials = [plant.flow.beside(vector).derivative for vector in dual_vectors(field, rows, places)]
+        self.symbols = {
+            (chain, order): Notation(rf"\xi_{{{plant.used[chain] + 1},{order}}}") if order else plant.outputs[chain]
+            for chain, order in self._functions
+        }
+        self._variables = (*plant.outputs, *([plant.system.time] if plant.is_time_varying else []))
+        self.last_derivatives = [self._rate((chain, length - 1), False) for chain, length in enumerate(lengths)]
+        self._flow = {plant.system.time: field.one} | {
+            symbol: field.convert(self.symbols[chain, order + 1]) if order + 1 < lengths[chain] else self.last_derivatives[chain]
+            for (chain, order), symbol in self.symbols.items()
+        }
+
+    def _rate(self, coordinate: Coordinate, by_input: bool) -> Fraction:
+        """L_f ξ or L_g ξ, as a polynomial in the ξ of positive weight with coefficients in y."""
+        plant, field = self._plant, self._plant.field
+        heaviest = max(coordinate[1] - by_input, 0)
+        function = (plant.forcing if by_input else plant.flow).derivative(self._functions[coordinate])
+        derivatives: dict[Monomial, Fraction] = {(): function}
+        pending: list[tuple[Monomial, int]] = [((), 0)]
+        for monomial, start in pending:
+            for place in range(start, len(self._positive)):
+                value, longer = self._partials[place](derivatives[monomial]), (*monomial, self._positive[place])
+                if not field.is_zero(value):
+                    if sum(order for _, order in longer) > heaviest:
+                        raise TooHeavy(coordinate, by_input, longer, value)
+                    derivatives[longer] = value
+                    pending.append((longer, place))
+        terms = (self._coefficient(monomial, derivatives) * self._product(monomial) for monomial in derivatives)
+        return field.ring.total(terms)
+
+    def _coefficient(self, monomial: Monomial, derivatives: dict[Monomial, Fraction]) -> Fraction:
+        """Taylor's formula, taken from ξ back to 0."""
+        field, wanted = self._plant.field, Counter(monomial)
+        total = field.zero
+        for other, term in derivatives.items():
+            if Counter(other) >= wanted:
+                extra = Counter(other) - wanted
+                for coordinate in extra.elements():
+                    term *= -self._functions[coordinate]
+                total += term * field.ring.constant(1, math.prod(map(math.factorial, (*extra.values(), *wanted.values()))))
+        formula = self._plant.readout.in_outputs(total)
+        if formula is None:
+            raise UndecidedError("A coefficient of the outputs' derivatives could not be written as a formula in y.")
+        return formula
+
+    def _product(self, monomial: Monomial) -> Fraction:
+        return self._plant.field.convert(sp.Mul(*(self.symbols[coordinate] for coordinate in monomial)))
+
+    def injections(self, with_inputs: bool) -> list[list[Fraction]]:
+        """For each chain, γ_2 … γ_k as formulas in y. With inputs, L_g z must depend on y and u alone too."""
+        forcing = {symbol: self._rate(key, True) for key, symbol in self.symbols.items()} if with_inputs else {}
+        return [self._chain(chain, forcing) for chain in range(len(self._lengths))]
+
+    def _chain(self, chain: int, forcing: dict[sp.Symbol, Fraction]) -> list[Fraction]:
+        plant, field = self._plant, self._plant.field
+
+        def along(rates: dict[sp.Symbol, Fraction], linear: Linear) -> Linear:
+            moving = {variable: rates[variable] for variable in self._variables if variable in rates}
+            return differentiated(linear, Derivative(field, rates), moving)
+
+        unknowns = [Unknown(number, self._variables) for number in range(2, self._lengths[chain] + 1)]
+        coordinates: list[Linear] = [{None: field.convert(plant.outputs[chain])}]
+        for unknown in reversed(unknowns):
+            coordinates.append(added(along(self._flow, coordinates[-1]), {Jet.of(unknown): field.one}, -field.one))
+        # These must be functions of y and u alone.
+        injections = [along(self._flow, coordinates[-1]), *(along(forcing, item) for item in coordinates if forcing)]
+        equations = [pair for linear in injections for pair in self._by_monomial(linear).items() if pair[0]]
+        variables = list(dict.fromkeys([*self._variables, *plant.system.inputs, plant.system.time]))
+        try:
+            return solve_linear_pdes(field, [linear for _, linear in equations], unknowns, variables, plant.near)
+        except Contradiction as found:
+            raise Unsolvable(chain, [equations[number] for number in sorted(found.origins)], found.value) from None
+
+    def _by_monomial(self, linear: Linear) -> dict[Monomial, Linear]:
+        field, ring = self._plant.field, self._plant.field.ring
+        table: dict[Monomial, Linear] = {}
+        for key, coefficient in linear.items():
+            parts: dict[Monomial, Fraction] = {(): ring.polynomial(coefficient.numerator)}
+            for coordinate in self._positive:
+                index = field.index(self.symbols[coordinate])
+                parts = {
+                    (*monomial, *[coordinate] * power): piece
+                    for monomial, part in parts.items()
+                    for power, piece in enumerate(ring.coefficients(part.numerator, index))
+                    if piece
+                }
+            for monomial, part in parts.items():
+                table.setdefault(monomial, {})[key] = part / ring.polynomial(coefficient.denominator)
+        return table

@@ -1,0 +1,76 @@
+"""A system made ready for the normal-form conditions: f = f_0 + g, and y = h(x) + d(u)."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+from functools import cached_property
+
+import sympy as sp
+
+from symobs.algebra.domain import Domain, Point, restrictions
+from symobs.algebra.field import Field, Vector
+from symobs.algebra.inversion import Readout
+from symobs.algebra.lie import VectorField
+from symobs.errors import UndecidedError
+from symobs.model.functions import is_undefined, substitute
+from symobs.model.system import System
+from symobs.model.validation import is_false, resolved_values
+
+
+class Plant:
+    """`flow` is ∂/∂t + f_0, where f_0 is f at the constant input `rest_input`, and `forcing` is g = f − f_0.
+
+    The form holds for every input or for none, so any input at which f is defined will do. `used` numbers the
+    outputs that get a chain. In formulas, their symbols stand for y − d(u).
+    """
+
+    def __init__(self, system: System, used: Sequence[int] | None = None) -> None:
+        self.system = system
+        self.used = list(range(len(system.h)) if used is None else used)
+        self.outputs = [system.outputs[number] for number in self.used]
+        self.field = field = Field([*system.f, *system.h, *system.states, *system.outputs], Domain(system.assumptions))
+        f, readings = field.vector(system.f), field.vector(system.h)
+        self.rest_input, resting = self._at_rest([*f, *readings])
+        f_0, h = resting[: len(f)], resting[len(f) :]
+        self.h = [h[number] for number in self.used]
+        self.feedthrough = [reading - rest for reading, rest in zip(readings, h, strict=True)]
+        for output, part in zip(system.outputs, self.feedthrough, strict=True):
+            if not field.symbols(part).isdisjoint(system.states):
+                message = f"An input enters the output {output} other than as a separate term h(x) + d(u)."
+                raise UndecidedError(f"{message} The conditions do not cover that.")
+        self.is_time_varying = any(system.time in field.symbols(item) for item in (*f_0, *h))
+        self.flow = VectorField(field, system.states, f_0, {system.time: field.one})
+        self.full_flow = VectorField(field, system.states, f, {system.time: field.one})
+        self.forcing = self.flow.beside([whole - rest for whole, rest in zip(f, f_0, strict=True)])
+        self.readout = Readout(field, self.h, system.states, self.outputs)
+
+    def _at_rest(self, functions: Vector) -> tuple[Point, Vector]:
+        system, field = self.system, self.field
+        if not system.inputs:
+            return {}, functions
+        round_inputs = [{u: system.at.get(u, sp.Integer(value)) for u in system.inputs} for value in (0, 1)]
+        others = ({u: point[u] for u in system.inputs} for point in field.domain.points(system.inputs))
+        for constants in itertools.islice(itertools.chain(round_inputs, others), 20):
+            values = {u: field.convert(value) for u, value in constants.items()}
+            undefined = any(is_undefined(substitute(item, constants)) for item in (*system.f, *system.h))
+            try:
+                if field.domain.allows(constants) and not undefined:
+                    return constants, [field.substitute(function, values) for function in functions]
+            except ZeroDivisionError:
+                continue
+        raise UndecidedError("No constant input was found at which the model is defined.")
+
+    @cached_property
+    def near(self) -> Point:
+        """A point of interest with its outputs, which picks the branch of a logarithm."""
+        system, values = self.system, resolved_values(self.system)
+        start = dict.fromkeys(system.states, sp.S.Zero) | dict(system.initial) if system.initial else {}
+        given = values | {symbol: substitute(value, values) for symbol, value in (start | dict(system.at)).items()}
+        symbols = [*system.states, *system.parameters, system.time]
+        needed = restrictions([*system.f, *system.h])
+        numeric = {symbol: value for symbol, value in given.items() if value.is_number}
+        points = itertools.chain(*(self.field.domain.points(symbols, fixed, tries=40) for fixed in (numeric, {})))
+        point = next((point for point in points if not any(is_false(item, point) for item in needed)), {})
+        readings = (substitute(reading, point) for reading in self.field.expressions(self.h))
+        return point | {y: value for y, value in zip(self.outputs, readings, strict=True) if value.is_real}
