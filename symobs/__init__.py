@@ -1,1 +1,84 @@
+"""symobs: from typed equations to a proved, running state observer.
+
+    system = symobs.load("model.sys")
+    print(symobs.check(system))
+    run = symobs.simulate(symobs.design(system))
+
+The names here are the public interface. The modules below this one are private, and may change.
+"""
+
+from __future__ import annotations
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from symobs.algebra.calculus import ad as ad
+    from symobs.algebra.calculus import generic_rank as generic_rank
+    from symobs.algebra.calculus import integrate_form as integrate_form
+    from symobs.algebra.calculus import is_involutive as is_involutive
+    from symobs.algebra.calculus import lie_bracket as lie_bracket
+    from symobs.algebra.calculus import lie_derivative as lie_derivative
+    from symobs.algebra.calculus import lie_derivative_of_form as lie_derivative_of_form
+    from symobs.analysis.check import Check as Check
+    from symobs.analysis.check import check as check
+    from symobs.analysis.extension import Extension as Extension
+    from symobs.analysis.extension import dynamic_extension as dynamic_extension
+    from symobs.analysis.normal_form.decision import NormalForm as NormalForm
+    from symobs.analysis.normal_form.decision import normal_form as normal_form
+    from symobs.analysis.observability import Observability as Observability
+    from symobs.analysis.observability import observability as observability
+    from symobs.errors import DesignError as DesignError
+    from symobs.errors import InputError as InputError
+    from symobs.errors import ModelError as ModelError
+    from symobs.errors import SymobsError as SymobsError
+    from symobs.errors import TimeLimitError as TimeLimitError
+    from symobs.errors import UndecidedError as UndecidedError
+    from symobs.model.reader import load as load
+    from symobs.model.reader import parse as parse
+    from symobs.model.system import System as System
+    from symobs.numeric.simulation import Run as Run
+    from symobs.numeric.simulation import simulate as simulate
+    from symobs.observers.design import design as design
+    from symobs.observers.observer import Observer as Observer
+    from symobs.render.code import codegen as codegen
+    from symobs.render.latex import derive as derive
+    from symobs.render.plot import plot as plot
+    from symobs.render.report import Report as Report
+    from symobs.render.report import report as report
+    from symobs.render.table import write_csv as write_csv
+
 __version__ = "0.1.0"
+
+# Each module is imported when one of its names is first used, so that the command line starts quickly.
+_EXPORTS = {
+    "errors": "DesignError InputError ModelError SymobsError TimeLimitError UndecidedError",
+    "model.reader": "load parse",
+    "model.system": "System",
+    "algebra.calculus": "ad generic_rank integrate_form is_involutive lie_bracket lie_derivative lie_derivative_of_form",
+    "analysis.observability": "Observability observability",
+    "analysis.normal_form.decision": "NormalForm normal_form",
+    "analysis.extension": "Extension dynamic_extension",
+    "analysis.check": "Check check",
+    "observers.observer": "Observer",
+    "observers.design": "design",
+    "numeric.simulation": "Run simulate",
+    "render.latex": "derive",
+    "render.code": "codegen",
+    "render.plot": "plot",
+    "render.table": "write_csv",
+    "render.report": "Report report",
+}
+_HOMES = {name: module for module, names in _EXPORTS.items() for name in names.split()}
+
+__all__ = sorted(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'symobs' has no attribute '{name}'")
+    return getattr(importlib.import_module(f"symobs.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -31,6 +31,10 @@ class Deadline:
         self._seconds = math.inf if seconds is None else seconds
         self._end = time.monotonic() + self._seconds
 
+    @staticmethod
+    def of(limit: TimeLimit) -> Deadline:
+        return limit if isinstance(limit, Deadline) else Deadline(limit)
+
     @property
     def remaining(self) -> float:
         return self._end - time.monotonic()
@@ -76,6 +80,10 @@ class Deadline:
                     finished.set()
         except Expired:
             raise self.error(task) from None
+
+
+# Seconds, or None for no limit. Inside the package, several calls share one limit by passing its Deadline.
+TimeLimit = float | Deadline | None
 
 
 def attempt(seconds: float, work: Callable[[], Result]) -> Result | None:

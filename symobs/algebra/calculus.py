@@ -19,7 +19,7 @@ from symobs.algebra.integration import potential
 from symobs.algebra.lie import VectorField
 from symobs.algebra.linear import Echelon
 from symobs.errors import InputError
-from symobs.limits import DEFAULT_TIME_LIMIT, Deadline
+from symobs.limits import DEFAULT_TIME_LIMIT, Deadline, TimeLimit
 from symobs.model.coercion import as_sequence, exact, expressions, relations
 from symobs.model.validation import symbols_in
 from symobs.model.writer import text
@@ -32,7 +32,11 @@ class _Space:
 
     def __init__(self, x: Entries, vectors: Iterable[Entries], scalars: Iterable[sp.Expr] = ()) -> None:
         self.x = as_sequence(x)
-        if not self.x or not all(isinstance(item, sp.Symbol) for item in self.x) or len(set(self.x)) < len(self.x):
+        if (
+            not self.x
+            or not all(isinstance(item, sp.Symbol) for item in self.x)
+            or len(set(self.x)) < len(self.x)
+        ):
             raise InputError(f"The coordinates must be distinct sympy symbols, not {self.x}.")
         given = [expressions(vector, "a vector") for vector in vectors]
         for vector in given:
@@ -53,7 +57,7 @@ def _repeats(order: int) -> range:
 
 
 def lie_derivative(
-    h: Any, f: Entries, x: Entries, order: int = 1, *, time_limit: float | None = DEFAULT_TIME_LIMIT
+    h: Any, f: Entries, x: Entries, order: int = 1, *, time_limit: TimeLimit = DEFAULT_TIME_LIMIT
 ) -> sp.Expr:
     """L_f^order h for a function h, where L_f h = (∂h/∂x) f."""
     if isinstance(h, Iterable | sp.MatrixBase) and not isinstance(h, str):
@@ -67,11 +71,11 @@ def lie_derivative(
             result = space.vectors[0].derivative(result)
         return space.field.expression(result)
 
-    return Deadline(time_limit).run("taking a Lie derivative", work)
+    return Deadline.of(time_limit).run("taking a Lie derivative", work)
 
 
 def lie_derivative_of_form(
-    form: Entries, f: Entries, x: Entries, order: int = 1, *, time_limit: float | None = DEFAULT_TIME_LIMIT
+    form: Entries, f: Entries, x: Entries, order: int = 1, *, time_limit: TimeLimit = DEFAULT_TIME_LIMIT
 ) -> sp.ImmutableMatrix:
     """L_f^order ω as a row, where L_f ω = fᵀ (∂ωᵀ/∂x)ᵀ + ω ∂f/∂x. So L_f dh = d L_f h."""
 
@@ -82,11 +86,11 @@ def lie_derivative_of_form(
             result = space.vectors[0].form_derivative(result)
         return sp.ImmutableMatrix([space.field.expressions(result)])
 
-    return Deadline(time_limit).run("taking a Lie derivative", work)
+    return Deadline.of(time_limit).run("taking a Lie derivative", work)
 
 
 def ad(
-    f: Entries, g: Entries, x: Entries, order: int = 1, *, time_limit: float | None = DEFAULT_TIME_LIMIT
+    f: Entries, g: Entries, x: Entries, order: int = 1, *, time_limit: TimeLimit = DEFAULT_TIME_LIMIT
 ) -> sp.ImmutableMatrix:
     """ad_f^order g as a column, where ad_f^0 g = g and ad_f^k g = [f, ad_f^(k−1) g]."""
 
@@ -96,17 +100,17 @@ def ad(
             result = along.bracket(result)
         return result.matrix()
 
-    return Deadline(time_limit).run("taking a Lie bracket", work)
+    return Deadline.of(time_limit).run("taking a Lie bracket", work)
 
 
 def lie_bracket(
-    f: Entries, g: Entries, x: Entries, *, time_limit: float | None = DEFAULT_TIME_LIMIT
+    f: Entries, g: Entries, x: Entries, *, time_limit: TimeLimit = DEFAULT_TIME_LIMIT
 ) -> sp.ImmutableMatrix:
     """[f, g] = (∂g/∂x) f − (∂f/∂x) g, as a column."""
     return ad(f, g, x, time_limit=time_limit)
 
 
-def is_involutive(fields: Entries, x: Entries, *, time_limit: float | None = DEFAULT_TIME_LIMIT) -> bool:
+def is_involutive(fields: Entries, x: Entries, *, time_limit: TimeLimit = DEFAULT_TIME_LIMIT) -> bool:
     """Whether every bracket of the fields lies in their span, off a thin set. A matrix gives its columns."""
 
     def work() -> bool:
@@ -114,10 +118,10 @@ def is_involutive(fields: Entries, x: Entries, *, time_limit: float | None = DEF
         span = Echelon(space.field, len(space.x), [vector.components for vector in space.vectors])
         return all(span.spans(a.bracket(b).components) for a, b in itertools.combinations(space.vectors, 2))
 
-    return Deadline(time_limit).run("testing for involutivity", work)
+    return Deadline.of(time_limit).run("testing for involutivity", work)
 
 
-def generic_rank(matrix: Entries, *, time_limit: float | None = DEFAULT_TIME_LIMIT) -> int:
+def generic_rank(matrix: Entries, *, time_limit: TimeLimit = DEFAULT_TIME_LIMIT) -> int:
     """The rank of a matrix of functions, off a thin set. Hidden zeros such as sin² + cos² − 1 count as zero."""
 
     def work() -> int:
@@ -128,10 +132,10 @@ def generic_rank(matrix: Entries, *, time_limit: float | None = DEFAULT_TIME_LIM
         field = _field(list(itertools.chain(*rows)))
         return len(Echelon(field, len(rows[0]), [field.vector(row) for row in rows])) if rows else 0
 
-    return Deadline(time_limit).run("computing a rank", work)
+    return Deadline.of(time_limit).run("computing a rank", work)
 
 
-def integrate_form(form: Entries, x: Entries, *, time_limit: float | None = DEFAULT_TIME_LIMIT) -> sp.Expr:
+def integrate_form(form: Entries, x: Entries, *, time_limit: TimeLimit = DEFAULT_TIME_LIMIT) -> sp.Expr:
     """A function φ with dφ = form. Raises InputError, with the witness, when the form is not closed."""
 
     def work() -> sp.Expr:
@@ -144,4 +148,4 @@ def integrate_form(form: Entries, x: Entries, *, time_limit: float | None = DEFA
                 raise InputError(f"The one-form is not closed, so it has no potential: {witness}.")
         return field.expression(potential(field, entries, space.x, {}))
 
-    return Deadline(time_limit).run("integrating a one-form", work)
+    return Deadline.of(time_limit).run("integrating a one-form", work)

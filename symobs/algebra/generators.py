@@ -40,8 +40,15 @@ class Generators:
 
     def __init__(self, expressions: Iterable[sp.Expr], domain: Domain) -> None:
         expressions = list(expressions)
-        calls = {part for item in expressions for part in item.atoms(sp.Function, sp.Pow) if not _is_whole_power(part)}
-        symbols = sorted({symbol for item in expressions for symbol in item.free_symbols}, key=sp.default_sort_key)
+        calls = {
+            part
+            for item in expressions
+            for part in item.atoms(sp.Function, sp.Pow)
+            if not _is_whole_power(part)
+        }
+        symbols = sorted(
+            {symbol for item in expressions for symbol in item.free_symbols}, key=sp.default_sort_key
+        )
         self.domain = domain
         self.ring = Ring(len(symbols) + 2 * len(calls))
         self.generators: list[Generator] = []
@@ -117,7 +124,9 @@ class Generators:
             # tan and tanh stay as they are unless their parts occur too.
             if isinstance(call, family[:2]) or (isinstance(call, family[2]) and self._kinds & {*family[:2]}):
                 sine, cosine = self._sine_and_cosine(call.args[0], *family[:2])
-                return sine / cosine if isinstance(call, family[2]) else (sine, cosine)[family.index(call.func)]
+                return (
+                    sine / cosine if isinstance(call, family[2]) else (sine, cosine)[family.index(call.func)]
+                )
         if isinstance(call, sp.Min | sp.Max):
             first, rest = call.args[0], call.func(*call.args[1:])
             spread = self.convert(first - rest) * self._sign(first - rest)
@@ -217,7 +226,10 @@ class Generators:
         """A number, and the irreducible factors with their multiplicities."""
         rest, cosines = self._without_cosines(polynomial)
         scale, factors = rest.factor()
-        return rational(scale), [*cosines, *((self._sum_of_terms(part), int(count)) for part, count in factors)]
+        return rational(scale), [
+            *cosines,
+            *((self._sum_of_terms(part), int(count)) for part, count in factors),
+        ]
 
     def _without_cosines(self, polynomial: Polynomial) -> tuple[Polynomial, list[tuple[sp.Expr, int]]]:
         """The ring writes cos² as 1 - sin². Where that is a factor, a reader expects the cosine."""

@@ -35,7 +35,9 @@ def solve(field: Field, equations: Vector, unknowns: Sequence[sp.Symbol]) -> Sol
             step = _linear_step(field, pending, left, constant_slope=True)
             if step is None:
                 pending = _with_highest_terms_cancelled(field, pending, left)
-                step = _linear_step(field, pending, left, constant_slope=False) or _invertible_step(field, pending, left)
+                step = _linear_step(field, pending, left, constant_slope=False) or _invertible_step(
+                    field, pending, left
+                )
             if step is None:
                 return None
             place, value = step
@@ -72,7 +74,9 @@ def _linear_step(
 def _with_highest_terms_cancelled(field: Field, equations: Vector, unknowns: Sequence[sp.Symbol]) -> Vector:
     """Undo a linear mixing of the equations, which can hide a triangular structure."""
     ring, tables = field.ring, []
-    varying = {i for i, generator in enumerate(field.generators) if not generator.symbols.isdisjoint(unknowns)}
+    varying = {
+        i for i, generator in enumerate(field.generators) if not generator.symbols.isdisjoint(unknowns)
+    }
     for equation in equations:
         table: dict[tuple[tuple[int, int], ...], Fraction] = {}
         for powers, number in ring.terms(equation.numerator):
@@ -104,12 +108,16 @@ _INVERSES = {sp.exp: sp.log, sp.log: sp.exp, sp.sinh: sp.asinh, sp.asinh: sp.sin
 _INVERSES |= {sp.atanh: sp.tanh, sp.atan: sp.tan, sp.asin: sp.sin, sp.acos: sp.cos}
 
 
-def _invertible_step(field: Field, equations: Vector, unknowns: Sequence[sp.Symbol]) -> tuple[int, Solution] | None:
+def _invertible_step(
+    field: Field, equations: Vector, unknowns: Sequence[sp.Symbol]
+) -> tuple[int, Solution] | None:
     """Solve for an unknown that occurs once, inside functions that are one to one."""
     for place, equation in enumerate(equations):
         for symbol in unknowns:
             holders = [i for i in equation.generators if symbol in field.generators[i].symbols]
-            coefficients = field.ring.coefficients(equation.numerator, holders[0]) if len(holders) == 1 else []
+            coefficients = (
+                field.ring.coefficients(equation.numerator, holders[0]) if len(holders) == 1 else []
+            )
             if len(coefficients) < 2 or any(coefficients[1:-1]):
                 continue
             inner = field.generators[holders[0]].expression
@@ -129,7 +137,9 @@ def _invertible_step(field: Field, equations: Vector, unknowns: Sequence[sp.Symb
 class Readout:
     """Writes a function of x that depends on x through y = h(x) alone as a formula in y."""
 
-    def __init__(self, field: Field, h: Vector, states: Sequence[sp.Symbol], outputs: Sequence[sp.Symbol]) -> None:
+    def __init__(
+        self, field: Field, h: Vector, states: Sequence[sp.Symbol], outputs: Sequence[sp.Symbol]
+    ) -> None:
         self._field = field
         self._states = states
         self._readings = dict(zip(outputs, h, strict=True))
@@ -178,14 +188,18 @@ class Readout:
                     continue
                 for moving in itertools.islice(self._moving_states(), _MOST_CHOICES):
                     fixed = {symbol: value for symbol, value in constants.items() if symbol not in moving}
-                    part = solve(field, [field.substitute(equation, fixed) for equation in self._equations], moving)
+                    part = solve(
+                        field, [field.substitute(equation, fixed) for equation in self._equations], moving
+                    )
                     if part is not None:
                         yield fixed | part
                         break
 
     def _moving_states(self) -> Iterator[tuple[sp.Symbol, ...]]:
         seen = set().union(*map(self._field.symbols, self._equations))
-        return itertools.combinations([state for state in self._states if state in seen], len(self._equations))
+        return itertools.combinations(
+            [state for state in self._states if state in seen], len(self._equations)
+        )
 
     def _slices(self) -> Iterator[Solution]:
         field = self._field
@@ -229,7 +243,9 @@ class Readout:
         moving = [unknown[i] for i in used if not field.generators[i].symbols.isdisjoint(self._states)]
         if not moving:
             return sliced[0]
-        basis = sp.groebner([polynomial(item.numerator) for item in sliced[1:]], *moving, order="grevlex", field=True)
+        basis = sp.groebner(
+            [polynomial(item.numerator) for item in sliced[1:]], *moving, order="grevlex", field=True
+        )
         above, below = (
             sp.reduced(polynomial(part), basis.exprs, *moving, order="grevlex", field=True)[1]
             for part in (sliced[0].numerator, sliced[0].denominator)

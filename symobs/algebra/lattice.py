@@ -20,7 +20,9 @@ class Lattice:
             if multiples is None:
                 self._basis.append(_signed(argument))
             elif all(max(abs(multiple.p), multiple.q) <= largest for multiple in multiples):
-                self._basis = [base / multiple.q for base, multiple in zip(self._basis, multiples, strict=True)]
+                self._basis = [
+                    base / multiple.q for base, multiple in zip(self._basis, multiples, strict=True)
+                ]
 
     def split(self, argument: sp.Expr) -> list[tuple[sp.Expr, int]]:
         """Pairs (basic argument, multiple) that sum to the argument."""

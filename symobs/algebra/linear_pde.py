@@ -81,7 +81,9 @@ def differentiated(
     """The derivative along a direction, in which the unknowns' variables change at `rates`."""
     total: Linear = {key: rate for key, coefficient in linear.items() if (rate := derivative(coefficient))}
     for variable, rate in rates.items():
-        raised: Linear = {j.raised(variable): c for j, c in linear.items() if j and variable in j.unknown.variables}
+        raised: Linear = {
+            j.raised(variable): c for j, c in linear.items() if j and variable in j.unknown.variables
+        }
         total = added(total, raised, rate)
     return total
 
@@ -97,19 +99,27 @@ class _Equation:
 
 
 def solve_linear_pdes(
-    field: Field, equations: Sequence[Linear], unknowns: Sequence[Unknown], variables: Sequence[sp.Symbol], near: Point
+    field: Field,
+    equations: Sequence[Linear],
+    unknowns: Sequence[Unknown],
+    variables: Sequence[sp.Symbol],
+    near: Point,
 ) -> list[Fraction]:
     """One solution, or Contradiction, or UndecidedError. `variables` are all that the equations must hold for."""
     solver = _Solver(field, equations, unknowns, variables, near)
     solver.simplify()
     if not solver.is_homogeneous:
         # What is left are ordinary differential equations. A polynomial may solve them; failing proves nothing.
-        for unknown in sorted({jet.unknown for equation in solver.equations for jet in equation.jets}, key=lambda u: u.number):
+        for unknown in sorted(
+            {jet.unknown for equation in solver.equations for jet in equation.jets}, key=lambda u: u.number
+        ):
             solver.replace(unknown, solver.polynomial(unknown.variables), frozenset())
         try:
             solver.simplify()
         except Contradiction:
-            raise UndecidedError("A linear differential equation is left that has no polynomial solution.") from None
+            raise UndecidedError(
+                "A linear differential equation is left that has no polynomial solution."
+            ) from None
     return [value.get(None, field.zero) for value in solver.values]
 
 
@@ -166,7 +176,9 @@ class _Solver:
         seen = set().union(*map(self._field.symbols, equation.terms.values()))
         for variable in (symbol for symbol in self._variables if symbol in seen - inside):
             scaled = self._scaled(equation.terms, equation.jets[0])
-            rate = {key: c for key, c in self._partial(scaled, [variable]).items() if not self._field.is_zero(c)}
+            rate = {
+                key: c for key, c in self._partial(scaled, [variable]).items() if not self._field.is_zero(c)
+            }
             if rate:
                 self.equations.append(_Equation(rate, equation.origins))
                 for jet in self.equations[-1].jets[:1]:
@@ -179,13 +191,20 @@ class _Solver:
 
         def cost(choice: tuple[_Equation, Jet]) -> tuple[int, ...]:
             equation, jet = choice
-            return len(set(jet.steps_from())) > 1, len(equation.jets), not equation.terms[jet].is_number, sum(jet.orders)
+            return (
+                len(set(jet.steps_from())) > 1,
+                len(equation.jets),
+                not equation.terms[jet].is_number,
+                sum(jet.orders),
+            )
 
         for equation, jet in sorted(choices, key=cost):
             value = {key: -c for key, c in self._scaled(equation.terms, jet).items() if key != jet}
             try:
                 for variable in jet.steps_from():
-                    value = {key: antiderivative(self._field, c, variable, self._near) for key, c in value.items()}
+                    value = {
+                        key: antiderivative(self._field, c, variable, self._near) for key, c in value.items()
+                    }
             except UndecidedError as doubt:
                 doubts.append(doubt)
                 continue
@@ -201,13 +220,18 @@ class _Solver:
     def _is_integrable(self, equation: _Equation, jet: Jet) -> bool:
         allowed = set(jet.unknown.variables) - set(jet.steps_from())
         others = (other for other in equation.jets if other != jet)
-        return all(other.unknown != jet.unknown and allowed.issuperset(other.unknown.variables) for other in others)
+        return all(
+            other.unknown != jet.unknown and allowed.issuperset(other.unknown.variables) for other in others
+        )
 
     def _eliminate(self) -> bool:
         for tool, equation in itertools.permutations(self.equations, 2):
             leader = tool.jets[0]
             for jet in equation.jets:
-                if jet.unknown == leader.unknown and min(map(int.__sub__, jet.orders, leader.orders), default=0) >= 0:
+                if (
+                    jet.unknown == leader.unknown
+                    and min(map(int.__sub__, jet.orders, leader.orders), default=0) >= 0
+                ):
                     raised = self._partial(self._scaled(tool.terms, leader), jet.steps_from(leader.orders))
                     equation.terms = added(equation.terms, raised, -equation.terms[jet])
                     equation.origins |= tool.origins
@@ -233,4 +257,6 @@ class _Solver:
 
     def polynomial(self, variables: Sequence[sp.Symbol]) -> Linear:
         monomials = itertools.combinations_with_replacement((sp.S.One, *variables), _ANSATZ_DEGREE)
-        return {Jet.of(Unknown(next(self._numbers), ())): self._field.convert(math.prod(m)) for m in monomials}
+        return {
+            Jet.of(Unknown(next(self._numbers), ())): self._field.convert(math.prod(m)) for m in monomials
+        }

@@ -62,7 +62,11 @@ class Ring:
         return Fraction(self, self.current(polynomial), self.one)
 
     def current(self, polynomial: Polynomial) -> Polynomial:
-        return polynomial if polynomial.context() is self.context else polynomial.project_to_context(self.context)
+        return (
+            polynomial
+            if polynomial.context() is self.context
+            else polynomial.project_to_context(self.context)
+        )
 
     def degrees(self, polynomial: Polynomial) -> dict[int, int]:
         """The degree in each generator that occurs."""
@@ -117,7 +121,10 @@ class Ring:
                 if index in self.degrees(side) and best.size < 2000:
                     even, odd = (part.numerator for part in self.coefficients(side, index))
                     conjugate = even - odd * self.generator(index).numerator
-                    scaled = self.multiply(best.numerator, conjugate), self.multiply(best.denominator, conjugate)
+                    scaled = (
+                        self.multiply(best.numerator, conjugate),
+                        self.multiply(best.denominator, conjugate),
+                    )
                     if not scaled[1].is_zero():
                         best = min(best, self._cancelled(*scaled), key=_complexity)
         return best

@@ -56,7 +56,9 @@ class ZeroTest:
         expression = self._generators.expression(ring.polynomial(polynomial))
         shown = text(expression) if len(polynomial) < 12 else f"an expression of {len(polynomial)} terms"
         if True in outcomes:
-            cause = "abs, sign, min or max switches" if signs else "a root or an inverse function changes branch"
+            cause = (
+                "abs, sign, min or max switches" if signs else "a root or an inverse function changes branch"
+            )
             raise UndecidedError(
                 f"The answer differs between regions: {shown} vanishes on one side of where {cause}, "
                 "and not on the other. Choose a region with 'assume'."
@@ -64,13 +66,22 @@ class ZeroTest:
         if attempt(_REWRITING_SECONDS, lambda: self._rewrites_to_zero(expression)):
             return True
         if not outcomes:
-            raise UndecidedError(f"No real point was found at which {shown} is defined and the assumptions hold.")
-        raise UndecidedError(f"It could not be proved whether {shown} is zero. It is zero at the points tried.")
+            raise UndecidedError(
+                f"No real point was found at which {shown} is defined and the assumptions hold."
+            )
+        raise UndecidedError(
+            f"It could not be proved whether {shown} is zero. It is zero at the points tried."
+        )
 
-    def _nonzero_at_points(self, polynomial: Polynomial, parts: dict[int, sp.Expr], forced: Point) -> set[bool]:
+    def _nonzero_at_points(
+        self, polynomial: Polynomial, parts: dict[int, sp.Expr], forced: Point
+    ) -> set[bool]:
         calls = {call for part in parts.values() for call in part.atoms(sp.Function, sp.Pow, sp.Min, sp.Max)}
         one_piece = all(
-            isinstance(call, _ONE_PIECE) or call in forced or call.is_number or (call.is_Pow and call.exp.is_Integer)
+            isinstance(call, _ONE_PIECE)
+            or call in forced
+            or call.is_number
+            or (call.is_Pow and call.exp.is_Integer)
             for call in calls
         )
         symbols = tuple(sorted({symbol for part in parts.values() for symbol in part.free_symbols}, key=str))

@@ -11,10 +11,10 @@ from symobs.analysis.extension import Extension, extension_within
 from symobs.analysis.given_values import for_given_values
 from symobs.analysis.model_step import titled
 from symobs.analysis.normal_form.decision import NormalForm, generic_normal_form, with_given_values
-from symobs.analysis.observability import Observability, observability_within
+from symobs.analysis.observability import Observability, observability
 from symobs.analysis.verdict import Answer
 from symobs.errors import TimeLimitError, UndecidedError
-from symobs.limits import DEFAULT_TIME_LIMIT, Deadline
+from symobs.limits import DEFAULT_TIME_LIMIT, Deadline, TimeLimit
 from symobs.model.system import System, require_system
 
 
@@ -44,16 +44,13 @@ def check(
     *,
     orders: Sequence[int] | None = None,
     max_filters: int | None = None,
-    time_limit: float | None = DEFAULT_TIME_LIMIT,
+    time_limit: TimeLimit = DEFAULT_TIME_LIMIT,
 ) -> Check:
     """Test observability, the normal form and dynamic extension. `orders` fixes the filters to test."""
-    return check_within(require_system(system), orders, max_filters, Deadline(time_limit))
-
-
-def check_within(system: System, orders: Sequence[int] | None, max_filters: int | None, deadline: Deadline) -> Check:
+    system, deadline = require_system(system), Deadline.of(time_limit)
     observed, timed_out = None, False
     try:
-        observed = observability_within(system, (), deadline)
+        observed = observability(system, time_limit=deadline)
         summary, steps = observed.derivation.summary, observed.derivation.steps[1:]
     except UndecidedError as error:
         summary, steps = (say("Observability is undecided. ", Verbatim(str(error))),), ()
@@ -66,14 +63,20 @@ def check_within(system: System, orders: Sequence[int] | None, max_filters: int 
     summary += (plain.statement, *_news(extension, plain))
     derivation = Derivation(titled("Observers for", system), summary, (opening, *steps, *later))
     forms = {"normal-form": for_given_values(plain), "extension": for_given_values(extension).form}
-    methods = tuple(name for name, form in forms.items() if form is not None and design_obstacle(system, form) is None)
+    methods = tuple(
+        name for name, form in forms.items() if form is not None and design_obstacle(system, form) is None
+    )
     timed_out = timed_out or plain.timed_out or extension.timed_out
-    return Check(system, observed, plain, _output_transformation(generic), extension, methods, timed_out, derivation)
+    return Check(
+        system, observed, plain, _output_transformation(generic), extension, methods, timed_out, derivation
+    )
 
 
 def _news(extension: Extension, plain: NormalForm) -> tuple[Text, ...]:
     """What the extension has to add to the answer without filters."""
-    adds_nothing = extension.orders is not None and not any(extension.orders) and plain.at_given_values is None
+    adds_nothing = (
+        extension.orders is not None and not any(extension.orders) and plain.at_given_values is None
+    )
     return () if adds_nothing or plain.system.is_discrete else (extension.statement,)
 
 
@@ -82,7 +85,9 @@ def design_obstacle(system: System, form: NormalForm) -> str | None:
     if form.verdict != "yes":
         return form.reason
     if system.sampling is not None:
-        return "The outputs are sampled, and these observers need them at all times. Remove the 'sample' line."
+        return (
+            "The outputs are sampled, and these observers need them at all times. Remove the 'sample' line."
+        )
     if any(value.has(*form.system.states) for value in form.injection):
         return (
             "The normal form exists, but γ has no closed formula in the outputs. "
@@ -95,5 +100,7 @@ def _output_transformation(plain: NormalForm) -> Answer:
     if plain.verdict == "yes":
         return Answer("yes", say("None is needed: the outputs serve as they are."))
     if plain.increments is not None and sum(plain.increments) < len(plain.system.states):
-        return Answer("no", say("A function of the outputs adds no information, and ", plain.conditions[0].statement))
+        return Answer(
+            "no", say("A function of the outputs adds no information, and ", plain.conditions[0].statement)
+        )
     return Answer("undecided", say("symobs does not search for a transformation of the outputs."))

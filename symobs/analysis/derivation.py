@@ -16,7 +16,15 @@ from symobs.model.writer import number_text, text
 MOST_TERMS_SHOWN = 120
 
 _PLAIN = {
-    **{r"\tau": "τ", r"\gamma": "γ", r"\xi": "ξ", r"\psi": "ψ", r"\zeta": "ζ", r"\partial": "∂", r"\sum": "Σ"},
+    **{
+        r"\tau": "τ",
+        r"\gamma": "γ",
+        r"\xi": "ξ",
+        r"\psi": "ψ",
+        r"\zeta": "ζ",
+        r"\partial": "∂",
+        r"\sum": "Σ",
+    },
     **{r"\le": "≤", r"\ge": "≥", r"\ne": "≠", r"\dots": "…", r"\circ": "∘", r"\,": " ", r"\ ": " "},
     **{r"\operatorname": "", r"\text": ""},
 }
@@ -74,7 +82,9 @@ class Derivation:
 
 
 def say(*parts: str | Verbatim | sp.Basic | Text) -> Text:
-    return Text(tuple(piece for part in parts for piece in (part.parts if isinstance(part, Text) else [part])))
+    return Text(
+        tuple(piece for part in parts for piece in (part.parts if isinstance(part, Text) else [part]))
+    )
 
 
 def series(items: Iterable[str | sp.Basic | Text], last: str = " and ") -> Text:
@@ -129,7 +139,9 @@ def plain(part: str | Verbatim | sp.Basic) -> str:
         return f"({', '.join(map(plain, part))})"
     if isinstance(part, Rate | Next):
         return text(part.args[0]) + ("'" if isinstance(part, Rate) else "[k+1]")
-    return text(part.xreplace({item: sp.Symbol(_plain_mathematics(item.name)) for item in part.atoms(Notation)}))
+    return text(
+        part.xreplace({item: sp.Symbol(_plain_mathematics(item.name)) for item in part.atoms(Notation)})
+    )
 
 
 def _plain_mathematics(latex: str) -> str:

@@ -61,21 +61,31 @@ def filter_conditions(
         return rf"\zeta_{{{key[0] + 1}}}^{{{key[1]}}}"
 
     brackets = (
-        (f"[{name(a)}, {name(b)}]", fields[a].bracket(fields[b]).components) for a, b in itertools.combinations(fields, 2)
+        (f"[{name(a)}, {name(b)}]", fields[a].bracket(fields[b]).components)
+        for a, b in itertools.combinations(fields, 2)
     )
     slopes = (
-        (rf"(\partial {zeta_name(a)}/\partial x)\,{name(b)}", [fields[b].derivative(entry) for entry in zeta[a]])
+        (
+            rf"(\partial {zeta_name(a)}/\partial x)\,{name(b)}",
+            [fields[b].derivative(entry) for entry in zeta[a]],
+        )
         for a, b in itertools.permutations(fields, 2)
     )
     first, first_items = _all_vanish(plant, "(22)", r"all $\operatorname{ad}_f^k \tau_i$ commute.", brackets)
-    claim = r"$(\partial \zeta_i^k/\partial x)\,\operatorname{ad}_f^l \tau_j = 0$ whenever $(i, k) \ne (j, l)$."
+    claim = (
+        r"$(\partial \zeta_i^k/\partial x)\,\operatorname{ad}_f^l \tau_j = 0$ whenever $(i, k) \ne (j, l)$."
+    )
     second, second_items = _all_vanish(plant, "(23)", claim, slopes)
     items = [
         say(
             r"Jo states the conditions without the filter states. Let $\psi_j^k = L_f^{k-1} h_j$ if $q_j = 0$, and otherwise ",
             r"$\psi_j^k = \sum_{s=0}^{k-1} (-1)^{k-1-s} \binom{k+q_j-2-s}{q_j-1} L_f^s h_j$. Here",
         ),
-        *(named(rf"\psi_{{{j + 1}}}^{{{k + 1}}}", shown(field, item)) for j, row in enumerate(psi) for k, item in enumerate(row)),
+        *(
+            named(rf"\psi_{{{j + 1}}}^{{{k + 1}}}", shown(field, item))
+            for j, row in enumerate(psi)
+            for k, item in enumerate(row)
+        ),
         say(
             r"The field $\tau_i$ gives 1 on the last $\psi_i^k$, and 0 on the others"
             if chosen is None
@@ -83,7 +93,9 @@ def filter_conditions(
             r". With its brackets:",
         ),
         *(named(name(key), shown_column(field, vector.components)) for key, vector in fields.items()),
-        say(r"The bracket of order $k$ in the extended system is $(\operatorname{ad}_f^k \tau_i, \zeta_i^k)$, with"),
+        say(
+            r"The bracket of order $k$ in the extended system is $(\operatorname{ad}_f^k \tau_i, \zeta_i^k)$, with"
+        ),
         *(named(zeta_name(key), shown_column(field, vector)) for key, vector in zeta.items()),
         *first_items,
         *second_items,
@@ -94,7 +106,8 @@ def filter_conditions(
         psi=tuple(map(field.expressions, psi)),
         tau=tuple(fields[i, 0].matrix() for i in range(len(taus))),
         zeta=tuple(
-            tuple(sp.ImmutableMatrix(field.expressions(zeta[i, k])) for k in range(length)) for i, length in enumerate(lengths)
+            tuple(sp.ImmutableMatrix(field.expressions(zeta[i, k])) for k in range(length))
+            for i, length in enumerate(lengths)
         ),
         condition_22=first,
         condition_23=second,
@@ -108,7 +121,10 @@ def _psi(plant: Plant, reading: Fraction, order: int, count: int) -> Vector:
         return derivatives
     ring = plant.field.ring
     return [
-        ring.total(ring.constant((-1) ** (k - 1 - s) * math.comb(k + order - 2 - s, order - 1)) * derivatives[s] for s in range(k))
+        ring.total(
+            ring.constant((-1) ** (k - 1 - s) * math.comb(k + order - 2 - s, order - 1)) * derivatives[s]
+            for s in range(k)
+        )
         for k in range(1, count + 1)
     ]
 
@@ -129,6 +145,9 @@ def _all_vanish(
     for name, vector in vectors:
         if not plant.field.all_zero(vector):
             witness = sp.ImmutableMatrix(plant.field.expressions(vector))
-            items = [say(f"Jo's condition {number} is that {claim} It fails:"), named(name, shown_column(plant.field, vector))]
+            items = [
+                say(f"Jo's condition {number} is that {claim} It fails:"),
+                named(name, shown_column(plant.field, vector)),
+            ]
             return Condition("no", say(f"${name}$ is not zero."), number, witness), items
     return Condition("yes", say(claim), number), [say(f"Jo's condition {number} holds: {claim}")]

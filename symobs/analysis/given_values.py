@@ -28,7 +28,12 @@ def given_values(system: System) -> dict[sp.Symbol, sp.Expr]:
 
 def warning(system: System, special: Text, is_sure: bool = True) -> Text:
     values = at_values(given_values(system).items())
-    return say(f"The generic answer {'fails' if is_sure else 'may fail'} for the given values ", values, ". For them: ", special)
+    return say(
+        f"The generic answer {'fails' if is_sure else 'may fail'} for the given values ",
+        values,
+        ". For them: ",
+        special,
+    )
 
 
 def carries_over(system: System, region: Sequence[sp.Rel] | None) -> bool:

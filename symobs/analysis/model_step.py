@@ -24,11 +24,15 @@ def model_step(system: System) -> Step:
     opening = say(opening, " The right-hand sides below make up $f$, and the outputs $h$, in this order.")
     items: list[Text | Equation] = [opening, *equations(system)]
     if system.parameters:
-        values = say(" The values given are ", at_values(system.values.items()), ".") if system.values else say()
+        values = (
+            say(" The values given are ", at_values(system.values.items()), ".") if system.values else say()
+        )
         items.append(say("Parameters stay symbols (", series(system.parameters, ", "), ").", values))
     if system.assumptions:
         items.append(say("It is assumed that ", series(system.assumptions), "."))
     if system.at:
         rest = " Whatever it leaves out is generic." if set(system.states) - system.at.keys() else ""
-        items.append(say("Local conditions are tested at the point ", at_values(system.at.items()), ".", rest))
+        items.append(
+            say("Local conditions are tested at the point ", at_values(system.at.items()), ".", rest)
+        )
     return Step("The system", tuple(items))

@@ -31,10 +31,10 @@ from symobs.analysis.derivation import (
     shown,
 )
 from symobs.analysis.flag import Flag, increments_at, indices_of, is_nonzero_at, require_smooth, successive
-from symobs.analysis.model_step import model_step, titled
 from symobs.analysis.given_values import given_values, warning
+from symobs.analysis.model_step import model_step, titled
 from symobs.errors import UndecidedError
-from symobs.limits import DEFAULT_TIME_LIMIT, Deadline, attempt
+from symobs.limits import DEFAULT_TIME_LIMIT, Deadline, TimeLimit, attempt
 from symobs.model.coercion import as_sequence, select
 from symobs.model.names import Names
 from symobs.model.system import System, all_symbols, require_system, with_values_substituted
@@ -76,19 +76,25 @@ def observability(
     system: System,
     unknown: str | Iterable[str | sp.Symbol] | None = None,
     *,
-    time_limit: float | None = DEFAULT_TIME_LIMIT,
+    time_limit: TimeLimit = DEFAULT_TIME_LIMIT,
 ) -> Observability:
     """Whether the state, and the parameters named by `unknown` ("all", or a list), follow from the outputs.
 
     The question is local and generic, and the inputs are known and generic. An unknown parameter is a state
     that does not change.
     """
-    return observability_within(require_system(system), _unknown_parameters(system, unknown), Deadline(time_limit))
+    return _with_given_values(
+        require_system(system), _unknown_parameters(system, unknown), Deadline.of(time_limit)
+    )
 
 
-def observability_within(system: System, unknown: Sequence[sp.Symbol], deadline: Deadline) -> Observability:
+def _with_given_values(system: System, unknown: Sequence[sp.Symbol], deadline: Deadline) -> Observability:
     generic = deadline.run("testing observability", lambda: _Analysis(system, unknown).result())
-    known = dataclasses.replace(system, values={p: v for p, v in system.values.items() if p not in unknown}) if unknown else system
+    known = (
+        dataclasses.replace(system, values={p: v for p, v in system.values.items() if p not in unknown})
+        if unknown
+        else system
+    )
     if not given_values(known):
         return generic
     task = "testing observability at the given values"
@@ -113,7 +119,9 @@ def _unknown_parameters(system: System, unknown: str | Iterable[str | sp.Symbol]
     return list(dict.fromkeys(select(name, system.parameters, "parameter") for name in names))
 
 
-def derivative_equations(field: Field, orders: Iterable[Vector], count: int, discrete: bool = False) -> list[Equation]:
+def derivative_equations(
+    field: Field, orders: Iterable[Vector], count: int, discrete: bool = False
+) -> list[Equation]:
     """The outputs' derivatives below order `count`, for as long as they are short enough to read."""
     found = []
     for order, functions in enumerate(itertools.islice(orders, count)):
@@ -143,7 +151,9 @@ class _Analysis:
         for name in system.inputs:
             current = name
             for order in range(1, self._most_orders if system.at else len(self._variables) + 1):
-                suffix = f"next{order}" if system.is_discrete else {1: "dot", 2: "ddot"}.get(order, f"d{order}")
+                suffix = (
+                    f"next{order}" if system.is_discrete else {1: "dot", 2: "ddot"}.get(order, f"d{order}")
+                )
                 following = names.one(f"{name}_{suffix}")
                 later[current], current = self._field.convert(following), following
         return later
@@ -171,7 +181,9 @@ class _Analysis:
         size = len(self._variables)
         echelon, increments = Echelon(self._field, size), []
         for functions in itertools.islice(self._orders(), size):
-            increments.append(sum(echelon.add(self._field.gradient(item, self._variables)) for item in functions))
+            increments.append(
+                sum(echelon.add(self._field.gradient(item, self._variables)) for item in functions)
+            )
             if len(echelon) == size:
                 break
         return echelon, (*increments, *[0] * (size - len(increments)))
@@ -200,9 +212,14 @@ class _Analysis:
         candidates = enumerate(self._variables if len(echelon) < size else [])
         hidden = [name for place, name in candidates if not echelon.spans(unit(field, size, place))]
         edges = [nonzero(item.lhs - item.rhs) for item in restrictions([*system.f, *system.h], smooth=True)]
-        singular = dict.fromkeys([*field.factors(echelon.minor), *(item.lhs for item in field.open_conditions(edges))])
+        singular = dict.fromkeys(
+            [*field.factors(echelon.minor), *(item.lhs for item in field.open_conditions(edges))]
+        )
 
-        summary = [_generic_statement(len(echelon), size, indices, hidden), _singular_statement(list(singular))]
+        summary = [
+            _generic_statement(len(echelon), size, indices, hidden),
+            _singular_statement(list(singular)),
+        ]
         local = None
         if system.at:
             try:
@@ -229,11 +246,17 @@ class _Analysis:
         if system.is_discrete:
             opening = say(r"The outputs after $k$ steps are $h \circ f^k$, with fresh inputs at each step.")
         else:
-            opening = say(r"The time derivatives of the outputs are $L_f^k h$, where $L_f h = (\partial h/\partial x) f$.")
+            opening = say(
+                r"The time derivatives of the outputs are $L_f^k h$, where $L_f h = (\partial h/\partial x) f$."
+            )
             if system.inputs or any(item.has(system.time) for item in (*system.f, *system.h)):
-                opening = say(opening, " Here $L_f$ is the total derivative: it acts on time and on the inputs too.")
+                opening = say(
+                    opening, " Here $L_f$ is the total derivative: it acts on time and on the inputs too."
+                )
         if self._unknown:
-            opening = say(opening, " These parameters are unknown, and count as states: ", series(self._unknown), ".")
+            opening = say(
+                opening, " These parameters are unknown, and count as states: ", series(self._unknown), "."
+            )
         orders = max((order + 1 for order, increment in enumerate(increments) if increment), default=0)
         items = [
             opening,
@@ -255,7 +278,9 @@ def _generic_statement(rank: int, size: int, indices: tuple[int, ...], hidden: l
     figures = f"rank {rank} of {size}, indices {numbers(indices)}."
     if rank == size:
         return say(f"The system is locally observable: {figures}")
-    return say(f"The system is not observable: {figures} The outputs do not determine ", series(hidden, " or "), ".")
+    return say(
+        f"The system is not observable: {figures} The outputs do not determine ", series(hidden, " or "), "."
+    )
 
 
 def _singular_statement(singular: list[sp.Expr]) -> Text:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import dataclasses
+from collections.abc import Mapping
 from typing import Any
 
 import sympy as sp
@@ -38,3 +40,17 @@ def _statement(keyword: str, text: str, system: System, origin: str) -> tuple[Ev
     if statement.data != keyword:
         raise InputError(f"{origin} cannot take '{text}'. Give a list that is separated by commas.")
     return scope.evaluator, statement.children
+
+
+def overridden(system: System, changes: Mapping[str, Mapping[Any, Any] | None]) -> System:
+    """The system with entries added to its mappings, such as `initial`. A value may be text."""
+    fields = {}
+    for field, entries in changes.items():
+        if entries is not None and not isinstance(entries, Mapping):
+            raise InputError(f"Give {field} as a dictionary from names to values, not {entries!r}.")
+        if entries:
+            fields[field] = {str(key): value for key, value in getattr(system, field).items()}
+            for key, value in entries.items():
+                read = read_bindings(f"{key} = {value}", system, field) if isinstance(value, str) else {}
+                fields[field] |= read or {str(key): value}
+    return dataclasses.replace(system, **fields) if fields else system

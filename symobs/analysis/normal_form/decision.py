@@ -4,28 +4,22 @@ from __future__ import annotations
 
 import dataclasses
 import itertools
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TypeVar
 
 import sympy as sp
 
-from symobs.algebra.domain import Domain
-from symobs.algebra.field import Field
 from symobs.algebra.linear import Echelon
-from symobs.analysis.derivation import Derivation, Step, Text, Verbatim, say
-from symobs.analysis.model_step import model_step, titled
+from symobs.analysis.derivation import Derivation, Verbatim, say
 from symobs.analysis.given_values import beside, carries_over
+from symobs.analysis.model_step import model_step, titled
 from symobs.analysis.normal_form.explanation import form_step
 from symobs.analysis.normal_form.plant import Plant
 from symobs.analysis.normal_form.search import Search
 from symobs.analysis.verdict import Answer, Condition
-from symobs.errors import InputError, TimeLimitError, UndecidedError
-from symobs.limits import DEFAULT_TIME_LIMIT, Deadline
-from symobs.model.functions import substitute
+from symobs.errors import TimeLimitError, UndecidedError
+from symobs.limits import DEFAULT_TIME_LIMIT, Deadline, TimeLimit
 from symobs.model.names import Names
 from symobs.model.system import System, all_symbols, require_system, with_values_substituted
-from symobs.model.validation import is_false, resolved_values
 
 _MOST_OUTPUT_CHOICES = 30
 
@@ -59,9 +53,9 @@ class NormalForm(Answer):
         return next((condition.witness for condition in self.conditions if condition.verdict == "no"), None)
 
 
-def normal_form(system: System, *, time_limit: float | None = DEFAULT_TIME_LIMIT) -> NormalForm:
+def normal_form(system: System, *, time_limit: TimeLimit = DEFAULT_TIME_LIMIT) -> NormalForm:
     """Decide whether the system has an observer normal form, and find it. A time limit gives "undecided"."""
-    deadline = Deadline(time_limit)
+    deadline = Deadline.of(time_limit)
     return with_given_values(generic_normal_form(require_system(system), deadline), deadline)
 
 
@@ -96,7 +90,9 @@ def decide(system: System, searches: list[Search], quick: bool = False) -> tuple
     """
     searches.append(Search(system, quick=quick))
     try:
-        choices = _independent_outputs(searches[-1].plant) if len(system.h) > 1 and not system.is_discrete else []
+        choices = (
+            _independent_outputs(searches[-1].plant) if len(system.h) > 1 and not system.is_discrete else []
+        )
     except UndecidedError:
         choices = []  # the search meets the same obstacle, and reports it
     if not choices:
@@ -110,7 +106,9 @@ def decide(system: System, searches: list[Search], quick: bool = False) -> tuple
             return searches[-1].answer, searches[-1]
     search = next((search for search in searches if search.answer.verdict == "undecided"), searches[0])
     if len(choices) > _MOST_OUTPUT_CHOICES:
-        return Answer("undecided", say("There are too many ways to choose independent outputs. Remove some.")), search
+        return Answer(
+            "undecided", say("There are too many ways to choose independent outputs. Remove some.")
+        ), search
     others = " Every other choice of independent outputs fails too." if choices[1:] else ""
     answer = search.answer
     return Answer(answer.verdict, say(answer.statement, others if answer.verdict == "no" else "")), search
@@ -132,9 +130,19 @@ def result_of(answer: Answer, search: Search, timed_out: bool) -> NormalForm:
     if form is not None and answer.verdict == "yes":
         coordinates = Names(all_symbols(system)).numbered(len(system.states), "z", "eta", "chi")
         steps.append(form_step(system, form, coordinates))
-        found = {name: getattr(form, name) for name in ("chains", "transformation", "injection", "feedthrough", "region")}
+        found = {
+            name: getattr(form, name)
+            for name in ("chains", "transformation", "injection", "feedthrough", "region")
+        }
         found["coordinates"] = coordinates
     derivation = Derivation(titled("The observer normal form of", system), (answer.statement,), tuple(steps))
     return NormalForm(
-        answer.verdict, answer.statement, system, search.conditions, derivation, search.increments, timed_out=timed_out, **found
+        answer.verdict,
+        answer.statement,
+        system,
+        search.conditions,
+        derivation,
+        search.increments,
+        timed_out=timed_out,
+        **found,
     )

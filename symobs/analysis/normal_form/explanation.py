@@ -59,9 +59,15 @@ def aim(plant: Plant) -> Items:
         if part:
             items.append(say("The known term ", shown(plant.field, part), " is taken off ", output, "."))
     if plant.is_time_varying:
-        items.append(say(r"As time appears, $\partial/\partial t + f$ takes the place of $f$ in derivatives and brackets."))
+        items.append(
+            say(
+                r"As time appears, $\partial/\partial t + f$ takes the place of $f$ in derivatives and brackets."
+            )
+        )
     if unused := [output for output in system.outputs if output not in plant.outputs]:
-        items.append(say("These outputs are functions of the others, and get no chain: ", series(unused), "."))
+        items.append(
+            say("These outputs are functions of the others, and get no chain: ", series(unused), ".")
+        )
     return items
 
 
@@ -70,7 +76,9 @@ def tie(plant: Plant, row: Row, others: Sequence[Row], factors: Vector) -> tuple
         return Notation(f"d {lie_name(plant.used[item.output], item.order)}")
 
     field = plant.field
-    tied = [(other, factor) for other, factor in zip(others, factors, strict=True) if not field.is_zero(factor)]
+    tied = [
+        (other, factor) for other, factor in zip(others, factors, strict=True) if not field.is_zero(factor)
+    ]
     combination = sp.Add(*(shown(field, factor) * differential(other) for other, factor in tied))
     names = series(differential(other) for other, _ in tied)
     statement = say(
@@ -98,7 +106,9 @@ def frame(plant: Plant, fields: Frame) -> Items:
 
 def bracket(plant: Plant, found: Bracket) -> tuple[Text, Items]:
     sides = (found.first, found.second)
-    name = "[{}, {}]".format(*("g" if side is None else ad_name(plant.used[side[0]], side[1]) for side in sides))
+    name = "[{}, {}]".format(
+        *("g" if side is None else ad_name(plant.used[side[0]], side[1]) for side in sides)
+    )
     value = shown_column(plant.field, found.value.components)
     is_short = sum(entry.size for entry in found.value.components if entry) <= 6
     detail = say(" = ", value) if is_short and value.rows <= 8 else say()
@@ -142,7 +152,10 @@ def too_heavy(plant: Plant, found: TooHeavy) -> tuple[Text, Items]:
         r" is not zero. In a normal form it would be, whichever $\tau$ is chosen.",
     )
     allowed = max(order - found.by_input, 0)
-    return statement, [say(f"In a normal form ${function}$ has no term of weight above {allowed}. But"), named(name, value)]
+    return statement, [
+        say(f"In a normal form ${function}$ has no term of weight above {allowed}. But"),
+        named(name, value),
+    ]
 
 
 def unsolvable(plant: Plant, found: Unsolvable) -> tuple[Text, Items]:
@@ -151,17 +164,26 @@ def unsolvable(plant: Plant, found: Unsolvable) -> tuple[Text, Items]:
     def unknown(jet: Jet | None) -> sp.Expr:
         if jet is None:
             return sp.S.One
-        marks = [str(plant.used[plant.outputs.index(v)] + 1) if v in plant.outputs else "t" for v in jet.steps_from()]
+        marks = [
+            str(plant.used[plant.outputs.index(v)] + 1) if v in plant.outputs else "t"
+            for v in jet.steps_from()
+        ]
         derivatives = "".join(rf"\partial_{{{mark}}} " for mark in marks)
         return Notation(rf"{derivatives}\gamma_{{{output + 1},{jet.unknown.number}}}")
 
     def equation(linear: Linear) -> Equation:
-        return Equation(sp.S.Zero, sp.Add(*(shown(plant.field, c) * unknown(jet) for jet, c in linear.items())))
+        return Equation(
+            sp.S.Zero, sp.Add(*(shown(plant.field, c) * unknown(jet) for jet, c in linear.items()))
+        )
 
     listed = found.equations[:_MOST_EQUATIONS_SHOWN]
     left_out = len(found.equations) - len(listed)
     statement = say(
-        *(r"the linear equations for $\gamma$ in the chain of ", plant.outputs[found.chain], " have no solution"),
+        *(
+            r"the linear equations for $\gamma$ in the chain of ",
+            plant.outputs[found.chain],
+            " have no solution",
+        ),
         say(": they imply that ", value, " is zero") if len(str(value)) < _LONGEST_INLINE else say(),
         r". That covers every choice of $\tau$.",
     )
@@ -172,7 +194,10 @@ def unsolvable(plant: Plant, found: Unsolvable) -> tuple[Text, Items]:
             " gives, in this order,",
         ),
         *(equation(linear) for _, linear in listed),
-        say(f"and {left_out} more equations. " if left_out else "", r"Eliminating $\gamma$ leaves a contradiction:"),
+        say(
+            f"and {left_out} more equations. " if left_out else "",
+            r"Eliminating $\gamma$ leaves a contradiction:",
+        ),
         Equation(sp.S.Zero, value),
     ]
 
@@ -193,7 +218,9 @@ def form_step(system: System, form: Form, coordinates: Sequence[sp.Symbol]) -> S
         *(named(rf"\gamma_{{{place + 1}}}", value) for place, value in enumerate(form.injection)),
     ]
     if any(value.has(*system.states) for value in form.injection):
-        items.append(say("Those written in the states depend on them through the outputs alone, by no closed formula."))
+        items.append(
+            say("Those written in the states depend on them through the outputs alone, by no closed formula.")
+        )
     items.append(say("In the new coordinates the system reads"))
     place, readings = 0, []
     for output, length, part in zip(system.outputs, form.chains, form.feedthrough, strict=True):

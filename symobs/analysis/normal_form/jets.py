@@ -20,7 +20,15 @@ import sympy as sp
 
 from symobs.algebra.field import Derivative
 from symobs.algebra.linear import dual_vectors
-from symobs.algebra.linear_pde import Contradiction, Jet, Linear, Unknown, added, differentiated, solve_linear_pdes
+from symobs.algebra.linear_pde import (
+    Contradiction,
+    Jet,
+    Linear,
+    Unknown,
+    added,
+    differentiated,
+    solve_linear_pdes,
+)
 from symobs.algebra.ring import Fraction
 from symobs.analysis.derivation import Notation
 from symobs.analysis.flag import successive
@@ -58,20 +66,30 @@ class Jets:
         self._functions = {
             (chain, order): function
             for chain, (reading, length) in enumerate(zip(plant.h, lengths, strict=True))
-            for order, (function,) in enumerate(itertools.islice(successive([reading], plant.flow.derivative), length))
+            for order, (function,) in enumerate(
+                itertools.islice(successive([reading], plant.flow.derivative), length)
+            )
         }
         self._positive = [coordinate for coordinate in self._functions if coordinate[1]]
         rows = [field.gradient(function, states) for function in self._functions.values()]
         places = [list(self._functions).index(coordinate) for coordinate in self._positive]
-        self._partials = [plant.flow.beside(vector).derivative for vector in dual_vectors(field, rows, places)]
+        self._partials = [
+            plant.flow.beside(vector).derivative for vector in dual_vectors(field, rows, places)
+        ]
         self.symbols = {
-            (chain, order): Notation(rf"\xi_{{{plant.used[chain] + 1},{order}}}") if order else plant.outputs[chain]
+            (chain, order): Notation(rf"\xi_{{{plant.used[chain] + 1},{order}}}")
+            if order
+            else plant.outputs[chain]
             for chain, order in self._functions
         }
         self._variables = (*plant.outputs, *([plant.system.time] if plant.is_time_varying else []))
-        self.last_derivatives = [self._rate((chain, length - 1), False) for chain, length in enumerate(lengths)]
+        self.last_derivatives = [
+            self._rate((chain, length - 1), False) for chain, length in enumerate(lengths)
+        ]
         self._flow = {plant.system.time: field.one} | {
-            symbol: field.convert(self.symbols[chain, order + 1]) if order + 1 < lengths[chain] else self.last_derivatives[chain]
+            symbol: field.convert(self.symbols[chain, order + 1])
+            if order + 1 < lengths[chain]
+            else self.last_derivatives[chain]
             for (chain, order), symbol in self.symbols.items()
         }
 
@@ -84,13 +102,18 @@ class Jets:
         pending: list[tuple[Monomial, int]] = [((), 0)]
         for monomial, start in pending:
             for place in range(start, len(self._positive)):
-                value, longer = self._partials[place](derivatives[monomial]), (*monomial, self._positive[place])
+                value, longer = (
+                    self._partials[place](derivatives[monomial]),
+                    (*monomial, self._positive[place]),
+                )
                 if not field.is_zero(value):
                     if sum(order for _, order in longer) > heaviest:
                         raise TooHeavy(coordinate, by_input, longer, value)
                     derivatives[longer] = value
                     pending.append((longer, place))
-        terms = (self._coefficient(monomial, derivatives) * self._product(monomial) for monomial in derivatives)
+        terms = (
+            self._coefficient(monomial, derivatives) * self._product(monomial) for monomial in derivatives
+        )
         return field.ring.total(terms)
 
     def _coefficient(self, monomial: Monomial, derivatives: dict[Monomial, Fraction]) -> Fraction:
@@ -102,10 +125,14 @@ class Jets:
                 extra = Counter(other) - wanted
                 for coordinate in extra.elements():
                     term *= -self._functions[coordinate]
-                total += term * field.ring.constant(1, math.prod(map(math.factorial, (*extra.values(), *wanted.values()))))
+                total += term * field.ring.constant(
+                    1, math.prod(map(math.factorial, (*extra.values(), *wanted.values())))
+                )
         formula = self._plant.readout.in_outputs(total)
         if formula is None:
-            raise UndecidedError("A coefficient of the outputs' derivatives could not be written as a formula in y.")
+            raise UndecidedError(
+                "A coefficient of the outputs' derivatives could not be written as a formula in y."
+            )
         return formula
 
     def _product(self, monomial: Monomial) -> Fraction:
@@ -113,7 +140,9 @@ class Jets:
 
     def injections(self, with_inputs: bool) -> list[list[Fraction]]:
         """For each chain, γ_2 … γ_k as formulas in y. With inputs, L_g z must depend on y and u alone too."""
-        forcing = {symbol: self._rate(key, True) for key, symbol in self.symbols.items()} if with_inputs else {}
+        forcing = (
+            {symbol: self._rate(key, True) for key, symbol in self.symbols.items()} if with_inputs else {}
+        )
         return [self._chain(chain, forcing) for chain in range(len(self._lengths))]
 
     def _chain(self, chain: int, forcing: dict[sp.Symbol, Fraction]) -> list[Fraction]:
@@ -126,15 +155,24 @@ class Jets:
         unknowns = [Unknown(number, self._variables) for number in range(2, self._lengths[chain] + 1)]
         coordinates: list[Linear] = [{None: field.convert(plant.outputs[chain])}]
         for unknown in reversed(unknowns):
-            coordinates.append(added(along(self._flow, coordinates[-1]), {Jet.of(unknown): field.one}, -field.one))
+            coordinates.append(
+                added(along(self._flow, coordinates[-1]), {Jet.of(unknown): field.one}, -field.one)
+            )
         # These must be functions of y and u alone.
-        injections = [along(self._flow, coordinates[-1]), *(along(forcing, item) for item in coordinates if forcing)]
+        injections = [
+            along(self._flow, coordinates[-1]),
+            *(along(forcing, item) for item in coordinates if forcing),
+        ]
         equations = [pair for linear in injections for pair in self._by_monomial(linear).items() if pair[0]]
         variables = list(dict.fromkeys([*self._variables, *plant.system.inputs, plant.system.time]))
         try:
-            return solve_linear_pdes(field, [linear for _, linear in equations], unknowns, variables, plant.near)
+            return solve_linear_pdes(
+                field, [linear for _, linear in equations], unknowns, variables, plant.near
+            )
         except Contradiction as found:
-            raise Unsolvable(chain, [equations[number] for number in sorted(found.origins)], found.value) from None
+            raise Unsolvable(
+                chain, [equations[number] for number in sorted(found.origins)], found.value
+            ) from None
 
     def _by_monomial(self, linear: Linear) -> dict[Monomial, Linear]:
         field, ring = self._plant.field, self._plant.field.ring

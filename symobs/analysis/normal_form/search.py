@@ -80,7 +80,9 @@ class Search:
             self._test_rank()
             if sum(self.increments) < len(self.system.states) or (self._quick and self._failed):
                 return
-            if self._test_spans() and (self._test_equal() if len(set(self.flag.lengths)) == 1 else self._test_unequal()):
+            if self._test_spans() and (
+                self._test_equal() if len(set(self.flag.lengths)) == 1 else self._test_unequal()
+            ):
                 self._construct()
         except UndecidedError as error:
             self.obstacle = str(error)
@@ -109,7 +111,10 @@ class Search:
             lead = "The conditions for a normal form hold, but no checked transformation was found. "
             return Answer("undecided", say(lead, Verbatim(self.obstacle or "")))
         where = explanation.region_statement(self.form.region)
-        return Answer("yes", say(f"The system has a normal form with chains {numbers(self.form.chains)}, valid ", where, "."))
+        return Answer(
+            "yes",
+            say(f"The system has a normal form with chains {numbers(self.form.chains)}, valid ", where, "."),
+        )
 
     def _record(
         self,
@@ -121,7 +126,9 @@ class Search:
     ) -> bool:
         self._settled[name] = Condition(verdict, statement, name, None if self._quick else witness())
         if not self._quick:
-            outcome = {"yes": "The condition holds: ", "no": "The condition fails: ", "undecided": ""}[verdict]
+            outcome = {"yes": "The condition holds: ", "no": "The condition fails: ", "undecided": ""}[
+                verdict
+            ]
             items = (say(_CLAIMS[name]), *evidence(), say(outcome, statement))
             self.steps.append(Step(f"Condition {NUMBERS[name]}: {name}", items))
         return verdict == "yes"
@@ -141,9 +148,15 @@ class Search:
             self._record(RANK, "undecided", say(Verbatim(str(error))))
             return
         if local == flag.increments:
-            self._record(RANK, "yes", say(f"$s$ = {generic}{', also at the point' if system.at else ''}, and the rank is {size}."))
+            self._record(
+                RANK,
+                "yes",
+                say(f"$s$ = {generic}{', also at the point' if system.at else ''}, and the rank is {size}."),
+            )
         else:
-            statement = say("at ", at_values(system.at.items()), f" the $s_k$ are {numbers(local)}, but nearby {generic}.")
+            statement = say(
+                "at ", at_values(system.at.items()), f" the $s_k$ are {numbers(local)}, but nearby {generic}."
+            )
             self._record(RANK, "no", statement, witness=lambda: plant.field.expression(flag.echelon.minor))
 
     def _unseen_direction(self) -> sp.ImmutableMatrix:
@@ -158,14 +171,20 @@ class Search:
         if is_nonzero_at(plant.field, flag.echelon.minor, point):
             return flag.increments
         orders = successive(plant.h, plant.flow.derivative)
-        return increments_at(plant.field, orders, system.states, point, size, max(flag.lengths) if self._quick else size)
+        return increments_at(
+            plant.field, orders, system.states, point, size, max(flag.lengths) if self._quick else size
+        )
 
     def _test_spans(self) -> bool:
         """The condition holds for some assignment exactly when no row is tied, and then for the flag's."""
         plant, flag = self.plant, self.flag
         if not flag.tied:
             equal = len(set(flag.lengths)) == 1
-            why = "all indices are equal." if equal else f"the spans agree for the chains {numbers(flag.lengths)}."
+            why = (
+                "all indices are equal."
+                if equal
+                else f"the spans agree for the chains {numbers(flag.lengths)}."
+            )
             return self._record(SPANS, "yes", say(why))
         row = flag.tied[0]
         others = [other for other in flag.rows if other.order == row.order]
@@ -199,7 +218,9 @@ class Search:
         plant, lengths = self.plant, self.flag.lengths
         self.frame, bracket = longest_frame(plant, self.flag)
         if bracket is not None:
-            return self._refute(BRACKETS, bracket, lambda: self._frame_items(r"For a longest chain $\tau_i$ is unique:"))
+            return self._refute(
+                BRACKETS, bracket, lambda: self._frame_items(r"For a longest chain $\tau_i$ is unique:")
+            )
         jets = None
 
         def setting() -> Items:
@@ -216,13 +237,17 @@ class Search:
                 self._adopt(jets.injections(with_inputs=True))
         except (TooHeavy, Unsolvable, UndecidedError) as failure:
             input_failure = failure
-        statement = say(r"for a suitable choice of $\tau$, all the fields $\operatorname{ad}_{-f}^k \tau_i$ commute.")
+        statement = say(
+            r"for a suitable choice of $\tau$, all the fields $\operatorname{ad}_{-f}^k \tau_i$ commute."
+        )
         lead = r"The equations have a solution. It selects these fields, which are the $\partial/\partial z$:"
         self._record(BRACKETS, "yes", statement, lambda: [*setting(), *self._frame_items(lead)])
         if isinstance(input_failure, UndecidedError):
             raise input_failure
         if input_failure is not None:
-            lead = r"Equivalently, each $L_g z_s$ must depend on $y$ and $u$ alone, for some solution $\gamma$."
+            lead = (
+                r"Equivalently, each $L_g z_s$ must depend on $y$ and $u$ alone, for some solution $\gamma$."
+            )
             return self._refute_by_jets(INPUTS, input_failure, lambda: [say(lead)])
         return not self.system.inputs or self._inputs_hold()
 
@@ -232,7 +257,9 @@ class Search:
             statement, evidence = explanation.too_heavy(plant, failure)
         else:
             statement, evidence = explanation.unsolvable(plant, failure)
-        return self._record(name, "no", statement, lambda: [*lead(), *evidence], lambda: plant.field.expression(failure.value))
+        return self._record(
+            name, "no", statement, lambda: [*lead(), *evidence], lambda: plant.field.expression(failure.value)
+        )
 
     def _adopt(self, formulas: list[list[Fraction]]) -> None:
         """Take the coordinates that these γ_2 … γ_k give, and the fields ∂/∂z that go with them."""
@@ -242,7 +269,9 @@ class Search:
         )
         rows = [plant.field.gradient(item, self.system.states) for chain in self._chains for item in chain]
         columns = iter(dual_vectors(plant.field, rows, range(len(rows))))
-        self.frame = {chain: [plant.flow.beside(next(columns)) for _ in range(k)] for chain, k in enumerate(lengths)}
+        self.frame = {
+            chain: [plant.flow.beside(next(columns)) for _ in range(k)] for chain, k in enumerate(lengths)
+        }
 
     def _construct(self) -> None:
         system, plant, lengths = self.system, self.plant, self.flag.lengths
@@ -261,5 +290,7 @@ class Search:
         )
         for relation in form.region:
             if system.at and is_false(relation, system.at):
-                raise UndecidedError(f"The one that was found needs {text(relation)}, which fails at the point.")
+                raise UndecidedError(
+                    f"The one that was found needs {text(relation)}, which fails at the point."
+                )
         self.form = form

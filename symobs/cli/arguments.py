@@ -1,0 +1,113 @@
+"""The commands and their options. Nothing heavy is imported here, so that --help is quick."""
+
+from __future__ import annotations
+
+import argparse
+from collections.abc import Sequence
+from typing import NoReturn
+
+from symobs import __version__
+from symobs.errors import InputError
+from symobs.limits import DEFAULT_TIME_LIMIT
+
+MORE_TIME = "Allow more with --time-limit."
+
+_COMMANDS = {
+    "report": "check, design, derive, simulate and write code, into one folder",
+    "check": "observability, each normal-form condition, and the methods that apply",
+    "observability": "the rank, the indices, and what cannot be observed",
+    "design": "the observer's equations and gains",
+    "derive": "the derivation, as LaTeX",
+    "simulate": "run the plant and its observer together",
+    "codegen": "a standalone observer",
+}
+_DESIGNING = ("report", "design", "derive", "simulate", "codegen")
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}. See '{self.prog} --help'.")
+
+
+def _orders(text: str) -> list[int]:
+    try:
+        return [int(part) for part in text.strip("()[] ").replace(",", " ").split()]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"expected whole numbers such as 1,0, not '{text}'") from None
+
+
+def _add_command(commands: argparse._SubParsersAction[_Parser], name: str) -> None:
+    command = commands.add_parser(name, help=_COMMANDS[name], description=_COMMANDS[name], allow_abbrev=False)
+    add = command.add_argument
+    add("file", metavar="FILE", help="the model file")
+    if name in ("report", "codegen"):
+        add("-o", "--output", metavar="DIR", required=True, help="the folder to write into")
+    if name == "derive":
+        add("-o", "--output", metavar="OUT.tex", help="the file to write (default: standard output)")
+        add("--fragment", action="store_true", help="leave out the preamble, for \\input")
+    if name == "observability":
+        add("--unknown", metavar="all|a,b", help="the parameters that are not known")
+    if name == "codegen":
+        add("--lang", default="python", help="the language: python")
+    if name in _DESIGNING:
+        add("--method", default="auto", metavar="M", help="auto (default), normal-form or extension")
+        add("--poles", metavar="LIST", help="the poles of the error, such as -2,-1+1j,-1-1j")
+    if name in (*_DESIGNING, "check"):
+        add(
+            "--orders",
+            type=_orders,
+            metavar="LIST",
+            help="the filters on each output, such as 1,0 (default: search)",
+        )
+        add("--max-filters", type=int, metavar="N", help="the most filters that the search tries")
+    if name in ("report", "simulate"):
+        add("--t-end", type=float, metavar="T", help="the end of the run")
+        add("--signal", action="append", metavar="u=EXPR", help="an input, as an expression in t")
+    if name in ("report", "simulate", "codegen"):
+        add("--initial", action="append", metavar="x=VALUE", help="the plant's initial state")
+        add("--estimate", action="append", metavar="x=VALUE", help="the initial estimate")
+    if name == "simulate":
+        add("--csv", metavar="F", help="write the run as a table")
+        add("--plot", metavar="F", help="write the plot: .png, .pdf or .svg")
+        add("--rtol", type=float, default=1e-8, help="the relative tolerance (default: %(default)g)")
+        add("--atol", type=float, default=1e-10, help="the absolute tolerance (default: %(default)g)")
+        add("--plant-only", action="store_true", help="run the plant without an observer")
+    add("--set", action="append", metavar="a=VALUE", help="give a parameter a value")
+    add("--json", action="store_true", help="print one JSON object")
+    add(
+        "--time-limit",
+        type=float,
+        default=DEFAULT_TIME_LIMIT,
+        metavar="S",
+        help="in seconds (default: %(default)g)",
+    )
+
+
+def parse_arguments(arguments: Sequence[str]) -> argparse.Namespace:
+    parser = _Parser(
+        prog="symobs",
+        description="From typed equations to a proved, running state observer.",
+        epilog="Start with: symobs report MODEL.sys -o out",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"symobs {__version__}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    for name in _COMMANDS:
+        _add_command(commands, name)
+    return parser.parse_args(_with_poles_joined(arguments))
+
+
+def _with_poles_joined(arguments: Sequence[str]) -> list[str]:
+    """argparse would take -2,-3 for an option. The poles may also be separate words, as in --poles -2 -3."""
+    joined: list[str] = []
+    is_open = False
+    for argument in arguments:
+        is_pole = argument.lstrip("+-")[:1] in tuple("0123456789.") and not argument.endswith(".sys")
+        if joined[-1:] == ["--poles"] and not argument.startswith("--"):
+            joined[-1], is_open = f"--poles={argument}", True
+        elif is_open and (is_pole or joined[-1].endswith(",")):
+            joined[-1] = f"{joined[-1].rstrip(',')},{argument}"
+        else:
+            joined.append(argument)
+            is_open = False
+    return joined

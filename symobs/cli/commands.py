@@ -1,0 +1,186 @@
+"""What each command does. Each returns its outcome, and prints nothing."""
+
+from __future__ import annotations
+
+import os
+from argparse import Namespace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+import symobs
+from symobs.cli.arguments import MORE_TIME
+from symobs.errors import DesignError, InputError
+from symobs.files import write_files
+from symobs.limits import Deadline
+from symobs.model.options import overridden, read_bindings
+from symobs.model.system import System
+from symobs.numeric.simulation import time_grid
+from symobs.observers.design import Request
+from symobs.observers.observer import Observer
+from symobs.render import records, terminal
+from symobs.render.code import require_language
+from symobs.render.plot import picture, picture_format
+from symobs.render.report import FILES
+from symobs.render.table import csv_text
+
+_OVERRIDES = {"set": "values", "initial": "initial", "estimate": "estimate", "signal": "signals"}
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """`failure` says what was asked for and not done, which makes the exit status 1."""
+
+    record: records.Record
+    lines: terminal.Lines
+    failure: str | None = None
+
+
+def execute(options: Namespace) -> Outcome:
+    deadline = Deadline(options.time_limit)
+    system = deadline.run("reading the model", lambda: _system(options))
+    return _COMMANDS[options.command](system, options, deadline)
+
+
+def _system(options: Namespace) -> System:
+    system = symobs.load(options.file)
+    changes = {
+        field: {
+            name: value
+            for text in getattr(options, option, None) or []
+            for name, value in read_bindings(text, system, f"--{option}").items()
+        }
+        for option, field in _OVERRIDES.items()
+    }
+    return overridden(system, changes)
+
+
+def _observer(system: System, options: Namespace, deadline: Deadline) -> Observer:
+    request = Request.checked(system, options.method, options.poles, options.orders, options.max_filters)
+    return request.observer(request.check(deadline), deadline)
+
+
+def _require_distinct(options: Namespace, *paths: str | Path | None) -> None:
+    seen = {os.path.realpath(options.file): "the model"}
+    for path in filter(None, paths):
+        if os.path.realpath(path) in seen:
+            raise InputError(
+                f"Writing {path} would replace {seen[os.path.realpath(path)]}. Choose another name."
+            )
+        seen[os.path.realpath(path)] = "another output"
+
+
+def _with_files(outcome: Outcome, files: Mapping[Path, str | bytes] | tuple[Path, ...]) -> Outcome:
+    names = [str(path) for path in files]
+    listing = ["", "Written", *(f"  {name}" for name in names)] if names else []
+    return Outcome(outcome.record | {"files": names}, outcome.lines + listing, outcome.failure)
+
+
+def _written(outcome: Outcome, files: Mapping[Path, str | bytes]) -> Outcome:
+    write_files(files)
+    return _with_files(outcome, files)
+
+
+def _observability(system: System, options: Namespace, deadline: Deadline) -> Outcome:
+    result = symobs.observability(system, options.unknown, time_limit=deadline)
+    return Outcome(records.observability_record(result), terminal.observability_lines(system, result))
+
+
+def _check(system: System, options: Namespace, deadline: Deadline) -> Outcome:
+    result = symobs.check(system, orders=options.orders, max_filters=options.max_filters, time_limit=deadline)
+    failure = str(deadline.error("checking the system")) if result.timed_out else None
+    return Outcome(
+        records.check_record(result), terminal.check_lines(result), failure and f"{failure} {MORE_TIME}"
+    )
+
+
+def _design(system: System, options: Namespace, deadline: Deadline) -> Outcome:
+    observer = _observer(system, options, deadline)
+    return Outcome(records.observer_record(observer), terminal.observer_lines(observer))
+
+
+def _derive(system: System, options: Namespace, deadline: Deadline) -> Outcome:
+    _require_distinct(options, options.output)
+    result: object
+    try:
+        result = observer = _observer(system, options, deadline)
+        method, failure = observer.method, None
+    except DesignError as error:
+        # The derivation of a "no" is an answer, unless a particular design was asked for.
+        result, method, failure = error.evidence, None, None if options.method == "auto" else str(error)
+    latex = symobs.derive(result, fragment=options.fragment, time_limit=deadline)
+    summary = [str(line) for line in result.derivation.summary]  # type: ignore[attr-defined]
+    record = {"method": method, "summary": summary}
+    if options.output is None:
+        return Outcome(record | {"latex": latex, "files": []}, latex.splitlines(), failure)
+    lines = [line for sentence in summary for line in terminal.wrapped(sentence)]
+    return _written(Outcome(record, lines, failure), {Path(options.output): latex})
+
+
+def _simulate(system: System, options: Namespace, deadline: Deadline) -> Outcome:
+    _require_distinct(options, options.csv, options.plot)
+    t_end = 10 if options.t_end is None else options.t_end
+    time_grid(t_end, None)
+    if options.plot:
+        picture_format(Path(options.plot))
+    observer = None if options.plant_only else _observer(system, options, deadline)
+    run = symobs.simulate(
+        observer or system, t_end, rtol=options.rtol, atol=options.atol, time_limit=deadline
+    )
+    files: dict[Path, str | bytes] = {Path(options.csv): csv_text(run)} if options.csv else {}
+    if options.plot:
+        files[Path(options.plot)] = picture(symobs.plot(run), Path(options.plot))
+    notes = [line for note in (observer.notes if observer else ()) for line in terminal.wrapped(note, "  ")]
+    lines = [f"{system.name}: {run.status}", *terminal.run_lines(run), *notes]
+    failure = f"{run.message} {MORE_TIME}" if run.status == "time-limit" else None
+    return _written(Outcome(records.run_record(run), lines, failure), files)
+
+
+def _codegen(system: System, options: Namespace, deadline: Deadline) -> Outcome:
+    require_language(options.lang)
+    observer = _observer(system, options, deadline)
+    sources = symobs.codegen(observer, options.lang, time_limit=deadline)
+    files = {Path(options.output, name): source for name, source in sources.items()}
+    _require_distinct(options, *files)
+    lines = [f"{system.name}: a standalone observer, by the method {observer.method}"]
+    lines += [line for note in observer.notes for line in terminal.wrapped(note, "  ")]
+    return _written(
+        Outcome({"method": observer.method, "lang": options.lang, "notes": observer.notes}, lines), files
+    )
+
+
+def _report(system: System, options: Namespace, deadline: Deadline) -> Outcome:
+    _require_distinct(options, *(Path(options.output, name) for name in FILES))
+    found = symobs.report(
+        *(system, options.output, options.method, options.poles),
+        orders=options.orders,
+        max_filters=options.max_filters,
+        t_end=options.t_end,
+        time_limit=deadline,
+    )
+    observer, run, notes = found.observer, found.run, list(found.notes)
+    record = {
+        "check": records.check_record(found.check),
+        "design": observer and records.observer_record(observer),
+        "simulation": run and records.run_record(run),
+        "notes": found.notes,
+    }
+    failure = notes.pop(0) if observer is None else None
+    if run is not None and run.status == "time-limit":
+        failure = f"{run.message} {MORE_TIME}"
+    lines = terminal.check_lines(found.check)
+    lines += terminal.observer_section(observer) if observer else []
+    lines += ["", "Simulation", *terminal.run_lines(run)] if run else []
+    lines += [line for note in notes for line in ("", *terminal.wrapped(note))]
+    return _with_files(Outcome(record, lines, failure), found.files)
+
+
+_COMMANDS: dict[str, Callable[[System, Namespace, Deadline], Outcome]] = {
+    "report": _report,
+    "check": _check,
+    "observability": _observability,
+    "design": _design,
+    "derive": _derive,
+    "simulate": _simulate,
+    "codegen": _codegen,
+}

@@ -1,0 +1,90 @@
+"""Exact gains that place the poles of A − K C, for A and C made of chains."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+
+import sympy as sp
+
+from symobs.errors import InputError, UndecidedError
+from symobs.model.writer import number_text
+
+_S = sp.Dummy("s")
+
+
+def chain_matrices(chains: Sequence[int]) -> tuple[sp.ImmutableMatrix, sp.ImmutableMatrix]:
+    """A shifts each chain towards its last coordinate, which C measures."""
+    size, ends = sum(chains), list(itertools.accumulate(chains))
+    a = sp.ImmutableMatrix(size, size, lambda i, j: int(i == j + 1 and i not in ends))
+    c = sp.ImmutableMatrix(len(chains), size, lambda i, j: int(chains[i] > 0 and j == ends[i] - 1))
+    return a, c
+
+
+def default_poles(chains: Sequence[int]) -> tuple[sp.Expr, ...]:
+    """−2, −3, … in each chain: real and distinct, so that the error has no polynomial factor."""
+    return tuple(sp.Integer(-2 - step) for length in chains for step in range(length))
+
+
+def real_factors(poles: Sequence[sp.Expr]) -> list[sp.Poly]:
+    """s − λ for each real pole, and a quadratic for each conjugate pair. Parameters are real."""
+    pending, factors = [sp.expand(pole) for pole in poles], []
+    while pending:
+        pole = pending.pop(0)
+        if not pole.has(sp.I):
+            factors.append(sp.Poly(_S - pole, _S))
+            continue
+        if (pole.coeff(sp.I, 0) + pole.coeff(sp.I)).has(sp.I):
+            raise InputError(f"Write the pole {number_text(pole)} as a + bj.")
+        partner = pole.xreplace({sp.I: -sp.I})
+        if partner not in pending:
+            message = f"The pole {number_text(pole)} has no conjugate, so the gain would be complex."
+            raise InputError(f"{message} Add {number_text(partner)}.")
+        pending.remove(partner)
+        factors.append(sp.Poly(sp.expand((_S - pole) * (_S - partner)), _S))
+    return factors
+
+
+def chain_gain(chains: Sequence[int], poles: Sequence[sp.Expr]) -> sp.ImmutableMatrix:
+    """K with the poles dealt to the chains in the order given, as far as conjugate pairs allow.
+
+    A chain of odd length needs a real pole. When there are too few, two such chains are joined into one, by
+    feeding the output error of the first into the start of the second.
+    """
+    factors, ends = real_factors(poles), list(itertools.accumulate(chains))
+    odd = [chain for chain, length in enumerate(chains) if length % 2]
+    unserved = odd[sum(factor.degree() == 1 for factor in factors) :]
+    groups = [[chain] for chain, length in enumerate(chains) if length and chain not in unserved]
+    groups += [list(pair) for pair in zip(unserved[::2], unserved[1::2], strict=True)]
+    sizes = [sum(chains[chain] for chain in group) for group in groups]
+    gain = sp.zeros(sum(chains), len(chains))
+    for number, group in enumerate(groups):
+        reserved = sum(size % 2 for size in sizes[number + 1 :])
+        coefficients = _take(factors, sizes[number], reserved).all_coeffs()[:0:-1]
+        rows = [row for chain in group for row in range(ends[chain] - chains[chain], ends[chain])]
+        for row, coefficient in zip(rows, coefficients, strict=True):
+            gain[row, group[-1]] = coefficient
+        for first, second in itertools.pairwise(group):
+            gain[ends[second] - chains[second], first] = -1
+    _verify(chains, sp.ImmutableMatrix(gain), poles)
+    return sp.ImmutableMatrix(gain)
+
+
+def _take(factors: list[sp.Poly], degree: int, reserved: int) -> sp.Poly:
+    """Remove the earliest factors that make up `degree` and leave `reserved` real ones."""
+    product = sp.Poly(1, _S)
+    while (missing := degree - product.degree()) > 0:
+        spare = sum(factor.degree() == 1 for factor in factors) - reserved
+        fitting = (f for f in factors if (missing >= 2 if f.degree() == 2 else spare >= 2 - missing % 2))
+        factor = next(fitting)
+        factors.remove(factor)
+        product *= factor
+    return product
+
+
+def _verify(chains: Sequence[int], gain: sp.ImmutableMatrix, poles: Sequence[sp.Expr]) -> None:
+    a, c = chain_matrices(chains)
+    achieved = (a - gain * c).charpoly(_S)
+    wanted = sp.Poly(sp.expand(sp.Mul(*(_S - pole for pole in poles))), _S)
+    if any(sp.cancel(x - y) != 0 for x, y in zip(achieved.all_coeffs(), wanted.all_coeffs(), strict=True)):
+        raise UndecidedError("The gain that was found failed its check: it does not give the poles.")

@@ -1,0 +1,104 @@
+"""A derivation as a LaTeX document, or as a fragment to \\input. It needs only amsmath."""
+
+from __future__ import annotations
+
+import itertools
+import re
+from collections.abc import Iterator, Sequence
+
+from symobs.analysis.derivation import Derivation, Equation, Text, Verbatim
+from symobs.errors import InputError
+from symobs.limits import DEFAULT_TIME_LIMIT, Deadline, TimeLimit
+from symobs.render.latex_layout import Layout
+from symobs.render.latex_math import character_latex
+
+_ESCAPES = {
+    **{character: f"\\{character}" for character in "&%$#{}"},
+    **{character: f"${character}$" for character in "<>|"},
+    "_": r"\_\allowbreak{}",
+    "*": r"$*$\allowbreak{}",
+    "\\": r"\textbackslash{}",
+    "^": r"\textasciicircum{}",
+    "~": r"\textasciitilde{}",
+    "…": r"\dots{}",
+}
+_LONGEST_WORD = 24
+
+
+def derive(result: object, *, fragment: bool = False, time_limit: TimeLimit = DEFAULT_TIME_LIMIT) -> str:
+    """The derivation of an observer or of an analysis, a "no" too, as LaTeX.
+
+    A `fragment` has no preamble, and goes into a document that loads amsmath.
+    """
+    derivation = getattr(result, "derivation", None)
+    if not isinstance(derivation, Derivation):
+        hint = "Pass what design, check, observability, normal_form or dynamic_extension returned."
+        raise InputError(f"A {type(result).__name__} has no derivation. {hint}")
+    return Deadline.of(time_limit).run("typesetting the derivation", lambda: document(derivation, fragment))
+
+
+def document(derivation: Derivation, fragment: bool) -> str:
+    layout = Layout()
+    title = _prose(derivation.title, layout)
+    body = [r"\begingroup", r"\allowdisplaybreaks", r"\sloppy", ""]
+    body += [
+        r"\subsection*{Result}" if fragment else r"\section*{Result}",
+        *_blocks(derivation.summary, layout),
+    ]
+    for step in derivation.steps:
+        heading = r"\subsection*" if fragment else r"\section"
+        body += ["", f"{heading}{{{step.title}}}", *_blocks(step.items, layout)]
+    body += ["", r"\endgroup"]
+    if fragment:
+        return "\n".join([f"% {title}", "% Written by symobs. It needs \\usepackage{amsmath}.", *body, ""])
+    preamble = [r"\documentclass[11pt,a4paper]{article}", r"\usepackage{amsmath}", rf"\title{{{title}}}"]
+    opening = [r"\author{}", r"\date{}", r"\begin{document}", r"\maketitle"]
+    return "\n".join(["% Written by symobs.", *preamble, *opening, *body, r"\end{document}", ""])
+
+
+def _blocks(items: Sequence[Text | Equation], layout: Layout) -> Iterator[str]:
+    for is_equation, group in itertools.groupby(items, lambda item: isinstance(item, Equation)):
+        run = list(group)
+        if is_equation:
+            yield from layout.displayed([item for item in run if isinstance(item, Equation)])
+        else:
+            yield from (_prose(item, layout).strip() for item in run if isinstance(item, Text))
+        # Prose may lead into an equation, so the names in it are defined after that.
+        if is_equation:
+            yield from _definitions(layout, "where")
+    yield from _definitions(layout, "Here")
+
+
+def _definitions(layout: Layout, lead: str) -> Iterator[str]:
+    if layout.pending:
+        yield lead
+    while layout.pending:
+        waiting, layout.pending = layout.pending, []
+        yield from layout.displayed(waiting)
+
+
+def _prose(text: Text, layout: Layout) -> str:
+    pieces = []
+    for part in text.parts:
+        if isinstance(part, str):
+            pieces.append(part)
+        else:
+            pieces.append(escaped(part.text) if isinstance(part, Verbatim) else f"${layout.inline(part)}$")
+    # "$a$ = $b$" reads better as one formula, and "$s$ = (2, 1)" as well.
+    joined = "".join(pieces).replace("$ = $", " = ")
+    return re.sub(
+        r"\$ = (\([\d, ]+\))", lambda match: f" = {match[1]}$".replace(", ", r",\allowbreak "), joined
+    )
+
+
+def escaped(text: str) -> str:
+    """Any text, such that it stays text and can break across lines."""
+    pieces, unbroken = [], 0
+    for character in text:
+        is_plain = character.isascii() and character.isprintable()
+        pieces.append(_ESCAPES.get(character, character if is_plain else f"${character_latex(character)}$"))
+        unbroken = 0 if character == " " else unbroken + (1 if is_plain else 5)
+        if unbroken > _LONGEST_WORD:
+            pieces.append(r"\allowbreak{}")
+            unbroken = 0
+    return "".join(pieces).replace("$$", "")

@@ -1,0 +1,169 @@
+"""Expressions as LaTeX, in the user's own symbols, and an estimate of how wide they are."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from decimal import Decimal
+
+import sympy as sp
+from sympy.printing.latex import LatexPrinter
+
+from symobs.analysis.derivation import Notation
+
+_LOWER_GREEK = "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau upsilon phi chi psi omega"
+_UPPER_GREEK = "Gamma Delta Theta Lambda Xi Pi Sigma Upsilon Phi Psi Omega"
+_GREEK = {*_LOWER_GREEK.split(), *_UPPER_GREEK.split(), "varphi", "vartheta", "varepsilon"}
+_ACCENTS = {"hat": "hat", "ddot": "ddot", "dot": "dot", "bar": "bar", "tilde": "tilde"}
+_ACCENT = re.compile(rf"(.+?)(_?)({'|'.join(_ACCENTS)})")
+
+
+def character_latex(character: str) -> str:
+    """One character of a name, for mathematics mode. pdflatex has no other scripts, so those show their code."""
+    if character.isascii():
+        return r"\_" if character == "_" else character
+    base = unicodedata.normalize("NFKD", character)[0]
+    words = unicodedata.name(base, "").split()
+    if words[:1] == ["GREEK"]:
+        letter = words[-1].lower().replace("lamda", "lambda")
+        letter = letter.capitalize() if "CAPITAL" in words else letter
+        if letter in _GREEK:
+            return f"\\{letter} "
+    return base if base.isascii() and base.isalnum() else rf"\mathrm{{u{ord(character):04X}}}"
+
+
+def _word(word: str, font: str) -> str:
+    if word in _GREEK:
+        return f"\\{word}"
+    letters = "".join(map(character_latex, word)).strip()
+    return letters if len(word) == 1 or word.isdigit() else f"\\{font}{{{letters}}}"
+
+
+def _spelled_out(name: str) -> str:
+    return rf"\mathit{{{''.join(map(character_latex, name))}}}"
+
+
+def name_latex(name: str) -> str:
+    """x1 is x_1, theta and θ are Greek, k_on has an upright subscript, and x1_hat and xdot have accents."""
+    accents = []
+    while (match := _ACCENT.fullmatch(name)) and (
+        match[2] or len(match[1].rstrip("0123456789")) == 1 or match[1] in _GREEK
+    ):
+        name = match[1]
+        accents.append(_ACCENTS[match[3]])
+    head, *tails = name.split("_")
+    if not head or not all(tails):
+        latex, subscripts = _spelled_out(name), []
+    else:
+        stem = head.rstrip("0123456789")
+        subscripts = [_word(part, "mathrm") for part in (head[len(stem) :], *tails) if part]
+        latex = _word(stem, "mathit")
+    for accent in reversed(accents):
+        latex = f"\\{accent}{{{latex}}}"
+    return f"{latex}_{{{','.join(subscripts)}}}" if subscripts else latex
+
+
+def with_dot(latex: str) -> str:
+    head, mark, subscript = latex.partition("_{")
+    return rf"\dot{{{head}}}{mark}{subscript}"
+
+
+class MathPrinter(LatexPrinter):
+    """One printer serves a document, so that two names never look the same in it."""
+
+    def __init__(self) -> None:
+        super().__init__({"inv_trig_style": "full", "ln_notation": True, "imaginary_unit": "rj"})
+        self._owners: dict[str, str] = {}
+
+    def _print_Symbol(self, symbol: sp.Symbol, style: str = "plain") -> str:
+        if isinstance(symbol, Notation):
+            return symbol.name
+        latex = name_latex(symbol.name)
+        return (
+            latex if self._owners.setdefault(latex, symbol.name) == symbol.name else _spelled_out(symbol.name)
+        )
+
+    _print_Dummy = _print_Symbol
+
+    def _print_Rate(self, rate: sp.Expr) -> str:
+        return with_dot(self._print(rate.args[0]))
+
+    def _print_Next(self, following: sp.Expr) -> str:
+        return f"{self._print(following.args[0])}[k+1]"
+
+    def _print_Rational(self, number: sp.Rational) -> str:
+        return _decimal(number) or super()._print_Rational(number)
+
+    def _print_Mul(self, product: sp.Mul) -> str:
+        coefficient, rest = product.as_coeff_Mul()
+        if not _decimal(coefficient):
+            return super()._print_Mul(product)
+        factors = rf"\left({self._print(rest)}\right)" if rest.is_Add else self._print(rest)
+        return _decimal(coefficient) + (r" \cdot " if factors[0].isdigit() else r"\, ") + factors
+
+    def _print_Exp1(self, _: sp.Expr, exp: str | None = None) -> str:
+        return r"\mathrm{e}"
+
+    def _print_ExpBase(self, power: sp.Expr, exp: str | None = None) -> str:
+        argument = self._print(power.args[0])
+        latex = rf"\exp\left({argument}\right)" if r"\frac" in argument else rf"\mathrm{{e}}^{{{argument}}}"
+        return self._do_exponent(latex, exp)
+
+
+def _decimal(number: sp.Expr) -> str:
+    """4.61 as it was typed. Halves and quarters read better as fractions."""
+    if not number.is_Rational or number.q % 5 or number.q == 5 or 10**6 % number.q or abs(number.p) > 10**12:
+        return ""
+    return format(Decimal(number.p) / Decimal(number.q), "f")
+
+
+_TOKEN = re.compile(r"\\[a-zA-Z]+|\\.|\S")
+_WIDTHS = {
+    **dict.fromkeys(("+", "-"), 1.25),
+    **dict.fromkeys(("=", "<", ">", r"\neq", r"\le", r"\ge", r"\leq", r"\geq", r"\sum"), 1.45),
+    **dict.fromkeys((r"\left", r"\right", r"\,"), 0.3),
+    **dict.fromkeys(
+        (
+            r"\mathrm",
+            r"\mathit",
+            r"\mathsf",
+            r"\mathcal",
+            r"\operatorname",
+            r"\text",
+            *(f"\\{a}" for a in _ACCENTS),
+        ),
+        0.05,
+    ),
+    **dict.fromkeys("mw", 0.88),
+    **dict.fromkeys("MW", 1.1),
+    **dict.fromkeys("()[],.|", 0.45),
+    **dict.fromkeys("0123456789", 0.5),
+    **{f"\\{letter}": 0.7 for letter in (*_GREEK, "partial")},
+    r"\sqrt": 1.2,
+    r"\qquad": 2.0,
+}
+
+
+def width(latex: str) -> float:
+    """In ems, erring on the wide side."""
+    tokens = _TOKEN.findall(latex)[::-1]
+
+    def group(scale: float) -> float:
+        token = tokens.pop()
+        if token == "{":
+            total = 0.0
+            while tokens[-1] != "}":
+                total += group(scale)
+            tokens.pop()
+            return total
+        if token == r"\frac":
+            return max(group(scale), group(scale)) + 0.4
+        if token in ("^", "_"):
+            return group(max(0.8 * scale, 0.7)) + 0.05
+        usual = 0.5 * len(token) if len(token) > 2 else 0.85 if token.isupper() else 0.58
+        return scale * _WIDTHS.get(token, usual)
+
+    total = 0.0
+    while tokens:
+        total += group(1.0)
+    return total
