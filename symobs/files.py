@@ -30,9 +30,7 @@ def write_files(contents: Mapping[Path, str | bytes]) -> None:
         for path, temporary in staged.items():
             os.replace(temporary, path)
     except OSError as error:
-        cause = (
-            "a file stands where its folder should be" if type(error) is FileExistsError else error.strerror
-        )
+        cause = "a file stands where its folder should be" if type(error) is FileExistsError else error.strerror
         raise InputError(f"Cannot write {path}: {cause}. Choose another place.") from None
     finally:
         for temporary in staged.values():

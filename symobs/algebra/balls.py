@@ -37,7 +37,7 @@ class Enclosure:
         if expression.is_Mul:
             return math.prod(arguments)
         if expression.is_Pow:
-            return _power(*arguments, expression.exp)
+            return _power(arguments[0], arguments[1], expression.exp)
         if isinstance(expression, sp.Min | sp.Max):
             best, *others = arguments
             for other in others:

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, TypeAlias
 
 import sympy as sp
 
@@ -24,7 +24,7 @@ from symobs.model.coercion import as_sequence, exact, expressions, relations
 from symobs.model.validation import symbols_in
 from symobs.model.writer import text
 
-Entries = Iterable[Any] | sp.MatrixBase
+Entries: TypeAlias = Iterable[Any] | sp.MatrixBase
 
 
 class _Space:
@@ -32,11 +32,7 @@ class _Space:
 
     def __init__(self, x: Entries, vectors: Iterable[Entries], scalars: Iterable[sp.Expr] = ()) -> None:
         self.x = as_sequence(x)
-        if (
-            not self.x
-            or not all(isinstance(item, sp.Symbol) for item in self.x)
-            or len(set(self.x)) < len(self.x)
-        ):
+        if not self.x or not all(isinstance(item, sp.Symbol) for item in self.x) or len(set(self.x)) < len(self.x):
             raise InputError(f"The coordinates must be distinct sympy symbols, not {self.x}.")
         given = [expressions(vector, "a vector") for vector in vectors]
         for vector in given:

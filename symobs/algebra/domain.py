@@ -45,9 +45,7 @@ class Domain:
         if symbol not in self._stand_ins:
             low, high = self._bounds.get(symbol, (-sp.oo, sp.oo))
             facts = {"nonnegative": low >= 0, "nonpositive": high <= 0, "real": True}
-            facts["nonzero"] = any(
-                is_false(r, {symbol: sp.S.Zero}) for r in self.assumptions if r.has(symbol)
-            )
+            facts["nonzero"] = any(is_false(r, {symbol: sp.S.Zero}) for r in self.assumptions if r.has(symbol))
             self._stand_ins[symbol] = sp.Dummy(symbol.name, **{fact: True for fact in facts if facts[fact]})
         return self._stand_ins[symbol]
 
@@ -74,11 +72,7 @@ class Domain:
         for relation in self.assumptions:
             if relation.rel_op in "<>" and (expression / positive_side(relation)).cancel().is_positive:
                 return True
-        if (
-            len(expression.free_symbols) == 1
-            and not expression.atoms(sp.Function)
-            and expression.is_polynomial()
-        ):
+        if len(expression.free_symbols) == 1 and not expression.atoms(sp.Function) and expression.is_polynomial():
             polynomial = sp.Poly(expression)
             if len(polynomial.gens) == 1 and polynomial.eval(0) > 0 and polynomial.count_roots() == 0:
                 return True
@@ -136,9 +130,7 @@ class Domain:
         share = sp.Rational(generator.randrange(1000, 9000), 9973)
         size = 2 * share * (1 if number < 8 else generator.choice(_SCALES))
         low, high = self._bounds.get(symbol, (-sp.oo, sp.oo))
-        low, high = (
-            edge if edge.is_Rational or edge.is_infinite else sp.Rational(edge.n(20)) for edge in (low, high)
-        )
+        low, high = (edge if edge.is_Rational or edge.is_infinite else sp.Rational(edge.n(20)) for edge in (low, high))
         if low.is_finite and high.is_finite:
             return low + share * (high - low)
         if low.is_finite or high.is_finite:

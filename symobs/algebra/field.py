@@ -50,10 +50,6 @@ class Field(Generators):
     def all_zero(self, vector: Iterable[Fraction]) -> bool:
         return all(map(self.is_zero, sorted(vector, key=lambda fraction: fraction.size)))
 
-    def symbols(self, fraction: Fraction) -> set[sp.Symbol]:
-        """The symbols that it is written with. It may not really depend on all of them."""
-        return {symbol for index in fraction.generators for symbol in self.generators[index].symbols}
-
     def partial(self, fraction: Fraction, symbol: sp.Symbol) -> Fraction:
         if symbol not in self._partials:
             self._partials[symbol] = Derivative(self, {symbol: self.one})
@@ -85,9 +81,7 @@ class Field(Generators):
         sides = (fraction.numerator, fraction.denominator)
         found = [_vanishing_part(factor) for side in sides for factor, _ in self.factored(side)[1]]
         varying = {-part if part.could_extract_minus_sign() else part for part in found if part.free_symbols}
-        return sorted(
-            (part for part in varying if not self.domain.implies(nonzero(part))), key=sp.default_sort_key
-        )
+        return sorted((part for part in varying if not self.domain.implies(nonzero(part))), key=sp.default_sort_key)
 
     def open_conditions(self, relations: Iterable[sp.Rel]) -> tuple[sp.Rel, ...]:
         """The conditions, with each `a != 0` split into its factors, less those that hold anyway."""
@@ -131,8 +125,6 @@ class Derivative:
         if index not in self._rates:
             field = self._field
             generator = field.generators[index]
-            chain = (
-                rate * field.convert(slope) for inner, slope in generator.slopes if (rate := self(inner))
-            )
+            chain = (rate * field.convert(slope) for inner, slope in generator.slopes if (rate := self(inner)))
             self._rates[index] = self._direction.get(generator.expression) or field.ring.total(chain)
         return self._rates[index]

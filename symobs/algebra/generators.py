@@ -40,15 +40,8 @@ class Generators:
 
     def __init__(self, expressions: Iterable[sp.Expr], domain: Domain) -> None:
         expressions = list(expressions)
-        calls = {
-            part
-            for item in expressions
-            for part in item.atoms(sp.Function, sp.Pow)
-            if not _is_whole_power(part)
-        }
-        symbols = sorted(
-            {symbol for item in expressions for symbol in item.free_symbols}, key=sp.default_sort_key
-        )
+        calls = {part for item in expressions for part in item.atoms(sp.Function, sp.Pow) if not _is_whole_power(part)}
+        symbols = sorted({symbol for item in expressions for symbol in item.free_symbols}, key=sp.default_sort_key)
         self.domain = domain
         self.ring = Ring(len(symbols) + 2 * len(calls))
         self.generators: list[Generator] = []
@@ -84,6 +77,10 @@ class Generators:
     def index(self, symbol: sp.Symbol) -> int:
         self.convert(symbol)
         return self._indices[symbol]
+
+    def symbols(self, fraction: Fraction) -> set[sp.Symbol]:
+        """The symbols that it is written with. It may not really depend on all of them."""
+        return {symbol for index in fraction.generators for symbol in self.generators[index].symbols}
 
     def convert(self, expression: sp.Expr) -> Fraction:
         """Raises ZeroDivisionError where the expression is nowhere defined."""
@@ -124,9 +121,7 @@ class Generators:
             # tan and tanh stay as they are unless their parts occur too.
             if isinstance(call, family[:2]) or (isinstance(call, family[2]) and self._kinds & {*family[:2]}):
                 sine, cosine = self._sine_and_cosine(call.args[0], *family[:2])
-                return (
-                    sine / cosine if isinstance(call, family[2]) else (sine, cosine)[family.index(call.func)]
-                )
+                return sine / cosine if isinstance(call, family[2]) else (sine, cosine)[family.index(call.func)]
         if isinstance(call, sp.Min | sp.Max):
             first, rest = call.args[0], call.func(*call.args[1:])
             spread = self.convert(first - rest) * self._sign(first - rest)
@@ -168,6 +163,10 @@ class Generators:
     def _split(self, family: object, argument: sp.Expr, largest: int) -> list[tuple[sp.Expr, int]]:
         if family not in self._lattices:
             self._lattices[family] = Lattice(self._arguments[family], largest)
+        # An argument keeps the user's spelling, unless that hides a cancellation.
+        fraction = self.convert(argument)
+        if len(fraction.denominator) > 1 or self.symbols(fraction) != argument.free_symbols:
+            argument = self.expression(fraction)
         return self._lattices[family].split(argument)
 
     def _sine_and_cosine(self, angle: sp.Expr, sin: type, cos: type) -> tuple[Fraction, Fraction]:
@@ -250,7 +249,10 @@ class Generators:
         for powers, coefficient in self.ring.terms(rest):
             factors = [self._evaluated(index) ** exponent for index, exponent in powers.items()]
             terms.append(sp.Mul(rational(coefficient), *common, *factors))
-        return sp.Add(*terms)
+        if all(self.generators[index].expression.is_Symbol for index in self.ring.degrees(rest)):
+            return sp.Add(*terms)
+        # sympy leaves exp(a + b)·exp(-a - b) as it is.
+        return sp.Add(*(sp.powsimp(term, combine="exp") for term in terms))
 
     def _evaluated(self, index: int) -> sp.Expr:
         expression = self.generators[index].expression

@@ -1,51 +1,52 @@
-"""Solving equations in closed form: inverse maps, and one function written through others."""
+"""Solving equations in closed form, one unknown at a time."""
 
 from __future__ import annotations
 
-import contextlib
-import itertools
-from collections.abc import Iterator, Sequence
-from functools import cached_property
+from collections.abc import Sequence
 
 import sympy as sp
 
+from symobs.algebra.domain import Domain, Point
 from symobs.algebra.field import Field, Vector
-from symobs.algebra.generators import rational
-from symobs.algebra.linear import Echelon
 from symobs.algebra.ring import Fraction
 from symobs.errors import UndecidedError
-from symobs.limits import attempt
 from symobs.model.functions import real_power
 
 Solution = dict[sp.Symbol, Fraction]
 
-_SECONDS_FOR_SYMPY = 2.0
-_MOST_CHOICES = 12
 
+def solve(equations: Sequence[sp.Expr], unknowns: Sequence[sp.Symbol], domain: Domain, roots: bool) -> Point | None:
+    """Make independent expressions zero by solving for as many of the unknowns, or give None.
 
-def solve(field: Field, equations: Vector, unknowns: Sequence[sp.Symbol]) -> Solution | None:
-    """Solve independent equations for as many of the unknowns, one at a time, or give None.
-
-    A step that needs a root or a logarithm takes one branch, so the caller must check what it relies on.
+    With `roots`, a step may take one branch of a root or a logarithm, so the caller must check what it relies on.
     """
-    pending, solution = list(equations), {}
+    field = Field([*equations, *unknowns], domain)
     try:
-        while pending:
-            left = [symbol for symbol in unknowns if symbol not in solution]
-            step = _linear_step(field, pending, left, constant_slope=True)
-            if step is None:
-                pending = _with_highest_terms_cancelled(field, pending, left)
-                step = _linear_step(field, pending, left, constant_slope=False) or _invertible_step(
-                    field, pending, left
-                )
-            if step is None:
-                return None
-            place, value = step
-            del pending[place]
-            pending = [field.substitute(equation, value) for equation in pending]
-            solution = {symbol: field.substitute(known, value) for symbol, known in solution.items()} | value
+        solution = _solved(field, [field.convert(equation) for equation in equations], unknowns, roots)
     except (ZeroDivisionError, UndecidedError):
         return None
+    return None if solution is None else {symbol: field.expression(value) for symbol, value in solution.items()}
+
+
+def _solved(field: Field, pending: Vector, unknowns: Sequence[sp.Symbol], roots: bool) -> Solution | None:
+    solution: Solution = {}
+    while pending:
+        left = [symbol for symbol in unknowns if symbol not in solution]
+        step = _linear_step(field, pending, left, constant_slope=True)
+        if step is None:
+            unmixed = _with_highest_terms_cancelled(field, pending, left)
+            step = _linear_step(field, unmixed, left, constant_slope=False)
+            pending = pending if step is None else unmixed
+            step = step or _linear_step(field, pending, left, constant_slope=False)
+        if step is None and roots:
+            step = _invertible_step(field, pending, left)
+            if step is None:
+                pending, step = unmixed, _invertible_step(field, unmixed, left)
+        if step is None:
+            return None
+        place, value = step
+        pending = [field.substitute(equation, value) for equation in pending[:place] + pending[place + 1 :]]
+        solution = {symbol: field.substitute(known, value) for symbol, known in solution.items()} | value
     return solution
 
 
@@ -61,7 +62,8 @@ def _linear_step(
             holders = [i for i in top.generators if symbol in field.generators[i].symbols]
             if holders == [index] and field.ring.degrees(top.numerator)[index] == 1:
                 rest, slope = field.ring.coefficients(top.numerator, index)
-                varies = not field.symbols(slope).isdisjoint(unknowns)
+                below = field.ring.polynomial(equation.denominator)
+                varies = all(not field.symbols(item).isdisjoint(unknowns) for item in (slope, slope / below))
                 if not (varies and constant_slope) and not field.is_zero(slope):
                     cost = (varies, len(present), not slope.is_number, top.size, place, order)
                     steps.append((cost, place, symbol, rest, slope))
@@ -74,9 +76,7 @@ def _linear_step(
 def _with_highest_terms_cancelled(field: Field, equations: Vector, unknowns: Sequence[sp.Symbol]) -> Vector:
     """Undo a linear mixing of the equations, which can hide a triangular structure."""
     ring, tables = field.ring, []
-    varying = {
-        i for i, generator in enumerate(field.generators) if not generator.symbols.isdisjoint(unknowns)
-    }
+    varying = {i for i, generator in enumerate(field.generators) if not generator.symbols.isdisjoint(unknowns)}
     for equation in equations:
         table: dict[tuple[tuple[int, int], ...], Fraction] = {}
         for powers, number in ring.terms(equation.numerator):
@@ -108,16 +108,12 @@ _INVERSES = {sp.exp: sp.log, sp.log: sp.exp, sp.sinh: sp.asinh, sp.asinh: sp.sin
 _INVERSES |= {sp.atanh: sp.tanh, sp.atan: sp.tan, sp.asin: sp.sin, sp.acos: sp.cos}
 
 
-def _invertible_step(
-    field: Field, equations: Vector, unknowns: Sequence[sp.Symbol]
-) -> tuple[int, Solution] | None:
+def _invertible_step(field: Field, equations: Vector, unknowns: Sequence[sp.Symbol]) -> tuple[int, Solution] | None:
     """Solve for an unknown that occurs once, inside functions that are one to one."""
     for place, equation in enumerate(equations):
         for symbol in unknowns:
             holders = [i for i in equation.generators if symbol in field.generators[i].symbols]
-            coefficients = (
-                field.ring.coefficients(equation.numerator, holders[0]) if len(holders) == 1 else []
-            )
+            coefficients = field.ring.coefficients(equation.numerator, holders[0]) if len(holders) == 1 else []
             if len(coefficients) < 2 or any(coefficients[1:-1]):
                 continue
             inner = field.generators[holders[0]].expression
@@ -129,126 +125,6 @@ def _invertible_step(
                 inner, value = inner.args[0], _INVERSES[inner.func](value)
             elif inner != symbol:
                 continue
-            if (found := solve(field, [field.convert(inner - value)], [symbol])) is not None:
+            if (found := _solved(field, [field.convert(inner - value)], [symbol], roots=True)) is not None:
                 return place, found
     return None
-
-
-class Readout:
-    """Writes a function of x that depends on x through y = h(x) alone as a formula in y."""
-
-    def __init__(
-        self, field: Field, h: Vector, states: Sequence[sp.Symbol], outputs: Sequence[sp.Symbol]
-    ) -> None:
-        self._field = field
-        self._states = states
-        self._readings = dict(zip(outputs, h, strict=True))
-        self._equations = [reading - field.convert(output) for output, reading in self._readings.items()]
-        self._sections: list[Solution] = []
-        self._more_sections = self._all_sections()
-
-    def in_states(self, formula: Fraction) -> Fraction:
-        return self._field.substitute(formula, self._readings)
-
-    def in_outputs(self, function: Fraction) -> Fraction | None:
-        """The formula, checked by putting h back in, or None when none is found."""
-        field = self._field
-        if field.symbols(function).isdisjoint(self._states):
-            return function
-        for candidate in self._candidates(function):
-            with contextlib.suppress(ZeroDivisionError, UndecidedError):
-                free = field.symbols(candidate).isdisjoint(self._states)
-                if free and field.is_zero(self.in_states(candidate) - function):
-                    return candidate
-        return None
-
-    def _candidates(self, function: Fraction) -> Iterator[Fraction]:
-        for number in itertools.count():
-            if number == len(self._sections):
-                section = next(self._more_sections, None)
-                if section is None:
-                    break
-                self._sections.append(section)
-            with contextlib.suppress(ZeroDivisionError, UndecidedError):
-                yield self._field.substitute(function, self._sections[number])
-        with contextlib.suppress(ZeroDivisionError, UndecidedError):
-            remainder = attempt(_SECONDS_FOR_SYMPY, lambda: self._remainder(function))
-            if remainder is not None:
-                yield remainder
-
-    def _all_sections(self) -> Iterator[Solution]:
-        """Maps x(y) with h(x(y)) = y, which hold the states that they do not solve for at constants."""
-        field = self._field
-        whole = solve(field, self._equations, self._states)
-        for constants in self._slices():
-            with contextlib.suppress(ZeroDivisionError, UndecidedError):
-                if whole is not None:
-                    fixed = {symbol: value for symbol, value in constants.items() if symbol not in whole}
-                    yield fixed | {symbol: field.substitute(value, fixed) for symbol, value in whole.items()}
-                    continue
-                for moving in itertools.islice(self._moving_states(), _MOST_CHOICES):
-                    fixed = {symbol: value for symbol, value in constants.items() if symbol not in moving}
-                    part = solve(
-                        field, [field.substitute(equation, fixed) for equation in self._equations], moving
-                    )
-                    if part is not None:
-                        yield fixed | part
-                        break
-
-    def _moving_states(self) -> Iterator[tuple[sp.Symbol, ...]]:
-        seen = set().union(*map(self._field.symbols, self._equations))
-        return itertools.combinations(
-            [state for state in self._states if state in seen], len(self._equations)
-        )
-
-    def _slices(self) -> Iterator[Solution]:
-        field = self._field
-        round_points = [dict.fromkeys(self._states, sp.Integer(value)) for value in (0, 1)]
-        points = itertools.chain(filter(field.domain.allows, round_points), field.domain.points(self._states))
-        for point in itertools.islice(points, 4):
-            yield {state: field.convert(point[state]) for state in self._states}
-
-    @cached_property
-    def _regular_slice(self) -> Solution:
-        """Constants for all but m states, such that h is still regular in those m."""
-        field = self._field
-        jacobian = [field.gradient(equation, self._states) for equation in self._equations]
-        echelon = Echelon(field, len(self._states), jacobian)
-        moving = {self._states[pivot] for pivot in echelon.pivots}
-        for constants in self._slices():
-            fixed = {symbol: value for symbol, value in constants.items() if symbol not in moving}
-            with contextlib.suppress(ZeroDivisionError):
-                if not field.is_zero(field.substitute(echelon.minor, fixed)):
-                    return fixed
-        return {}
-
-    def _remainder(self, function: Fraction) -> Fraction | None:
-        """Where h cannot be solved, as for x + x³: reduce modulo h(x) − y, with functions as unknowns."""
-        field = self._field
-        calls = {}
-        for call in field.expression(function).atoms(sp.Function, sp.Pow):
-            if call.has(*self._states) and not (call.is_Pow and call.exp.is_Integer):
-                arguments = [self.in_outputs(field.convert(argument)) for argument in call.args]
-                if all(argument is not None for argument in arguments):
-                    calls[call] = call.func(*(field.expression(a) for a in arguments if a is not None))
-        function = field.convert(field.expression(function).xreplace(calls))
-        sliced = [field.substitute(item, self._regular_slice) for item in (function, *self._equations)]
-        used = sorted(set().union(*(item.generators for item in sliced)))
-        unknown = {index: sp.Dummy() for index in used}
-
-        def polynomial(part: object) -> sp.Expr:
-            terms = field.ring.terms(part)
-            return sp.Add(*(rational(c) * sp.Mul(*(unknown[i] ** p for i, p in m.items())) for m, c in terms))
-
-        moving = [unknown[i] for i in used if not field.generators[i].symbols.isdisjoint(self._states)]
-        if not moving:
-            return sliced[0]
-        basis = sp.groebner(
-            [polynomial(item.numerator) for item in sliced[1:]], *moving, order="grevlex", field=True
-        )
-        above, below = (
-            sp.reduced(polynomial(part), basis.exprs, *moving, order="grevlex", field=True)[1]
-            for part in (sliced[0].numerator, sliced[0].denominator)
-        )
-        originals = {dummy: field.generators[index].expression for index, dummy in unknown.items()}
-        return field.convert(sp.cancel(above / below).xreplace(originals))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Iterable
 
@@ -13,35 +14,41 @@ class Lattice:
 
     def __init__(self, arguments: Iterable[sp.Expr], largest: int) -> None:
         self._largest = largest
+        self._announced = set(arguments)
         self._basis: list[sp.Expr] = []
         # Nothing refers to the basis yet, so an element can still be divided to make the multiples whole.
-        for argument in sorted(arguments, key=_simplicity):
-            multiples = self._rational_multiples(argument)
+        for argument in sorted(self._announced, key=_simplicity):
+            multiples = _rational_multiples(argument, self._basis)
             if multiples is None:
                 self._basis.append(_signed(argument))
-            elif all(max(abs(multiple.p), multiple.q) <= largest for multiple in multiples):
-                self._basis = [
-                    base / multiple.q for base, multiple in zip(self._basis, multiples, strict=True)
-                ]
+            elif all(max(abs(multiple.p), multiple.q) <= largest for multiple in multiples.values()):
+                self._basis = [base / multiples.get(base, sp.S.One).q for base in self._basis]
 
     def split(self, argument: sp.Expr) -> list[tuple[sp.Expr, int]]:
         """Pairs (basic argument, multiple) that sum to the argument."""
-        multiples = self._rational_multiples(argument)
-        if multiples is not None and all(m.is_Integer and abs(m) <= self._largest for m in multiples):
-            return [(base, int(m)) for base, m in zip(self._basis, multiples, strict=True) if m]
+        usable = self._basis
+        if argument not in self._announced:
+            # It comes from a substitution, which must not bring back a symbol that it removed.
+            usable = [base for base in usable if base.free_symbols <= argument.free_symbols]
+        multiples = _rational_multiples(argument, usable)
+        if multiples is not None and all(m.is_Integer and abs(m) <= self._largest for m in multiples.values()):
+            return [(base, int(multiple)) for base, multiple in multiples.items()]
         base = _signed(argument)
         if multiples is None:
             self._basis.append(base)
         return [(base, 1 if base == argument else -1)]
 
-    def _rational_multiples(self, argument: sp.Expr) -> list[sp.Rational] | None:
-        columns = [_terms(item) for item in (*self._basis, argument)]
-        keys = list({key: None for column in columns for key in column})
-        table = sp.Matrix(len(keys), len(columns), lambda i, j: columns[j].get(keys[i], 0))
-        reduced, pivots = table.rref()
-        return None if len(self._basis) in pivots else list(reduced[: len(self._basis), -1])
+
+def _rational_multiples(argument: sp.Expr, basis: list[sp.Expr]) -> dict[sp.Expr, sp.Rational] | None:
+    columns = [_terms(item) for item in (*basis, argument)]
+    keys = list({key: None for column in columns for key in column})
+    reduced, pivots = sp.Matrix(len(keys), len(columns), lambda i, j: columns[j].get(keys[i], 0)).rref()
+    if len(basis) in pivots:
+        return None
+    return {basis[pivot]: reduced[row, -1] for row, pivot in enumerate(pivots) if reduced[row, -1]}
 
 
+@functools.lru_cache(maxsize=1024)
 def _terms(argument: sp.Expr) -> dict[sp.Expr, sp.Rational]:
     return {key: value for key, value in sp.expand(argument).as_coefficients_dict().items() if value}
 

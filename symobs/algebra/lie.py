@@ -27,9 +27,7 @@ class VectorField:
         self.field = field
         self.coordinates = coordinates
         self.components = components
-        self.derivative = Derivative(
-            field, dict(zip(coordinates, components, strict=True)) | dict(drift or {})
-        )
+        self.derivative = Derivative(field, dict(zip(coordinates, components, strict=True)) | dict(drift or {}))
 
     @cached_property
     def _jacobian_columns(self) -> list[Vector]:

@@ -32,10 +32,7 @@ class Echelon:
         """The row less its part in the span of the rows from number `start` on."""
         for known, pivot in zip(self.rows[start:], self.pivots[start:], strict=True):
             if factor := row[pivot]:
-                row = [
-                    entry - factor * other if other else entry
-                    for entry, other in zip(row, known, strict=True)
-                ]
+                row = [entry - factor * other if other else entry for entry, other in zip(row, known, strict=True)]
         return row
 
     def add(self, row: Vector, start: int = 0) -> bool:
@@ -45,9 +42,7 @@ class Echelon:
         if pivot is None:
             return False
         self.minor *= row[pivot]
-        self.rows.append(
-            row if row[pivot].is_one else [entry / row[pivot] if entry else entry for entry in row]
-        )
+        self.rows.append(row if row[pivot].is_one else [entry / row[pivot] if entry else entry for entry in row])
         self.pivots.append(pivot)
         return True
 
@@ -95,9 +90,7 @@ def unit(field: Field, size: int, place: int) -> Vector:
 def dual_vectors(field: Field, rows: Sequence[Vector], places: Sequence[int]) -> list[Vector]:
     """The columns numbered `places` of the inverse of a regular matrix."""
     width = len(rows[0])
-    augmented = [
-        [*row, *(field.one if i == place else field.zero for place in places)] for i, row in enumerate(rows)
-    ]
+    augmented = [[*row, *(field.one if i == place else field.zero for place in places)] for i, row in enumerate(rows)]
     echelon = Echelon(field, width, augmented)
     return [echelon.solution(width + number) for number in range(len(places))]
 

@@ -81,9 +81,7 @@ def differentiated(
     """The derivative along a direction, in which the unknowns' variables change at `rates`."""
     total: Linear = {key: rate for key, coefficient in linear.items() if (rate := derivative(coefficient))}
     for variable, rate in rates.items():
-        raised: Linear = {
-            j.raised(variable): c for j, c in linear.items() if j and variable in j.unknown.variables
-        }
+        raised: Linear = {j.raised(variable): c for j, c in linear.items() if j and variable in j.unknown.variables}
         total = added(total, raised, rate)
     return total
 
@@ -117,9 +115,7 @@ def solve_linear_pdes(
         try:
             solver.simplify()
         except Contradiction:
-            raise UndecidedError(
-                "A linear differential equation is left that has no polynomial solution."
-            ) from None
+            raise UndecidedError("A linear differential equation is left that has no polynomial solution.") from None
     return [value.get(None, field.zero) for value in solver.values]
 
 
@@ -176,9 +172,7 @@ class _Solver:
         seen = set().union(*map(self._field.symbols, equation.terms.values()))
         for variable in (symbol for symbol in self._variables if symbol in seen - inside):
             scaled = self._scaled(equation.terms, equation.jets[0])
-            rate = {
-                key: c for key, c in self._partial(scaled, [variable]).items() if not self._field.is_zero(c)
-            }
+            rate = {key: c for key, c in self._partial(scaled, [variable]).items() if not self._field.is_zero(c)}
             if rate:
                 self.equations.append(_Equation(rate, equation.origins))
                 for jet in self.equations[-1].jets[:1]:
@@ -202,9 +196,7 @@ class _Solver:
             value = {key: -c for key, c in self._scaled(equation.terms, jet).items() if key != jet}
             try:
                 for variable in jet.steps_from():
-                    value = {
-                        key: antiderivative(self._field, c, variable, self._near) for key, c in value.items()
-                    }
+                    value = {key: antiderivative(self._field, c, variable, self._near) for key, c in value.items()}
             except UndecidedError as doubt:
                 doubts.append(doubt)
                 continue
@@ -220,18 +212,13 @@ class _Solver:
     def _is_integrable(self, equation: _Equation, jet: Jet) -> bool:
         allowed = set(jet.unknown.variables) - set(jet.steps_from())
         others = (other for other in equation.jets if other != jet)
-        return all(
-            other.unknown != jet.unknown and allowed.issuperset(other.unknown.variables) for other in others
-        )
+        return all(other.unknown != jet.unknown and allowed.issuperset(other.unknown.variables) for other in others)
 
     def _eliminate(self) -> bool:
         for tool, equation in itertools.permutations(self.equations, 2):
             leader = tool.jets[0]
             for jet in equation.jets:
-                if (
-                    jet.unknown == leader.unknown
-                    and min(map(int.__sub__, jet.orders, leader.orders), default=0) >= 0
-                ):
+                if jet.unknown == leader.unknown and min(map(int.__sub__, jet.orders, leader.orders), default=0) >= 0:
                     raised = self._partial(self._scaled(tool.terms, leader), jet.steps_from(leader.orders))
                     equation.terms = added(equation.terms, raised, -equation.terms[jet])
                     equation.origins |= tool.origins
@@ -257,6 +244,4 @@ class _Solver:
 
     def polynomial(self, variables: Sequence[sp.Symbol]) -> Linear:
         monomials = itertools.combinations_with_replacement((sp.S.One, *variables), _ANSATZ_DEGREE)
-        return {
-            Jet.of(Unknown(next(self._numbers), ())): self._field.convert(math.prod(m)) for m in monomials
-        }
+        return {Jet.of(Unknown(next(self._numbers), ())): self._field.convert(math.prod(m)) for m in monomials}

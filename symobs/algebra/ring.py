@@ -62,11 +62,7 @@ class Ring:
         return Fraction(self, self.current(polynomial), self.one)
 
     def current(self, polynomial: Polynomial) -> Polynomial:
-        return (
-            polynomial
-            if polynomial.context() is self.context
-            else polynomial.project_to_context(self.context)
-        )
+        return polynomial if polynomial.context() is self.context else polynomial.project_to_context(self.context)
 
     def degrees(self, polynomial: Polynomial) -> dict[int, int]:
         """The degree in each generator that occurs."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import flint
 import sympy as sp
@@ -11,6 +11,7 @@ import sympy as sp
 from symobs.algebra.balls import Enclosure, whole_power
 from symobs.algebra.domain import Domain, Point, restrictions
 from symobs.algebra.generators import Generators
+from symobs.algebra.replay import Replay
 from symobs.algebra.ring import Polynomial
 from symobs.errors import UndecidedError
 from symobs.limits import attempt
@@ -37,7 +38,7 @@ class ZeroTest:
 
     def __init__(self, generators: Generators) -> None:
         self._generators = generators
-        self._points: dict[tuple[sp.Symbol, ...], tuple[list[Point], Iterator[Point]]] = {}
+        self._points: dict[tuple[sp.Symbol, ...], Replay[Point]] = {}
 
     def is_zero(self, polynomial: Polynomial) -> bool:
         """Raises UndecidedError when it can be neither proved nor refuted, or differs between regions."""
@@ -56,9 +57,7 @@ class ZeroTest:
         expression = self._generators.expression(ring.polynomial(polynomial))
         shown = text(expression) if len(polynomial) < 12 else f"an expression of {len(polynomial)} terms"
         if True in outcomes:
-            cause = (
-                "abs, sign, min or max switches" if signs else "a root or an inverse function changes branch"
-            )
+            cause = "abs, sign, min or max switches" if signs else "a root or an inverse function changes branch"
             raise UndecidedError(
                 f"The answer differs between regions: {shown} vanishes on one side of where {cause}, "
                 "and not on the other. Choose a region with 'assume'."
@@ -66,22 +65,13 @@ class ZeroTest:
         if attempt(_REWRITING_SECONDS, lambda: self._rewrites_to_zero(expression)):
             return True
         if not outcomes:
-            raise UndecidedError(
-                f"No real point was found at which {shown} is defined and the assumptions hold."
-            )
-        raise UndecidedError(
-            f"It could not be proved whether {shown} is zero. It is zero at the points tried."
-        )
+            raise UndecidedError(f"No real point was found at which {shown} is defined and the assumptions hold.")
+        raise UndecidedError(f"It could not be proved whether {shown} is zero. It is zero at the points tried.")
 
-    def _nonzero_at_points(
-        self, polynomial: Polynomial, parts: dict[int, sp.Expr], forced: Point
-    ) -> set[bool]:
+    def _nonzero_at_points(self, polynomial: Polynomial, parts: dict[int, sp.Expr], forced: Point) -> set[bool]:
         calls = {call for part in parts.values() for call in part.atoms(sp.Function, sp.Pow, sp.Min, sp.Max)}
         one_piece = all(
-            isinstance(call, _ONE_PIECE)
-            or call in forced
-            or call.is_number
-            or (call.is_Pow and call.exp.is_Integer)
+            isinstance(call, _ONE_PIECE) or call in forced or call.is_number or (call.is_Pow and call.exp.is_Integer)
             for call in calls
         )
         symbols = tuple(sorted({symbol for part in parts.values() for symbol in part.free_symbols}, key=str))
@@ -105,12 +95,8 @@ class ZeroTest:
                     break
         return set(outcomes)
 
-    def _sample(self, symbols: tuple[sp.Symbol, ...]) -> Iterator[Point]:
-        drawn, source = self._points.setdefault(symbols, ([], self._generators.domain.points(symbols)))
-        yield from list(drawn)
-        for point in source:
-            drawn.append(point)
-            yield point
+    def _sample(self, symbols: tuple[sp.Symbol, ...]) -> Replay[Point]:
+        return self._points.setdefault(symbols, Replay(self._generators.domain.points(symbols)))
 
     def _rewrites_to_zero(self, expression: sp.Expr) -> bool:
         domain = Domain((*self._generators.domain.assumptions, *restrictions([expression])))

@@ -63,20 +63,14 @@ def check(
     summary += (plain.statement, *_news(extension, plain))
     derivation = Derivation(titled("Observers for", system), summary, (opening, *steps, *later))
     forms = {"normal-form": for_given_values(plain), "extension": for_given_values(extension).form}
-    methods = tuple(
-        name for name, form in forms.items() if form is not None and design_obstacle(system, form) is None
-    )
+    methods = tuple(name for name, form in forms.items() if form is not None and design_obstacle(system, form) is None)
     timed_out = timed_out or plain.timed_out or extension.timed_out
-    return Check(
-        system, observed, plain, _output_transformation(generic), extension, methods, timed_out, derivation
-    )
+    return Check(system, observed, plain, _output_transformation(generic), extension, methods, timed_out, derivation)
 
 
 def _news(extension: Extension, plain: NormalForm) -> tuple[Text, ...]:
     """What the extension has to add to the answer without filters."""
-    adds_nothing = (
-        extension.orders is not None and not any(extension.orders) and plain.at_given_values is None
-    )
+    adds_nothing = extension.orders is not None and not any(extension.orders) and plain.at_given_values is None
     return () if adds_nothing or plain.system.is_discrete else (extension.statement,)
 
 
@@ -85,9 +79,7 @@ def design_obstacle(system: System, form: NormalForm) -> str | None:
     if form.verdict != "yes":
         return form.reason
     if system.sampling is not None:
-        return (
-            "The outputs are sampled, and these observers need them at all times. Remove the 'sample' line."
-        )
+        return "The outputs are sampled, and these observers need them at all times. Remove the 'sample' line."
     if any(value.has(*form.system.states) for value in form.injection):
         return (
             "The normal form exists, but γ has no closed formula in the outputs. "
@@ -100,7 +92,5 @@ def _output_transformation(plain: NormalForm) -> Answer:
     if plain.verdict == "yes":
         return Answer("yes", say("None is needed: the outputs serve as they are."))
     if plain.increments is not None and sum(plain.increments) < len(plain.system.states):
-        return Answer(
-            "no", say("A function of the outputs adds no information, and ", plain.conditions[0].statement)
-        )
+        return Answer("no", say("A function of the outputs adds no information, and ", plain.conditions[0].statement))
     return Answer("undecided", say("symobs does not search for a transformation of the outputs."))

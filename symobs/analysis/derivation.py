@@ -30,15 +30,15 @@ _PLAIN = {
 }
 
 
-class Notation(sp.Symbol):  # type: ignore[misc]
+class Notation(sp.Symbol):
     """A piece of the derivation's own notation. Its name is LaTeX, and never holds a user's text."""
 
 
-class Rate(sp.Function):  # type: ignore[misc]
+class Rate(sp.Function):
     """The time derivative of a symbol, for the left of an equation."""
 
 
-class Next(sp.Function):  # type: ignore[misc]
+class Next(sp.Function):
     """The next value of a symbol in discrete time."""
 
 
@@ -67,9 +67,22 @@ class Equation:
 
 
 @dataclass(frozen=True)
+class Points:
+    """A list of separate statements."""
+
+    entries: tuple[Text, ...]
+
+
+Item = Text | Equation | Points
+
+
+@dataclass(frozen=True)
 class Step:
+    """A step that `is_part` belongs to the last one before it that is not."""
+
     title: str
-    items: tuple[Text | Equation, ...]
+    items: tuple[Item, ...]
+    is_part: bool = False
 
 
 @dataclass(frozen=True)
@@ -82,9 +95,7 @@ class Derivation:
 
 
 def say(*parts: str | Verbatim | sp.Basic | Text) -> Text:
-    return Text(
-        tuple(piece for part in parts for piece in (part.parts if isinstance(part, Text) else [part]))
-    )
+    return Text(tuple(piece for part in parts for piece in (part.parts if isinstance(part, Text) else [part])))
 
 
 def series(items: Iterable[str | sp.Basic | Text], last: str = " and ") -> Text:
@@ -139,11 +150,10 @@ def plain(part: str | Verbatim | sp.Basic) -> str:
         return f"({', '.join(map(plain, part))})"
     if isinstance(part, Rate | Next):
         return text(part.args[0]) + ("'" if isinstance(part, Rate) else "[k+1]")
-    return text(
-        part.xreplace({item: sp.Symbol(_plain_mathematics(item.name)) for item in part.atoms(Notation)})
-    )
+    return text(part.xreplace({item: sp.Symbol(_plain_mathematics(item.name)) for item in part.atoms(Notation)}))
 
 
 def _plain_mathematics(latex: str) -> str:
+    latex = latex.replace(r"\partial ", "∂")
     words = re.sub(r"\\[a-zA-Z]+|\\.", lambda match: _PLAIN.get(match[0], match[0][1:]), latex)
     return re.sub(r"([_^])\{([^{}]*[-+,][^{}]*)\}", r"\1(\2)", words).replace("{", "").replace("}", "")

@@ -13,7 +13,7 @@ from typing import Any
 import sympy as sp
 from sympy.utilities.iterables import multiset_permutations
 
-from symobs.analysis.derivation import Derivation, Equation, Rate, Step, Text, Verbatim, numbers, say
+from symobs.analysis.derivation import Derivation, Equation, Item, Points, Rate, Step, Text, Verbatim, numbers, say
 from symobs.analysis.filter_conditions import FilterConditions, filter_conditions
 from symobs.analysis.flag import indices_of
 from symobs.analysis.given_values import beside, carries_over
@@ -27,7 +27,7 @@ from symobs.analysis.normal_form.decision import (
 )
 from symobs.analysis.normal_form.explanation import region_statement
 from symobs.analysis.normal_form.plant import Plant
-from symobs.analysis.normal_form.search import Search
+from symobs.analysis.normal_form.search import Search, cause
 from symobs.analysis.verdict import Answer, Verdict
 from symobs.errors import InputError, TimeLimitError, UndecidedError
 from symobs.limits import DEFAULT_TIME_LIMIT, Deadline, TimeLimit
@@ -68,9 +68,7 @@ class Extension(Answer):
     filters: Mapping[sp.Symbol, sp.Expr] = dataclasses.field(default_factory=lambda: FrozenMapping({}))
     form: NormalForm | None = None
     filter_conditions: FilterConditions | None = None
-    attempts: Mapping[Orders, Answer] = dataclasses.field(
-        default_factory=lambda: FrozenMapping({}), repr=False
-    )
+    attempts: Mapping[Orders, Answer] = dataclasses.field(default_factory=lambda: FrozenMapping({}), repr=False)
     timed_out: bool = False
     at_given_values: Extension | None = None
 
@@ -99,9 +97,7 @@ def extension_within(
     system = plain.system
     wanted = None if orders is None else checked_orders(orders, system)
     if max_filters is not None and not (isinstance(max_filters, int) and 0 <= max_filters <= HIGHEST_ORDER):
-        raise InputError(
-            f"The most filters must be a whole number from 0 to {HIGHEST_ORDER}, not {max_filters!r}."
-        )
+        raise InputError(f"The most filters must be a whole number from 0 to {HIGHEST_ORDER}, not {max_filters!r}.")
     generic = _Extender(plain, deadline).result(wanted, max_filters)
     if carries_over(system, region_of(generic.form)):
         return generic
@@ -150,9 +146,7 @@ def _candidates(indices: Orders, max_filters: int | None) -> tuple[list[Orders],
     levelling = [tuple(orders) for orders in itertools.islice(multiset_permutations(gaps), _MOST_CANDIDATES)]
     if max_filters is None:
         totals = range(max(_USUAL_TOTAL, sum(gaps)) + 1)
-        bound = max(
-            total for total in totals if total < 2 or math.comb(total + len(gaps), total) <= _MOST_CANDIDATES
-        )
+        bound = max(total for total in totals if total < 2 or math.comb(total + len(gaps), total) <= _MOST_CANDIDATES)
     else:
         bound = max_filters
         levelling = [orders for orders in levelling if sum(orders) <= bound]
@@ -170,15 +164,11 @@ class _Extender:
         zeros = (0,) * len(system.h)
         if orders == zeros or (orders is None and plain.verdict == "yes"):
             statement = say("No filter is needed.") if plain.verdict == "yes" else plain.statement
-            return self._plain_result(
-                plain.verdict, statement, orders=zeros, form=plain, timed_out=plain.timed_out
-            )
+            return self._plain_result(plain.verdict, statement, orders=zeros, form=plain, timed_out=plain.timed_out)
         if plain.increments is None or plain.timed_out:
             return self._plain_result("undecided", plain.conditions[-1].statement, timed_out=plain.timed_out)
         if sum(plain.increments) < len(system.states):
-            return self._plain_result(
-                "no", say("Filters add no information, and ", plain.conditions[0].statement)
-            )
+            return self._plain_result("no", say("Filters add no information, and ", plain.conditions[0].statement))
         if orders is None and len(zeros) == 1:
             return self._plain_result(plain.verdict, say(_ONE_OUTPUT))
         try:
@@ -191,9 +181,7 @@ class _Extender:
             return self._plain_result("undecided", say(Verbatim(str(error))), timed_out=True)
 
     def _searched(self, indices: Orders, max_filters: int | None) -> Extension:
-        candidates, bound = self._deadline.run(
-            "listing filter orders", lambda: _candidates(indices, max_filters)
-        )
+        candidates, bound = self._deadline.run("listing filter orders", lambda: _candidates(indices, max_filters))
         plant = Plant(self._system)
         for orders in filter(any, candidates):
             task = f"testing the filter orders {numbers(orders)}"
@@ -223,16 +211,14 @@ class _Extender:
             )
         else:
             statement = say(f"{lead}: ", form.statement)
-        definition = (
+        definition: tuple[Item, ...] = (
             say(
                 f"We take $q$ = {numbers(orders)}. The filters run on measured signals, so their states are known. ",
                 "They, and the virtual outputs, are",
             ),
             *(Equation(Rate(state), rate) for state, rate in filters.items()),
             *(Equation(name, value) for name, value in zip(form.system.outputs, form.system.h, strict=True)),
-            say(
-                "In the conditions for the extended system, $x$, $f$ and $h$ stand for its state, field and outputs."
-            ),
+            say("In the conditions for the extended system, $x$, $f$ and $h$ stand for its state, field and outputs."),
         )
         steps = [self._opening(*definition)]
         conditions = None
@@ -240,7 +226,9 @@ class _Extender:
             if (found := _filter_conditions(plant, orders, search)) is not None:
                 conditions = found[0]
                 steps.append(found[1])
-        steps += [Step(f"Extended system. {step.title}", step.items) for step in form.derivation.steps[2:]]
+        steps += [
+            Step(f"{step.title} (extended system)", step.items, is_part=True) for step in form.derivation.steps[2:]
+        ]
         self._attempts[orders] = answer
         fields = {
             "orders": orders,
@@ -250,34 +238,28 @@ class _Extender:
         }
         return self._extension(answer.verdict, statement, steps, **fields)
 
-    def _opening(self, *items: Text | Equation) -> Step:
+    def _opening(self, *items: Item) -> Step:
         method = say(
             r"Pass output $j$ through $q_j$ stable filters, $\dot w_1 = -w_1 + h_j$ and $\dot w_s = -w_s + w_{s-1}$, ",
             "and measure the last of them in its place (Jo, 2004). The extended system may have a normal form.",
         )
         attempts = list(self._attempts.items())
-        tried = [
-            say(f"For $q$ = {numbers(orders)}: ", answer.statement)
-            for orders, answer in attempts[:_MOST_ATTEMPTS_SHOWN]
-        ]
+        tried = [say(f"$q$ = {numbers(q)}.", cause(answer)) for q, answer in attempts[:_MOST_ATTEMPTS_SHOWN]]
         if rest := attempts[_MOST_ATTEMPTS_SHOWN:]:
-            tried.append(say(f"Nor was a form found for {', '.join(numbers(orders) for orders, _ in rest)}."))
-        return Step("Dynamic extension", (method, *tried, *items))
+            tried.append(say(f"Likewise {', '.join(numbers(orders) for orders, _ in rest)}."))
+        failures = (say("These orders gave none:"), Points(tuple(tried))) if tried else ()
+        return Step("Dynamic extension", (method, *failures, *items))
 
     def _plain_result(self, verdict: Verdict, statement: Text, **fields: Any) -> Extension:
         needless = self._plain.verdict == "yes" or self._system.is_discrete
         proof = [say(_ONE_OUTPUT_PROOF)] if statement == say(_ONE_OUTPUT) else []
-        return self._extension(
-            verdict, statement, [] if needless else [self._opening(statement, *proof)], **fields
-        )
+        return self._extension(verdict, statement, [] if needless else [self._opening(statement, *proof)], **fields)
 
     def _extension(self, verdict: Verdict, statement: Text, steps: list[Step], **fields: Any) -> Extension:
         plain = self._plain.derivation
         summary = (*plain.summary, statement) if steps else plain.summary
         derivation = Derivation(titled("Dynamic extension of", self._system), summary, (*plain.steps, *steps))
-        return Extension(
-            verdict, statement, self._system, derivation, attempts=FrozenMapping(self._attempts), **fields
-        )
+        return Extension(verdict, statement, self._system, derivation, attempts=FrozenMapping(self._attempts), **fields)
 
 
 def _filter_conditions(plant: Plant, orders: Orders, search: Search) -> tuple[FilterConditions, Step] | None:

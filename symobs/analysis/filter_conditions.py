@@ -18,7 +18,7 @@ from symobs.algebra.field import Vector
 from symobs.algebra.lie import VectorField
 from symobs.algebra.linear import dual_vectors
 from symobs.algebra.ring import Fraction
-from symobs.analysis.derivation import Equation, Step, Text, ad_name, named, say, shown, shown_column
+from symobs.analysis.derivation import Item, Step, ad_name, named, say, shown, shown_column
 from symobs.analysis.flag import successive
 from symobs.analysis.normal_form.plant import Plant
 from symobs.analysis.verdict import Condition
@@ -72,13 +72,12 @@ def filter_conditions(
         for a, b in itertools.permutations(fields, 2)
     )
     first, first_items = _all_vanish(plant, "(22)", r"all $\operatorname{ad}_f^k \tau_i$ commute.", brackets)
-    claim = (
-        r"$(\partial \zeta_i^k/\partial x)\,\operatorname{ad}_f^l \tau_j = 0$ whenever $(i, k) \ne (j, l)$."
-    )
+    claim = r"$(\partial \zeta_i^k/\partial x)\,\operatorname{ad}_f^l \tau_j = 0$ whenever $(i, k) \ne (j, l)$."
     second, second_items = _all_vanish(plant, "(23)", claim, slopes)
-    items = [
+    items: list[Item] = [
         say(
-            r"Jo states the conditions without the filter states. Let $\psi_j^k = L_f^{k-1} h_j$ if $q_j = 0$, and otherwise ",
+            r"Jo states the conditions without the filter states. ",
+            r"Let $\psi_j^k = L_f^{k-1} h_j$ if $q_j = 0$, and otherwise ",
             r"$\psi_j^k = \sum_{s=0}^{k-1} (-1)^{k-1-s} \binom{k+q_j-2-s}{q_j-1} L_f^s h_j$. Here",
         ),
         *(
@@ -94,7 +93,11 @@ def filter_conditions(
         ),
         *(named(name(key), shown_column(field, vector.components)) for key, vector in fields.items()),
         say(
-            r"The bracket of order $k$ in the extended system is $(\operatorname{ad}_f^k \tau_i, \zeta_i^k)$, with"
+            r"The bracket of order $k$ in the extended system is $(\operatorname{ad}_f^k \tau_i, \zeta_i^k)$. ",
+            r"Here $\zeta_i^0 = 0$, and the entry $\zeta$ for filter $s$ of output $j$ goes over to ",
+            r"$L_f \zeta + \zeta - b$ ",
+            r"at the next order, where $b$ is the entry for filter $s - 1$, or for $s = 1$ ",
+            r"the derivative of $h_j$ along $\operatorname{ad}_f^k \tau_i$. So",
         ),
         *(named(zeta_name(key), shown_column(field, vector)) for key, vector in zeta.items()),
         *first_items,
@@ -112,7 +115,7 @@ def filter_conditions(
         condition_22=first,
         condition_23=second,
     )
-    return found, Step("The conditions in the original coordinates", tuple(items))
+    return found, Step("The conditions in the original coordinates", tuple(items), is_part=True)
 
 
 def _psi(plant: Plant, reading: Fraction, order: int, count: int) -> Vector:
@@ -141,11 +144,11 @@ def _next_zeta(plant: Plant, orders: Sequence[int], vector: VectorField, zeta: V
 
 def _all_vanish(
     plant: Plant, number: str, claim: str, vectors: Iterable[tuple[str, Vector]]
-) -> tuple[Condition, list[Text | Equation]]:
+) -> tuple[Condition, list[Item]]:
     for name, vector in vectors:
         if not plant.field.all_zero(vector):
             witness = sp.ImmutableMatrix(plant.field.expressions(vector))
-            items = [
+            items: list[Item] = [
                 say(f"Jo's condition {number} is that {claim} It fails:"),
                 named(name, shown_column(plant.field, vector)),
             ]

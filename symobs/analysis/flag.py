@@ -87,9 +87,7 @@ def increments_at(
     echelon, increments, values = Echelon(field, len(variables)), [], _converted(field, point)
     for functions in itertools.islice(orders, most):
         try:
-            rows = [
-                [field.substitute(entry, values) for entry in field.gradient(f, variables)] for f in functions
-            ]
+            rows = [[field.substitute(entry, values) for entry in field.gradient(f, variables)] for f in functions]
         except ZeroDivisionError:
             raise UndecidedError("A derivative of an output is not defined at the point.") from None
         increments.append(sum(map(echelon.add, rows)))

@@ -10,7 +10,7 @@ import sympy as sp
 
 from symobs.algebra.domain import Domain
 from symobs.algebra.field import Field
-from symobs.analysis.derivation import Derivation, Step, Text, at_values, say
+from symobs.analysis.derivation import Derivation, Text, at_values, say
 from symobs.analysis.verdict import Answer
 from symobs.errors import InputError, UndecidedError
 from symobs.model.functions import substitute
@@ -60,7 +60,9 @@ def beside(generic: Any, special: Any) -> Any:
     if special.verdict == generic.verdict != "yes":
         return generic
     remark = warning(generic.system, special.statement, is_sure=special.verdict != "undecided")
-    later = tuple(Step(f"At the given values. {step.title}", step.items) for step in special.derivation.steps)
+    later = tuple(
+        dataclasses.replace(step, title=f"{step.title}, at the given values") for step in special.derivation.steps
+    )
     known = generic.derivation
     return dataclasses.replace(
         generic,

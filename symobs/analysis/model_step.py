@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from symobs.analysis.derivation import Equation, Next, Rate, Step, Text, Verbatim, at_values, say, series
+from symobs.analysis.derivation import Equation, Item, Next, Rate, Step, Text, Verbatim, at_values, say, series
 from symobs.model.system import System
 
 
@@ -22,17 +22,13 @@ def model_step(system: System) -> Step:
         opening = say(opening, " The known inputs are " if system.inputs[1:] else " The known input is ")
         opening = say(opening, series(system.inputs), ".")
     opening = say(opening, " The right-hand sides below make up $f$, and the outputs $h$, in this order.")
-    items: list[Text | Equation] = [opening, *equations(system)]
+    items: list[Item] = [opening, *equations(system)]
     if system.parameters:
-        values = (
-            say(" The values given are ", at_values(system.values.items()), ".") if system.values else say()
-        )
+        values = say(" The values given are ", at_values(system.values.items()), ".") if system.values else say()
         items.append(say("Parameters stay symbols (", series(system.parameters, ", "), ").", values))
     if system.assumptions:
         items.append(say("It is assumed that ", series(system.assumptions), "."))
     if system.at:
         rest = " Whatever it leaves out is generic." if set(system.states) - system.at.keys() else ""
-        items.append(
-            say("Local conditions are tested at the point ", at_values(system.at.items()), ".", rest)
-        )
+        items.append(say("Local conditions are tested at the point ", at_values(system.at.items()), ".", rest))
     return Step("The system", tuple(items))

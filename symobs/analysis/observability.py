@@ -16,9 +16,9 @@ from symobs.algebra.lie import VectorField
 from symobs.algebra.linear import Echelon, unit
 from symobs.algebra.ring import Fraction
 from symobs.analysis.derivation import (
-    MOST_TERMS_SHOWN,
     Derivation,
     Equation,
+    Item,
     Step,
     Text,
     Verbatim,
@@ -40,6 +40,8 @@ from symobs.model.names import Names
 from symobs.model.system import System, all_symbols, require_system, with_values_substituted
 
 _SECONDS_PAST_N_ORDERS = 2.0
+_LARGEST_MATRIX_SHOWN = 6
+_MOST_TERMS_READ = 30
 
 
 @dataclass(frozen=True)
@@ -83,9 +85,7 @@ def observability(
     The question is local and generic, and the inputs are known and generic. An unknown parameter is a state
     that does not change.
     """
-    return _with_given_values(
-        require_system(system), _unknown_parameters(system, unknown), Deadline.of(time_limit)
-    )
+    return _with_given_values(require_system(system), _unknown_parameters(system, unknown), Deadline.of(time_limit))
 
 
 def _with_given_values(system: System, unknown: Sequence[sp.Symbol], deadline: Deadline) -> Observability:
@@ -119,13 +119,11 @@ def _unknown_parameters(system: System, unknown: str | Iterable[str | sp.Symbol]
     return list(dict.fromkeys(select(name, system.parameters, "parameter") for name in names))
 
 
-def derivative_equations(
-    field: Field, orders: Iterable[Vector], count: int, discrete: bool = False
-) -> list[Equation]:
+def derivative_equations(field: Field, orders: Iterable[Vector], count: int, discrete: bool = False) -> list[Equation]:
     """The outputs' derivatives below order `count`, for as long as they are short enough to read."""
     found = []
     for order, functions in enumerate(itertools.islice(orders, count)):
-        if sum(function.size for function in functions) > MOST_TERMS_SHOWN // 2:
+        if sum(function.size for function in functions) > _MOST_TERMS_READ:
             break
         for output, function in enumerate(functions if order else []):
             name = rf"h_{{{output + 1}}} \circ f^{{{order}}}" if discrete else lie_name(output, order)
@@ -151,9 +149,7 @@ class _Analysis:
         for name in system.inputs:
             current = name
             for order in range(1, self._most_orders if system.at else len(self._variables) + 1):
-                suffix = (
-                    f"next{order}" if system.is_discrete else {1: "dot", 2: "ddot"}.get(order, f"d{order}")
-                )
+                suffix = f"next{order}" if system.is_discrete else {1: "dot", 2: "ddot"}.get(order, f"d{order}")
                 following = names.one(f"{name}_{suffix}")
                 later[current], current = self._field.convert(following), following
         return later
@@ -181,9 +177,7 @@ class _Analysis:
         size = len(self._variables)
         echelon, increments = Echelon(self._field, size), []
         for functions in itertools.islice(self._orders(), size):
-            increments.append(
-                sum(echelon.add(self._field.gradient(item, self._variables)) for item in functions)
-            )
+            increments.append(sum(echelon.add(self._field.gradient(item, self._variables)) for item in functions))
             if len(echelon) == size:
                 break
         return echelon, (*increments, *[0] * (size - len(increments)))
@@ -212,9 +206,7 @@ class _Analysis:
         candidates = enumerate(self._variables if len(echelon) < size else [])
         hidden = [name for place, name in candidates if not echelon.spans(unit(field, size, place))]
         edges = [nonzero(item.lhs - item.rhs) for item in restrictions([*system.f, *system.h], smooth=True)]
-        singular = dict.fromkeys(
-            [*field.factors(echelon.minor), *(item.lhs for item in field.open_conditions(edges))]
-        )
+        singular = dict.fromkeys([*field.factors(echelon.minor), *(item.lhs for item in field.open_conditions(edges))])
 
         summary = [
             _generic_statement(len(echelon), size, indices, hidden),
@@ -241,6 +233,16 @@ class _Analysis:
             derivation=Derivation(titled("Observability of", system), tuple(summary), steps),
         )
 
+    def _independent_rows(self, count: int) -> sp.ImmutableMatrix | None:
+        field, rows = self._field, []
+        echelon = Echelon(field, len(self._variables))
+        for functions in itertools.islice(self._orders(), count):
+            if sum(function.size for function in functions) > _MOST_TERMS_READ:
+                return None
+            gradients = (field.gradient(function, self._variables) for function in functions)
+            rows += [field.expressions(row) for row in gradients if echelon.add(row)]
+        return sp.ImmutableMatrix(rows)
+
     def _step(self, echelon: Echelon, increments: tuple[int, ...], summary: list[Text]) -> Step:
         system = self._system
         if system.is_discrete:
@@ -250,15 +252,11 @@ class _Analysis:
                 r"The time derivatives of the outputs are $L_f^k h$, where $L_f h = (\partial h/\partial x) f$."
             )
             if system.inputs or any(item.has(system.time) for item in (*system.f, *system.h)):
-                opening = say(
-                    opening, " Here $L_f$ is the total derivative: it acts on time and on the inputs too."
-                )
+                opening = say(opening, " Here $L_f$ is the total derivative: it acts on time and on the inputs too.")
         if self._unknown:
-            opening = say(
-                opening, " These parameters are unknown, and count as states: ", series(self._unknown), "."
-            )
+            opening = say(opening, " These parameters are unknown, and count as states: ", series(self._unknown), ".")
         orders = max((order + 1 for order, increment in enumerate(increments) if increment), default=0)
-        items = [
+        items: list[Item] = [
             opening,
             *derivative_equations(self._field, self._orders(), orders, system.is_discrete),
             say(
@@ -267,10 +265,11 @@ class _Analysis:
             ),
         ]
         if len(echelon):
-            items += [
-                say(r"Take the rows that add rank, by rising order, at the columns where they have pivots. "),
-                named(r"\text{Their determinant}", shown(self._field, echelon.minor)),
-            ]
+            rows = self._independent_rows(orders) if len(self._variables) <= _LARGEST_MATRIX_SHOWN else None
+            items.append(say("Take the differentials that add rank, by rising order, as the rows of a matrix $Q$."))
+            items += [] if rows is None else [named("Q", rows)]
+            what = "determinant" if len(echelon) == len(self._variables) else "minor at the pivot columns"
+            items += [say(f"Up to its sign, its {what} is"), named(r"\Delta", shown(self._field, echelon.minor))]
         return Step("Observability", (*items, say(*(say(line, " ") for line in summary))))
 
 
@@ -278,15 +277,13 @@ def _generic_statement(rank: int, size: int, indices: tuple[int, ...], hidden: l
     figures = f"rank {rank} of {size}, indices {numbers(indices)}."
     if rank == size:
         return say(f"The system is locally observable: {figures}")
-    return say(
-        f"The system is not observable: {figures} The outputs do not determine ", series(hidden, " or "), "."
-    )
+    return say(f"The system is not observable: {figures} The outputs do not determine ", series(hidden, " or "), ".")
 
 
 def _singular_statement(singular: list[sp.Expr]) -> Text:
     if not singular:
         return say("The indices are regular everywhere.")
-    if sum(len(sp.Add.make_args(factor)) for factor in singular) > MOST_TERMS_SHOWN // 4:
+    if sum(len(sp.Add.make_args(factor)) for factor in singular) > _MOST_TERMS_READ:
         return say("The indices are regular off a singular set whose equation is too long to show here.")
     return say("The indices are regular wherever ", series(map(nonzero, singular)), ".")
 

@@ -64,9 +64,7 @@ def _require_distinct(options: Namespace, *paths: str | Path | None) -> None:
     seen = {os.path.realpath(options.file): "the model"}
     for path in filter(None, paths):
         if os.path.realpath(path) in seen:
-            raise InputError(
-                f"Writing {path} would replace {seen[os.path.realpath(path)]}. Choose another name."
-            )
+            raise InputError(f"Writing {path} would replace {seen[os.path.realpath(path)]}. Choose another name.")
         seen[os.path.realpath(path)] = "another output"
 
 
@@ -89,9 +87,7 @@ def _observability(system: System, options: Namespace, deadline: Deadline) -> Ou
 def _check(system: System, options: Namespace, deadline: Deadline) -> Outcome:
     result = symobs.check(system, orders=options.orders, max_filters=options.max_filters, time_limit=deadline)
     failure = str(deadline.error("checking the system")) if result.timed_out else None
-    return Outcome(
-        records.check_record(result), terminal.check_lines(result), failure and f"{failure} {MORE_TIME}"
-    )
+    return Outcome(records.check_record(result), terminal.check_lines(result), failure and f"{failure} {MORE_TIME}")
 
 
 def _design(system: System, options: Namespace, deadline: Deadline) -> Outcome:
@@ -124,9 +120,7 @@ def _simulate(system: System, options: Namespace, deadline: Deadline) -> Outcome
     if options.plot:
         picture_format(Path(options.plot))
     observer = None if options.plant_only else _observer(system, options, deadline)
-    run = symobs.simulate(
-        observer or system, t_end, rtol=options.rtol, atol=options.atol, time_limit=deadline
-    )
+    run = symobs.simulate(observer or system, t_end, rtol=options.rtol, atol=options.atol, time_limit=deadline)
     files: dict[Path, str | bytes] = {Path(options.csv): csv_text(run)} if options.csv else {}
     if options.plot:
         files[Path(options.plot)] = picture(symobs.plot(run), Path(options.plot))
@@ -144,9 +138,7 @@ def _codegen(system: System, options: Namespace, deadline: Deadline) -> Outcome:
     _require_distinct(options, *files)
     lines = [f"{system.name}: a standalone observer, by the method {observer.method}"]
     lines += [line for note in observer.notes for line in terminal.wrapped(note, "  ")]
-    return _written(
-        Outcome({"method": observer.method, "lang": options.lang, "notes": observer.notes}, lines), files
-    )
+    return _written(Outcome({"method": observer.method, "lang": options.lang, "notes": observer.notes}, lines), files)
 
 
 def _report(system: System, options: Namespace, deadline: Deadline) -> Outcome:

@@ -34,9 +34,7 @@ def main(arguments: Sequence[str]) -> int:
     except SymobsError as error:
         return _failed(str(error), BAD_INPUT if isinstance(error, InputError) else NOT_DONE, as_json)
     except (RecursionError, MemoryError):
-        return _failed(
-            "The model's expressions are too large or too deeply nested. Simplify them.", NOT_DONE, as_json
-        )
+        return _failed("The model's expressions are too large or too deeply nested. Simplify them.", NOT_DONE, as_json)
     print(json.dumps(outcome.record, indent=2, allow_nan=False) if as_json else "\n".join(outcome.lines))
     return ANSWERED if outcome.failure is None else _failed(outcome.failure, NOT_DONE, as_json=False)
 

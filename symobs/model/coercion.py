@@ -35,9 +35,7 @@ def exact(value: Any, role: str, complex_allowed: bool = False) -> sp.Expr:
     if is_undefined(value.xreplace({sp.I: sp.Dummy()}) if complex_allowed else value):
         raise ModelError(f"There is no finite real value for {value} in {role}. Correct the expression.")
     for node in _distinct_nodes(value):
-        if not (
-            _is_polynomial_node(node) or node.is_Pow or type(node) in KEPT or node in (sp.pi, sp.E, sp.I)
-        ):
+        if not (_is_polynomial_node(node) or node.is_Pow or type(node) in KEPT or node in (sp.pi, sp.E, sp.I)):
             hint = f"Use plain symbols and the functions {', '.join(KEPT.values())}."
             raise ModelError(f"{node} in {role} is not part of the model language. {hint}")
     return value
@@ -54,13 +52,7 @@ def _distinct_nodes(expression: sp.Expr) -> list[sp.Basic]:
 
 
 def _is_polynomial_node(node: sp.Basic) -> bool:
-    return (
-        node.is_Add
-        or node.is_Mul
-        or node.is_Rational
-        or node.is_Symbol
-        or (node.is_Pow and node.exp.is_Integer)
-    )
+    return node.is_Add or node.is_Mul or node.is_Rational or node.is_Symbol or (node.is_Pow and node.exp.is_Integer)
 
 
 def as_sequence(items: Any) -> list[Any]:
@@ -76,9 +68,7 @@ def expressions(items: Any, role: str, complex_allowed: bool = False) -> tuple[s
 def symbols(items: Any, role: str, known: Iterable[sp.Symbol] = ()) -> tuple[sp.Symbol, ...]:
     """Symbols, given as such or by name."""
     by_name = {symbol.name: symbol for symbol in known}
-    found = [
-        by_name.get(item, sp.Symbol(item)) if isinstance(item, str) else item for item in as_sequence(items)
-    ]
+    found = [by_name.get(item, sp.Symbol(item)) if isinstance(item, str) else item for item in as_sequence(items)]
     for symbol in found:
         if not isinstance(symbol, sp.Symbol) or not NAME.fullmatch(symbol.name):
             raise ModelError(f"{symbol} cannot be one of the {role}. Use a sympy Symbol with a name like x1.")
@@ -106,9 +96,7 @@ def _mapping(mapping: Any, role: str) -> Mapping[Any, Any]:
 
 
 def _matrix(value: Any, role: str) -> sp.ImmutableMatrix:
-    rows = [
-        expressions(row, role) for row in as_sequence(value.tolist() if hasattr(value, "tolist") else value)
-    ]
+    rows = [expressions(row, role) for row in as_sequence(value.tolist() if hasattr(value, "tolist") else value)]
     if len({len(row) for row in rows}) != 1:
         raise ModelError(f"The rows of {role} differ in length. Make them equal.")
     return sp.ImmutableMatrix(rows)
@@ -138,12 +126,9 @@ def normalised_fields(system: System) -> dict[str, Any]:
         "sample_time": None if system.sample_time is None else exact(system.sample_time, "the sample time"),
     }
     for name in ("noise", "cost"):
-        fields[name] = {
-            key: _matrix(value, key) for key, value in _mapping(getattr(system, name), name).items()
-        }
+        fields[name] = {key: _matrix(value, key) for key, value in _mapping(getattr(system, name), name).items()}
     mappings = {
-        name: _mapping(getattr(system, name), name)
-        for name in ("values", "initial", "at", "signals", "estimate")
+        name: _mapping(getattr(system, name), name) for name in ("values", "initial", "at", "signals", "estimate")
     }
     used = symbols_in([*fields.values(), *mappings.values(), as_sequence(system.assumptions)])
 

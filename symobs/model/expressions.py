@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from decimal import Decimal
-from typing import cast
+from typing import TypeAlias, cast
 
 import sympy as sp
 from lark import Token, Tree
@@ -19,7 +19,7 @@ LARGEST_DIMENSION = 1000
 
 _MATRIX_FUNCTIONS = ("diag", "eye", "zeros", "ones")
 
-Value = sp.Expr | sp.ImmutableMatrix
+Value: TypeAlias = sp.Expr | sp.ImmutableMatrix
 
 
 def is_matrix(value: Value) -> bool:
@@ -72,9 +72,7 @@ class Evaluator:
         if not self._discrete:
             raise self._source.error(name, f"{name}[…] belongs in a discrete system. Write {name} alone.")
         if not is_step(index, ahead=0):
-            raise self._source.error(
-                index, f"Only {name}[k] can stand here. Give a delayed value its own state."
-            )
+            raise self._source.error(index, f"Only {name}[k] can stand here. Give a delayed value its own state.")
         return self._lookup(name)
 
     def _transpose(self, tree: Node, operand: Node, prime: Token) -> Value:
@@ -105,9 +103,7 @@ class Evaluator:
             if operator == "/" and factor == 0:
                 raise self._source.error(operand, "This divides by zero. Correct the denominator.")
             if is_matrix(product) and is_matrix(factor) and product.cols != factor.rows:
-                raise self._source.error(
-                    operator, f"Cannot multiply sizes {_size(product)} and {_size(factor)}."
-                )
+                raise self._source.error(operator, f"Cannot multiply sizes {_size(product)} and {_size(factor)}.")
             product = product / factor if operator == "/" else product * factor
         return product
 
@@ -170,15 +166,11 @@ class Evaluator:
         for row in blocks:
             parts = [as_matrix(value) for _, value in row]
             if len({part.rows for part in parts}) > 1:
-                raise self._source.error(
-                    row[0][0], "The blocks in this row differ in height. Make them equal."
-                )
+                raise self._source.error(row[0][0], "The blocks in this row differ in height. Make them equal.")
             strips.append(sp.ImmutableMatrix.hstack(*parts))
             if strips[-1].cols != strips[0].cols:
                 message = f"This row has length {strips[-1].cols}, but the first has length {strips[0].cols}."
-                raise self._source.error(
-                    row[0][0], f"{message} Mind that [0 -1] has two entries, [0 - 1] one."
-                )
+                raise self._source.error(row[0][0], f"{message} Mind that [0 -1] has two entries, [0 - 1] one.")
         return sp.ImmutableMatrix.vstack(*strips)
 
 

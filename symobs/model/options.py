@@ -44,7 +44,7 @@ def _statement(keyword: str, text: str, system: System, origin: str) -> tuple[Ev
 
 def overridden(system: System, changes: Mapping[str, Mapping[Any, Any] | None]) -> System:
     """The system with entries added to its mappings, such as `initial`. A value may be text."""
-    fields = {}
+    fields: dict[str, Any] = {}
     for field, entries in changes.items():
         if entries is not None and not isinstance(entries, Mapping):
             raise InputError(f"Give {field} as a dictionary from names to values, not {entries!r}.")

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import sympy as sp
-from lark import Token, Tree
+from lark import Token
 
 from symobs.errors import InputError, ModelError
 from symobs.model.expressions import as_matrix, is_step
@@ -89,9 +89,7 @@ class _Reader:
                 initial=self._bindings("initial", self._items("initial"), ("a state", states)),
                 estimate=self._bindings("estimate", self._items("estimate"), ("a state", states)),
                 signals=self._bindings("signals", self._items("signal"), ("an input", inputs)),
-                at=self._bindings(
-                    "at", self._items("at"), ("a state or an input", [*states, *inputs, sp.Symbol("t")])
-                ),
+                at=self._bindings("at", self._items("at"), ("a state or an input", [*states, *inputs, sp.Symbol("t")])),
                 poles=self._poles(),
                 noise={key: self._matrix(key) for key in NOISE_MATRICES if key in self._matrix_names},
                 cost=self._cost(),
@@ -128,9 +126,7 @@ class _Reader:
         if statement.data == "assignment":
             dotted = _DOTTED.fullmatch(name)
             if not dotted:
-                forms = (
-                    f"{name}' = … for a state, 'output {name} = …', 'params {name} = …' or 'let {name} = …'"
-                )
+                forms = f"{name}' = … for a state, 'output {name} = …', 'params {name} = …' or 'let {name} = …'"
                 hint = f"Write '{name} …' without the '='." if name == "poles" else f"Write {forms}."
                 raise self._source.error(name, f"'{name} = …' is not a statement. {hint}")
             name = name.update(value=dotted[1])
@@ -147,9 +143,7 @@ class _Reader:
         if statement is None:
             return sp.S.One if self._scope.discrete else None
         if self._equations and not self._scope.discrete:
-            raise self._source.error(
-                statement, "The equations are continuous. Write x[k+1] = …, or remove this."
-            )
+            raise self._source.error(statement, "The equations are continuous. Write x[k+1] = …, or remove this.")
         self._scope.discrete = True
         self._places["sample_time", None] = statement
         return self._scope.evaluator.scalar(statement.children[0]) if statement.children else sp.S.One
@@ -179,9 +173,7 @@ class _Reader:
         shapes = {"A": (n, n), "B": (n, p), "C": (m, n), "D": (m, p)}
         for key, matrix in given.items():
             if matrix.shape != shapes[key]:
-                message = "{} must be {}×{} for this model, but is {}×{}.".format(
-                    key, *shapes[key], *matrix.shape
-                )
+                message = "{} must be {}×{} for this model, but is {}×{}.".format(key, *shapes[key], *matrix.shape)
                 raise self._source.error(self._matrix_names[key], f"{message} Rows are separated by ';'.")
 
         def declared(stem: str, count: int, kind: str) -> list[sp.Symbol]:
@@ -213,9 +205,7 @@ class _Reader:
     def _require(self, name: Token, kind: str, known: list[sp.Symbol]) -> sp.Symbol:
         names = [symbol.name for symbol in known]
         if name not in names:
-            hint = suggestion(name, names) or (
-                f" Use one of {', '.join(names)}." if names else " Declare it."
-            )
+            hint = suggestion(name, names) or (f" Use one of {', '.join(names)}." if names else " Declare it.")
             raise self._source.error(name, f"'{name}' is not {kind}.{hint}")
         return sp.Symbol(str(name))
 
@@ -230,9 +220,7 @@ class _Reader:
     def _poles(self) -> list[sp.Expr]:
         statement = self._single("poles")
         self._places["poles", None] = statement
-        return [
-            pole for item in self._items("poles") for pole in as_matrix(self._scope.evaluator.value(item))
-        ]
+        return [pole for item in self._items("poles") for pole in as_matrix(self._scope.evaluator.value(item))]
 
     def _cost(self) -> dict[str, sp.ImmutableMatrix]:
         statement = self._single("cost")
@@ -246,18 +234,14 @@ class _Reader:
             return None
         self._places["sampling", None] = statement
         scalar = self._scope.evaluator.scalar
-        groups: list[Tree[Any]]
+        groups: list[Any]
         if statement.data == "sample_evenly":
             *groups, spacing, delay = statement.children
-            times = [
-                index * scalar(spacing) + (scalar(delay) if delay else 0) for index in range(len(groups))
-            ]
+            times = [index * scalar(spacing) + (scalar(delay) if delay else 0) for index in range(len(groups))]
             frame = len(groups) * scalar(spacing)
         else:
             *readings, length = statement.children
             groups = [reading.children[0] for reading in readings]
             times, frame = [scalar(reading.children[1]) for reading in readings], scalar(length)
-        members = (
-            tuple(self._require(name, "an output", outputs) for name in group.children) for group in groups
-        )
+        members = (tuple(self._require(name, "an output", outputs) for name in group.children) for group in groups)
         return Sampling(tuple(members), tuple(times), frame)

@@ -43,9 +43,7 @@ class Source:
         except OSError as error:
             raise ModelError(f"Cannot read the model: {error.strerror}. Check the path.", str(path)) from None
         if len(data) > LARGEST_FILE:
-            raise ModelError(
-                f"A model file may have {LARGEST_FILE:,} bytes at most. Is it a model?", str(path)
-            )
+            raise ModelError(f"A model file may have {LARGEST_FILE:,} bytes at most. Is it a model?", str(path))
         # Bytes that do not decode are harmless in a comment. Anywhere else the lexer points at them.
         return Source.of_text(data.decode(_encoding(data), errors="replace"), str(path))
 

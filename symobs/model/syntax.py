@@ -6,6 +6,7 @@ import functools
 import unicodedata
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from lark import Lark, Token, Tree, UnexpectedCharacters, UnexpectedToken
 
@@ -42,7 +43,7 @@ def parse_statements(source: Source) -> list[Tree[Token]]:
         tokens = list(_parser().lex(source.text))
     except UnexpectedCharacters as error:
         raise source.error_at(error.line, error.column, _bad_character(error.char)) from None
-    parser = _parser().parse_interactive()
+    parser: Any = _parser().parse_interactive()
     statement: list[Token] = []
     for token in prepare(tokens, source):
         try:

@@ -98,9 +98,7 @@ class System:
         declared = (*self.states, *self.inputs, *self.parameters, *self.outputs)
         if any(symbol.name == "t" for symbol in declared):
             return Names(declared).one("time")
-        return next(
-            (symbol for symbol in validation.used_symbols(self) if symbol.name == "t"), sp.Symbol("t")
-        )
+        return next((symbol for symbol in validation.used_symbols(self) if symbol.name == "t"), sp.Symbol("t"))
 
     def with_values(self, values: Mapping[Any, Any]) -> System:
         """The same system with other values for some parameters. They stay symbols in the equations."""

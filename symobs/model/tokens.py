@@ -64,9 +64,7 @@ def _statements(tokens: Sequence[Token], source: Source) -> Iterator[list[Token]
             raise source.error(token, f"This '{token}' closes nothing. Remove it, or add its partner.")
         statement.append(token)
     if opened:
-        raise source.error(
-            opened[-1], f"This '{opened[-1]}' is never closed. Add a '{_CLOSING[opened[-1]]}'."
-        )
+        raise source.error(opened[-1], f"This '{opened[-1]}' is never closed. Add a '{_CLOSING[opened[-1]]}'.")
     if statement:
         raise source.error(statement[-1], f"The text ends in '{statement[-1]}'. Finish the line.")
 
@@ -90,9 +88,7 @@ def _with_names(statement: Sequence[Token]) -> Iterator[Token]:
         if position == 0:
             is_keyword = bool(keyword)
         else:
-            is_keyword = token in _CLAUSES.get(keyword, ()) and (
-                position == 1 or previous.type in _OPERAND_ENDS
-            )
+            is_keyword = token in _CLAUSES.get(keyword, ()) and (position == 1 or previous.type in _OPERAND_ENDS)
         previous = token if is_keyword or not NAME.fullmatch(token) else token.update(type="NAME")
         yield previous
 

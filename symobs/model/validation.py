@@ -90,9 +90,7 @@ def _check_names(system: System) -> None:
     seen: set[str] = set()
     for symbol in (*system.states, *system.inputs, *system.parameters, *system.outputs):
         if symbol.name in seen:
-            raise ModelError(
-                f"The name '{symbol}' is used twice. Rename one, or use the same Symbol for both."
-            )
+            raise ModelError(f"The name '{symbol}' is used twice. Rename one, or use the same Symbol for both.")
         seen.add(symbol.name)
 
 
@@ -115,20 +113,14 @@ def _check_dependencies(system: System) -> None:
         ("sample_time", [(None, system.sample_time)], constant, "The sample time"),
     ]
     if system.sampling:
-        rules.append(
-            ("sampling", [(None, (system.sampling.times, system.sampling.frame))], constant, "The timing")
-        )
+        rules.append(("sampling", [(None, (system.sampling.times, system.sampling.frame))], constant, "The timing"))
     for field, items, allowed, words in rules:
         for key, part in items:
             strangers = sorted(symbols_in(part) - allowed, key=str)
             if strangers:
-                kinds = (
-                    "states, inputs, parameters and t" if allowed is anything else "numbers and parameters"
-                )
+                kinds = "states, inputs, parameters and t" if allowed is anything else "numbers and parameters"
                 kinds = "t, numbers and parameters" if allowed is timed else kinds
-                message = (
-                    f"{words.format(key)} depends on '{strangers[0]}', but may use only the model's {kinds}."
-                )
+                message = f"{words.format(key)} depends on '{strangers[0]}', but may use only the model's {kinds}."
                 raise _fault(field, key, message)
 
 
@@ -136,21 +128,15 @@ def _check_values(system: System) -> None:
     values = resolved_values(system)
     for parameter, value in values.items():
         if is_undefined(value):
-            raise _fault(
-                "values", parameter, f"The value of {parameter} is not a finite real number. Change it."
-            )
+            raise _fault("values", parameter, f"The value of {parameter} is not a finite real number. Change it.")
     for relation in system.assumptions:
         if is_false(relation, values):
             given = ", ".join(f"{key} = {text(values[key])}" for key in values if relation.has(key))
             message = f"The assumption {text(relation)} fails{given and ' for '}{given}. Change one of them."
             raise _fault("assumptions", relation, message)
-        point = {
-            symbol: substitute(value, values) for symbol, value in system.at.items() if relation.has(symbol)
-        }
+        point = {symbol: substitute(value, values) for symbol, value in system.at.items() if relation.has(symbol)}
         if point and is_false(relation, values | point):
-            message = (
-                f"The point given by 'at' lies outside the assumption {text(relation)}. Change one of them."
-            )
+            message = f"The point given by 'at' lies outside the assumption {text(relation)}. Change one of them."
             raise _fault("at", next(iter(point)), message)
 
 
@@ -173,9 +159,7 @@ def _check_matrices(system: System) -> None:
                 raise _fault(field, key, f"There is no {field} matrix '{key}'. Use {', '.join(expected)}.")
             if matrix.shape != expected[key]:
                 name = key if field == "noise" else f"The cost of the {key}"
-                message = "{} must be {}×{} for this model, but is {}×{}.".format(
-                    name, *expected[key], *matrix.shape
-                )
+                message = "{} must be {}×{} for this model, but is {}×{}.".format(name, *expected[key], *matrix.shape)
                 raise _fault(field, key, f"{message} Write all of it, for instance with diag or eye.")
     if len(system.cost) == 1:
         raise ModelError("A cost needs weights for both 'states' and 'inputs'.")

@@ -68,9 +68,7 @@ class _Printer(StrPrinter):
         if value.has(sp.I):
             real, imaginary = value.expand().coeff(sp.I, 0), value.expand().coeff(sp.I)
             sign, size = ("-", -imaginary) if imaginary.could_extract_minus_sign() else ("+", imaginary)
-            unit = (
-                f"{_decimal(size)}j" if _decimal(size) else f"{self.parenthesize(size, PRECEDENCE['Mul'])}*1j"
-            )
+            unit = f"{_decimal(size)}j" if _decimal(size) else f"{self.parenthesize(size, PRECEDENCE['Mul'])}*1j"
             if (real + imaginary * sp.I - value).expand() == 0:
                 return f"{self.number(real)}{sign}{unit}"
         return _decimal(value) or self.doprint(value)
@@ -119,12 +117,8 @@ def system_text(system: System) -> str:
     if system.sample_time not in (None, 1):
         lines.append(f"discrete every {number(system.sample_time)}")
     mark = "[k+1]" if system.is_discrete else "'"
-    lines += [
-        f"{state.name}{mark} = {show(rate)}" for state, rate in zip(system.states, system.f, strict=True)
-    ]
-    lines += [
-        f"output {name.name} = {show(value)}" for name, value in zip(system.outputs, system.h, strict=True)
-    ]
+    lines += [f"{state.name}{mark} = {show(rate)}" for state, rate in zip(system.states, system.f, strict=True)]
+    lines += [f"output {name.name} = {show(value)}" for name, value in zip(system.outputs, system.h, strict=True)]
     lines += [f"{key} = {show(matrix)}" for key, matrix in system.noise.items()]
     if system.sampling:
         groups = zip(system.sampling.groups, system.sampling.times, strict=True)

@@ -38,12 +38,8 @@ class NumericFunction:
     def __call__(self, t: float | Array, state: Array, parameters: Array) -> Array:
         """One row for each expression. With an array of times, `state` has one row for each state."""
         with np.errstate(all="ignore"):
-            rows = _lambdified(self._expressions, *self._sizes, on_arrays=True)(
-                np.float64(t), state, parameters
-            )
-        return np.array([np.broadcast_to(row, np.shape(t)) for row in rows], dtype=float).reshape(
-            -1, *np.shape(t)
-        )
+            rows = _lambdified(self._expressions, *self._sizes, on_arrays=True)(np.float64(t), state, parameters)
+        return np.array([np.broadcast_to(row, np.shape(t)) for row in rows], dtype=float).reshape(-1, *np.shape(t))
 
     def compiled(self) -> Any:
         """A native function (t, state, parameters, out) that the stepper can call."""
@@ -51,18 +47,14 @@ class NumericFunction:
 
 
 @functools.lru_cache(maxsize=64)
-def _lambdified(
-    expressions: tuple[sp.Expr, ...], states: int, parameters: int, on_arrays: bool
-) -> Callable[..., Any]:
+def _lambdified(expressions: tuple[sp.Expr, ...], states: int, parameters: int, on_arrays: bool) -> Callable[..., Any]:
     arguments = [
         sp.Symbol("t"),
         list(sp.symbols(f"s:{states}")),
         list(sp.symbols(f"p:{parameters}")) or sp.Symbol("p"),
     ]
     namespace = {"np": np, "math": _MATH_ON_ARRAYS if on_arrays else math}
-    return sp.lambdify(
-        arguments, expressions, [namespace], printer=python_source, cse=True, docstring_limit=0
-    )
+    return sp.lambdify(arguments, expressions, [namespace], printer=python_source, cse=True, docstring_limit=0)
 
 
 @functools.lru_cache(maxsize=64)

@@ -25,9 +25,7 @@ class _Printer(StrPrinter):
         try:
             return repr(number.p / number.q)
         except OverflowError:
-            raise InputError(
-                f"The number {sp.Float(number, 3)} is too large for floats. Rescale it."
-            ) from None
+            raise InputError(f"The number {sp.Float(number, 3)} is too large for floats. Rescale it.") from None
 
     _print_Integer = _print_Zero = _print_Rational
 

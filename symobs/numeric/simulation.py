@@ -115,13 +115,7 @@ def time_grid(t_end: float, times: Sequence[float] | Array | None) -> Array:
         grid = np.array(times, dtype=float)
     except (TypeError, ValueError):
         grid = np.array([])
-    if (
-        grid.ndim != 1
-        or not grid.size
-        or not np.isfinite(grid).all()
-        or grid[0] < 0
-        or (np.diff(grid) <= 0).any()
-    ):
+    if grid.ndim != 1 or not grid.size or not np.isfinite(grid).all() or grid[0] < 0 or (np.diff(grid) <= 0).any():
         raise InputError("The times must be a list of finite numbers that rise, from 0 or later.")
     return grid
 
@@ -164,9 +158,7 @@ class _Loop:
     def _all_guards(self) -> dict[sp.Rel, str]:
         """Each condition that the run must keep, with what it means to break it."""
         plant, observer = self._plant, self._observer
-        guards = dict.fromkeys(
-            restrictions([*plant.f, *plant.h]), "the plant reached a singularity of its equations"
-        )
+        guards = dict.fromkeys(restrictions([*plant.f, *plant.h]), "the plant reached a singularity of its equations")
         if observer is not None:
             for relation in observer.region:
                 guards.setdefault(relation, "the plant reached the singular set of the transformation")
@@ -193,12 +185,8 @@ class _Loop:
         for (relation, meaning), edge in zip(self._guards.items(), edges, strict=True):
             if edge == 0 if relation.rel_op == "!=" else edge < 0:
                 owner = "estimate" if meaning.startswith("the observer") else "initial"
-                remedy = (
-                    f"Change '{owner}'" if relation.has(*self._states) else "Change the values or the signals"
-                )
-                raise InputError(
-                    f"The run cannot start: it needs {text(relation)}, which fails at t = 0. {remedy}."
-                )
+                remedy = f"Change '{owner}'" if relation.has(*self._states) else "Change the values or the signals"
+                raise InputError(f"The run cannot start: it needs {text(relation)}, which fails at t = 0. {remedy}.")
         if not np.isfinite(rates).all():
             owner = "estimate" if np.isfinite(rates[: len(self._plant.states)]).all() else "initial"
             raise InputError(f"The run cannot start: its equations have no value at t = 0. Change '{owner}'.")
@@ -212,13 +200,19 @@ class _Loop:
         gaps = path.t[~np.isfinite(estimate).all(axis=0)]
         if gaps.size:
             span = f"between t = {gaps[0]:.4g} and t = {gaps[-1]:.4g}"
-            self._notes.append(
-                f"The estimate is NaN at {gaps.size} times {span}, where the inverse of T has no value."
-            )
+            self._notes.append(f"The estimate is NaN at {gaps.size} times {span}, where the inverse of T has no value.")
         return Run(
-            *(plant, self._observer, path.t, x, u, y),
-            *(estimate if observed else None, own if observed else None),
-            *(path.status, self._message(path), tuple(self._notes)),
+            system=plant,
+            observer=self._observer,
+            t=path.t,
+            x=x,
+            u=u,
+            y=y,
+            estimate=estimate if observed else None,
+            observer_state=own if observed else None,
+            status=path.status,
+            message=self._message(path),
+            notes=tuple(self._notes),
         )
 
     def _message(self, path: Trajectory) -> str:

@@ -40,9 +40,7 @@ def initial_state(system: System, observer: Observer | None, setting: Point) -> 
     """
     if not system.initial:
         conditions = _conditions(system, observer)
-        found = _first(
-            _candidates(system, setting, seed=1), lambda point: _meets(conditions, setting | point)
-        )
+        found = _first(_candidates(system, setting, seed=1), lambda point: _meets(conditions, setting | point))
         if found is None:
             raise InputError("No regular initial state was found. Give one with 'initial'.")
         return found
@@ -64,9 +62,7 @@ def initial_estimate(observer: Observer, setting: Point, truth: Point | None) ->
     conditions = _conditions(plant, observer)
     edges = [relation.lhs - relation.rhs for relation in observer.region]
     # An observer whose own equations have singularities cannot follow the plant across them.
-    is_confined = any(
-        relation.has(*observer.dynamics.states) for relation in restrictions(observer.dynamics.f)
-    )
+    is_confined = any(relation.has(*observer.dynamics.states) for relation in restrictions(observer.dynamics.f))
 
     def is_fit(point: Point) -> bool:
         here, there = setting | point, setting | (truth or point)
@@ -97,9 +93,7 @@ def _first(points: Iterable[Point], is_fit: Callable[[Point], bool]) -> Point | 
 def _candidates(system: System, setting: Point, seed: int) -> Iterator[Point]:
     """Round numbers first. They are small, since a polynomial plant is likelier to blow up from large ones."""
     about_states = [relation for relation in system.assumptions if relation.has(*system.states)]
-    domain = Domain(
-        relation for item in about_states if isinstance(relation := item.xreplace(setting), sp.Rel)
-    )
+    domain = Domain(relation for item in about_states if isinstance(relation := item.xreplace(setting), sp.Rel))
     yield {name: sp.Rational(6 - seed - place % 4, 10) for place, name in enumerate(system.states)}
     for point in domain.points(system.states, seed=seed):
         yield {name: _rounded(point[name]) for name in system.states}

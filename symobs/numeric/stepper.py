@@ -64,9 +64,7 @@ def _stages(
 
 
 @_native()
-def _error(
-    h: float, state: Array, new: Array, rates: Array, rtol: float, atol: float, followers: int
-) -> float:
+def _error(h: float, state: Array, new: Array, rates: Array, rtol: float, atol: float, followers: int) -> float:
     largest = fifth = third = 0.0
     for i in range(state.size):
         if not (np.isfinite(new[i]) and np.isfinite(rates[12, i])):

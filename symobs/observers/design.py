@@ -69,17 +69,13 @@ class Request:
         orders = None if orders is None else checked_orders(orders, system)
         if method == "normal-form":
             if orders is not None and any(orders):
-                raise InputError(
-                    "The method 'normal-form' has no filters. Use 'extension' with these orders."
-                )
+                raise InputError("The method 'normal-form' has no filters. Use 'extension' with these orders.")
             orders = (0,) * len(system.h)
         if poles is not None:
             given = read_poles(poles, system, "poles") if isinstance(poles, str) else poles
             known = {parameter.name: parameter for parameter in system.parameters}
             exact = expressions(given, "the poles", complex_allowed=True)
-            exact = tuple(
-                pole.xreplace({s: known.get(s.name, s) for s in pole.free_symbols}) for pole in exact
-            )
+            exact = tuple(pole.xreplace({s: known.get(s.name, s) for s in pole.free_symbols}) for pole in exact)
             system = dataclasses.replace(system, poles=exact)
         real_factors(system.poles)
         return Request(system, method, tuple(system.poles), orders, max_filters)
@@ -100,7 +96,5 @@ class Request:
         method = self.method if self.method != "auto" else "extension" if any(orders) else "normal-form"
         return deadline.run(
             "designing the observer",
-            lambda: normal_form_observer(
-                method, extension.system, form, orders, self.poles, check.derivation
-            ),
+            lambda: normal_form_observer(method, extension.system, form, orders, self.poles, check.derivation),
         )

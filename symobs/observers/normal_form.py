@@ -13,10 +13,9 @@ from symobs.algebra.inversion import solve
 from symobs.algebra.linear import dual_vectors
 from symobs.analysis.derivation import (
     Derivation,
-    Equation,
+    Item,
     Notation,
     Step,
-    Text,
     Verbatim,
     named,
     say,
@@ -130,9 +129,7 @@ def normal_form_observer(
     )
 
 
-def _completed(
-    poles: Sequence[sp.Expr], chains: Sequence[int], plant: System
-) -> tuple[list[sp.Expr], list[str]]:
+def _completed(poles: Sequence[sp.Expr], chains: Sequence[int], plant: System) -> tuple[list[sp.Expr], list[str]]:
     """As many poles as the chains need, with a note on each choice and on poles that do not decay."""
     poles, size, notes = list(poles), sum(chains), []
     if not poles:
@@ -140,18 +137,10 @@ def _completed(
         notes.append("No poles were given, so each chain has -2, -3 and so on.")
     elif len(poles) == len(plant.states) < size:
         poles += [poles[-1].xreplace({sp.I: 0})] * (size - len(poles))
-        notes.append(
-            f"The filters raise the order to {size}, so {number_text(poles[-1])} fills the extra poles."
-        )
+        notes.append(f"The filters raise the order to {size}, so {number_text(poles[-1])} fills the extra poles.")
     elif len(poles) != size:
-        why = (
-            f" ({len(plant.states)} for the states, and one for each filter)"
-            if size > len(plant.states)
-            else ""
-        )
-        raise InputError(
-            f"This observer needs {counted(size, 'pole')}{why}, but got {len(poles)}. Give {size}."
-        )
+        why = f" ({len(plant.states)} for the states, and one for each filter)" if size > len(plant.states) else ""
+        raise InputError(f"This observer needs {counted(size, 'pole')}{why}, but got {len(poles)}. Give {size}.")
     values = resolved_values(plant)
     lasting = [pole for pole in poles if sp.re(substitute(pole, values)).is_nonnegative]
     if lasting:
@@ -183,21 +172,18 @@ def _feedthrough(plant: System, reading: sp.Expr, drive: sp.Expr) -> sp.Expr:
 
 def _inverse(form: NormalForm) -> tuple[sp.Expr, ...] | None:
     """T⁻¹, if a formula S is found with S(T(x)) = x."""
-    states = form.system.states
-    field = Field([*form.transformation, *form.coordinates], Domain(form.system.assumptions))
-    images = dict(zip(form.coordinates, field.vector(form.transformation), strict=True))
-    solution = solve(field, [image - field.convert(z) for z, image in images.items()], states)
+    states, domain = form.system.states, Domain(form.system.assumptions)
+    images = dict(zip(form.coordinates, form.transformation, strict=True))
+    solution = solve([image - z for z, image in images.items()], states, domain, roots=True)
+    if solution is None or any(value.has(*states) for value in solution.values()):
+        return None
+    inverse = tuple(solution[state] for state in states)
+    residuals = [substitute(value, images) - state for value, state in zip(inverse, states, strict=True)]
     try:
-        if solution is None or any(
-            not field.symbols(value).isdisjoint(states) for value in solution.values()
-        ):
-            return None
-        undone = field.all_zero(
-            field.substitute(solution[state], images) - field.convert(state) for state in states
-        )
+        field = Field(residuals, domain)
+        return inverse if field.all_zero(map(field.convert, residuals)) else None
     except (UndecidedError, ZeroDivisionError):
         return None
-    return field.expressions(solution[state] for state in states) if undone else None
 
 
 def _in_original_coordinates(
@@ -207,9 +193,7 @@ def _in_original_coordinates(
     system = form.system
     field = Field(form.transformation, Domain(system.assumptions))
     images, hats = field.vector(form.transformation), dict(zip(system.states, estimates, strict=True))
-    columns = dual_vectors(
-        field, [field.gradient(image, system.states) for image in images], range(len(images))
-    )
+    columns = dual_vectors(field, [field.gradient(image, system.states) for image in images], range(len(images)))
     inverse_jacobian = sp.Matrix([field.expressions(column) for column in columns]).T
     drift = sp.Matrix(field.expressions(field.partial(image, system.time) for image in images))
     return list((inverse_jacobian * (sp.Matrix(rates(form.transformation)) - drift)).xreplace(hats))
@@ -226,7 +210,7 @@ def _observer_step(
     v = "v" if len(dynamics.states) > len(form.coordinates) else "y"
     signals = f"{v}, u" if form.system.inputs else v
     measured = f"{v} - d(u)" if any(form.feedthrough) else v
-    items: list[Text | Equation] = [
+    items: list[Item] = [
         say("The observer copies the normal form, and corrects it by the output error:"),
         named(r"\dot{\hat z}", Notation(rf"A \hat z + \gamma({signals}) + K ({measured} - C \hat z).")),
         say(
@@ -238,21 +222,15 @@ def _observer_step(
         say("and the characteristic polynomial of that matrix was checked to have these roots. "),
     ]
     if inverse is not None:
-        items.append(
-            say(r"The estimate is $\hat x = T^{-1}(\hat z)$. The inverse was checked by substitution.")
-        )
+        items.append(say(r"The estimate is $\hat x = T^{-1}(\hat z)$. The inverse was checked by substitution."))
     else:
         items += [
-            say(
-                r"As $T^{-1}$ has no closed form, we put $\hat z = T(\hat x)$ and integrate $\hat x$ instead:"
-            ),
+            say(r"As $T^{-1}$ has no closed form, we put $\hat z = T(\hat x)$ and integrate $\hat x$ instead:"),
             named(
                 r"\dot{\hat x}",
                 Notation(r"(\partial T/\partial x)^{-1} (\dot{\hat z} - \partial T/\partial t)."),
             ),
-            say(
-                r"The error in $z$ is the same for as long as $\partial T/\partial x$ is regular at $\hat x$."
-            ),
+            say(r"The error in $z$ is the same for as long as $\partial T/\partial x$ is regular at $\hat x$."),
         ]
     items += [say("Written out, the observer is"), *equations(dynamics)]
     return Step("The observer", tuple(items))

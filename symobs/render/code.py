@@ -41,14 +41,10 @@ _RESERVED = (
 _STEP_SHARE = 0.1
 
 
-def codegen(
-    observer: Observer, lang: str = "python", *, time_limit: TimeLimit = DEFAULT_TIME_LIMIT
-) -> dict[str, str]:
+def codegen(observer: Observer, lang: str = "python", *, time_limit: TimeLimit = DEFAULT_TIME_LIMIT) -> dict[str, str]:
     """The files of a standalone observer, as a mapping from name to text. For Python that is observer.py."""
     if not isinstance(observer, Observer):
-        raise InputError(
-            f"Expected an Observer, but got a {type(observer).__name__}. Make one with symobs.design."
-        )
+        raise InputError(f"Expected an Observer, but got a {type(observer).__name__}. Make one with symobs.design.")
     require_language(lang)
     return Deadline.of(time_limit).run("writing the code", lambda: {"observer.py": _python(observer)})
 
@@ -65,9 +61,7 @@ def _python(observer: Observer) -> str:
     writer = _BodyWriter(observer, parameters)
     signals = {"state": dynamics.states, "outputs": plant.outputs, "inputs": plant.inputs}
     speeds = [abs(complex(speed)) for pole in observer.poles if (speed := substitute(pole, values)).is_number]
-    template = string.Template(
-        Path(__file__).with_name("python_observer.template").read_text(encoding="utf-8")
-    )
+    template = string.Template(Path(__file__).with_name("python_observer.template").read_text(encoding="utf-8"))
     return template.substitute(
         name=plant.name,
         method=observer.method,

@@ -6,7 +6,7 @@ import itertools
 import re
 from collections.abc import Iterator, Sequence
 
-from symobs.analysis.derivation import Derivation, Equation, Text, Verbatim
+from symobs.analysis.derivation import Derivation, Equation, Item, Points, Text, Verbatim
 from symobs.errors import InputError
 from symobs.limits import DEFAULT_TIME_LIMIT, Deadline, TimeLimit
 from symobs.render.latex_layout import Layout
@@ -43,10 +43,10 @@ def document(derivation: Derivation, fragment: bool) -> str:
     body = [r"\begingroup", r"\allowdisplaybreaks", r"\sloppy", ""]
     body += [
         r"\subsection*{Result}" if fragment else r"\section*{Result}",
-        *_blocks(derivation.summary, layout),
+        *_blocks([Points(derivation.summary)], layout),
     ]
     for step in derivation.steps:
-        heading = r"\subsection*" if fragment else r"\section"
+        heading = "\\" + "sub" * (fragment + step.is_part) + "section" + "*" * fragment
         body += ["", f"{heading}{{{step.title}}}", *_blocks(step.items, layout)]
     body += ["", r"\endgroup"]
     if fragment:
@@ -56,17 +56,23 @@ def document(derivation: Derivation, fragment: bool) -> str:
     return "\n".join(["% Written by symobs.", *preamble, *opening, *body, r"\end{document}", ""])
 
 
-def _blocks(items: Sequence[Text | Equation], layout: Layout) -> Iterator[str]:
+def _blocks(items: Sequence[Item], layout: Layout) -> Iterator[str]:
     for is_equation, group in itertools.groupby(items, lambda item: isinstance(item, Equation)):
         run = list(group)
         if is_equation:
             yield from layout.displayed([item for item in run if isinstance(item, Equation)])
-        else:
-            yield from (_prose(item, layout).strip() for item in run if isinstance(item, Text))
-        # Prose may lead into an equation, so the names in it are defined after that.
-        if is_equation:
+            # Prose may lead into an equation, so the names in it are defined after that too.
             yield from _definitions(layout, "where")
+        else:
+            yield from (_paragraph(item, layout) for item in run if not isinstance(item, Equation))
     yield from _definitions(layout, "Here")
+
+
+def _paragraph(item: Text | Points, layout: Layout) -> str:
+    if isinstance(item, Text):
+        return _prose(item, layout).strip()
+    entries = (rf"\item{{}} {_prose(entry, layout)}" for entry in item.entries)
+    return "\n".join([r"\begin{itemize}", *entries, r"\end{itemize}"])
 
 
 def _definitions(layout: Layout, lead: str) -> Iterator[str]:
@@ -86,9 +92,7 @@ def _prose(text: Text, layout: Layout) -> str:
             pieces.append(escaped(part.text) if isinstance(part, Verbatim) else f"${layout.inline(part)}$")
     # "$a$ = $b$" reads better as one formula, and "$s$ = (2, 1)" as well.
     joined = "".join(pieces).replace("$ = $", " = ")
-    return re.sub(
-        r"\$ = (\([\d, ]+\))", lambda match: f" = {match[1]}$".replace(", ", r",\allowbreak "), joined
-    )
+    return re.sub(r"\$ = (\([\d, ]+\))", lambda match: f" = {match[1]}$".replace(", ", r",\allowbreak "), joined)
 
 
 def escaped(text: str) -> str:

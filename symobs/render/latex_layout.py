@@ -31,9 +31,7 @@ class Layout:
 
     def inline(self, value: sp.Basic) -> str:
         if isinstance(value, sp.Rel):
-            sides = (
-                self._fitted(side, _WIDEST_INLINE / (1 + 2 * place)) for place, side in enumerate(value.args)
-            )
+            sides = (self._fitted(side, _WIDEST_INLINE / (1 + 2 * place)) for place, side in enumerate(value.args))
             return self._latex(value.func(*sides, evaluate=False))
         if isinstance(value, sp.MatrixBase):
             row = self._as_row(value)
@@ -56,9 +54,7 @@ class Layout:
     def _row(self, left: str, equation: Equation, room: float) -> str:
         relation, right = _RELATIONS[equation.relation], equation.right
         opening = f"{left} &{relation} "
-        if width(left) > _WIDEST_LEFT and (
-            isinstance(right, sp.MatrixBase) or width(self._latex(right)) > room
-        ):
+        if width(left) > _WIDEST_LEFT and (isinstance(right, sp.MatrixBase) or width(self._latex(right)) > room):
             opening, room = f"& {left} \\notag \\\\\n&\\quad {relation} ", _LINE - 2.5
         lines = [self._matrix(right, room)] if isinstance(right, sp.MatrixBase) else self._lines(right, room)
         return opening + " \\notag \\\\\n&\\qquad ".join(lines)
@@ -112,17 +108,13 @@ class Layout:
         if expression.is_Integer or expression.is_Symbol:
             characters = [character_latex(character) for character in text(expression)]
             count = _CHARACTERS_PER_LINE if text(expression).isascii() else _CHARACTERS_PER_LINE // 5
-            pieces = (
-                "".join(characters[start : start + count]) for start in range(0, len(characters), count)
-            )
+            pieces = ("".join(characters[start : start + count]) for start in range(0, len(characters), count))
             return [rf"\mathrm{{{piece}}}" for piece in pieces]
         lines, used, room = [""], 0.0, room - 2
         for term in expression.as_ordered_terms():
             is_negative = term.could_extract_minus_sign()
             sign = "- " if is_negative else "+ " if lines[0] else ""
-            fitted = self._fitted(
-                -term if is_negative else term, room - 2.5, is_defined=not expression.is_Add
-            )
+            fitted = self._fitted(-term if is_negative else term, room - 2.5, is_defined=not expression.is_Add)
             latex = sign + (rf"\left({self._latex(fitted)}\right)" if fitted.is_Add else self._latex(fitted))
             if used and used + width(latex) > room:
                 lines.append("{}")
@@ -136,9 +128,7 @@ class Layout:
         if width(self._latex(expression)) <= room or isinstance(expression, Notation):
             return expression
         if expression.is_Rational and not expression.is_Integer:
-            return self._fitted(sp.Integer(expression.p), room / 2) / self._fitted(
-                sp.Integer(expression.q), room / 2
-            )
+            return self._fitted(sp.Integer(expression.p), room / 2) / self._fitted(sp.Integer(expression.q), room / 2)
         if not is_defined and (not expression.is_Mul or room < _WIDEST_LEFT):
             return self._named(expression)
         parts = list(expression.args)
@@ -152,9 +142,7 @@ class Layout:
         half = len(parts) // 2
         if half < 2:
             return expression.func(*parts)
-        return expression.func(
-            self._named(expression.func(*parts[:half])), self._named(expression.func(*parts[half:]))
-        )
+        return expression.func(self._named(expression.func(*parts[:half])), self._named(expression.func(*parts[half:])))
 
     def _named(self, part: sp.Expr) -> Notation:
         if part not in self._names:

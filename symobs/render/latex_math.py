@@ -79,9 +79,7 @@ class MathPrinter(LatexPrinter):
         if isinstance(symbol, Notation):
             return symbol.name
         latex = name_latex(symbol.name)
-        return (
-            latex if self._owners.setdefault(latex, symbol.name) == symbol.name else _spelled_out(symbol.name)
-        )
+        return latex if self._owners.setdefault(latex, symbol.name) == symbol.name else _spelled_out(symbol.name)
 
     _print_Dummy = _print_Symbol
 

@@ -43,9 +43,7 @@ def plot(run: Run, path: str | os.PathLike[str] | None = None) -> Figure:
         axes = figure.add_subplot(grid[divmod(place, columns)])
         axes.plot(run.t[shown], _drawable(run.x[place, shown]), color="black", label="plant")
         if run.estimate is not None:
-            axes.plot(
-                run.t[shown], _drawable(run.estimate[place, shown]), "--", color="tab:red", label="estimate"
-            )
+            axes.plot(run.t[shown], _drawable(run.estimate[place, shown]), "--", color="tab:red", label="estimate")
             if place == 0:
                 axes.legend(ncols=2)
         _finish(axes, label, is_lowest=run.estimate is None and place + columns >= len(states))

@@ -96,9 +96,7 @@ def _extension(extension: Extension) -> Record:
             "condition_23": _condition(found.condition_23),
         },
         "attempts": [{"orders": orders, **_answer(answer)} for orders, answer in extension.attempts.items()],
-        "at_given_values": None
-        if extension.at_given_values is None
-        else _extension(extension.at_given_values),
+        "at_given_values": None if extension.at_given_values is None else _extension(extension.at_given_values),
     }
 
 
@@ -123,7 +121,7 @@ def check_record(check: Check) -> Record:
 def observer_record(observer: Observer) -> Record:
     dynamics, values = observer.dynamics, known_values(observer.plant)
     numbers = [[value_at(entry, values) for entry in row] for row in observer.gain.tolist()]
-    record = {
+    record: Record = {
         "method": observer.method,
         "poles": [number_text(pole) for pole in observer.poles],
         "gain": [_texts(row) for row in observer.gain.tolist()],

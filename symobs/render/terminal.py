@@ -15,6 +15,7 @@ from symobs.analysis.extension import Extension
 from symobs.analysis.given_values import for_given_values
 from symobs.analysis.model_step import equations
 from symobs.analysis.normal_form.decision import NormalForm
+from symobs.analysis.normal_form.search import cause
 from symobs.analysis.observability import Observability
 from symobs.analysis.verdict import Condition
 from symobs.model.names import counted, listed
@@ -67,9 +68,7 @@ def _system(system: System) -> Lines:
         "parameters": system.parameters,
     }
     read = "; ".join(f"{kind} {', '.join(map(str, names))}" for kind, names in kinds.items() if names)
-    return _section(
-        f"Read as {'discrete ' if system.is_discrete else ''}system {system.name}", _sentences([read])
-    )
+    return _section(f"Read as {'discrete ' if system.is_discrete else ''}system {system.name}", _sentences([read]))
 
 
 def _observability(result: Observability) -> Lines:
@@ -113,9 +112,7 @@ def _form(form: NormalForm) -> Lines:
 
 
 def _normal_form(title: str, form: NormalForm) -> Lines:
-    is_explained = form.verdict != "undecided" or any(
-        condition.verdict != "yes" for condition in form.conditions
-    )
+    is_explained = form.verdict != "undecided" or any(condition.verdict != "yes" for condition in form.conditions)
     lines = _section(f"{title}: {form.verdict}", _conditions(form.conditions), _form(form))
     lines += [] if is_explained else _sentences([form.reason])
     special = form.at_given_values
@@ -137,13 +134,9 @@ def _filter_conditions(extension: Extension) -> Lines:
 
 def _extension(title: str, extension: Extension) -> Lines:
     lines, form = _section(f"{title}: {extension.verdict}", _sentences([extension.reason])), extension.form
-    failures = [
-        (orders, answer) for orders, answer in extension.attempts.items() if orders != extension.orders
-    ]
+    failures = [(orders, answer) for orders, answer in extension.attempts.items() if orders != extension.orders]
     for orders, answer in failures[:_MOST_ATTEMPTS]:
-        lines += wrapped(
-            answer.reason.removeprefix("There is no observer normal form. "), f"  not {numbers(orders)}: "
-        )
+        lines += wrapped(str(cause(answer)).strip(), f"  not {numbers(orders)}: ")
     if failures[_MOST_ATTEMPTS:]:
         lines.append(f"  and {counted(len(failures) - _MOST_ATTEMPTS, 'other choice')} of orders")
     if form is not None and extension.filters:
@@ -161,16 +154,10 @@ def _headline(check: Check) -> str:
     observed = check.observability and (check.observability.at_given_values or check.observability)
     form, extension = for_given_values(check.normal_form), for_given_values(check.dynamic_extension)
     parts = [
-        "observability undecided"
-        if observed is None
-        else "observable"
-        if observed.is_observable
-        else "not observable"
+        "observability undecided" if observed is None else "observable" if observed.is_observable else "not observable"
     ]
     parts.append(
-        {"yes": "has a normal form", "no": "no plain normal form", "undecided": "normal form undecided"}[
-            form.verdict
-        ]
+        {"yes": "has a normal form", "no": "no plain normal form", "undecided": "normal form undecided"}[form.verdict]
     )
     if form.verdict != "yes" and extension.verdict == "yes" and extension.orders:
         parts.append(f"a dynamic extension with the filter orders {numbers(extension.orders)} gives one")
@@ -217,9 +204,7 @@ def observer_lines(observer: Observer) -> Lines:
     if isinstance(observer, NormalFormObserver):
         extended = observer.form.system
         virtual = zip(extended.outputs, extended.h, strict=True) if observer.filters else ()
-        lines += _section(
-            "Normal form", _form(observer.form), *(_formula(name.name, value) for name, value in virtual)
-        )
+        lines += _section("Normal form", _form(observer.form), *(_formula(name.name, value) for name, value in virtual))
     return lines
 
 

@@ -90,9 +90,7 @@ def decide(system: System, searches: list[Search], quick: bool = False) -> tuple
     """
     searches.append(Search(system, quick=quick))
     try:
-        choices = (
-            _independent_outputs(searches[-1].plant) if len(system.h) > 1 and not system.is_discrete else []
-        )
+        choices = _independent_outputs(searches[-1].plant) if len(system.h) > 1 and not system.is_discrete else []
     except UndecidedError:
         choices = []  # the search meets the same obstacle, and reports it
     if not choices:
@@ -106,9 +104,7 @@ def decide(system: System, searches: list[Search], quick: bool = False) -> tuple
             return searches[-1].answer, searches[-1]
     search = next((search for search in searches if search.answer.verdict == "undecided"), searches[0])
     if len(choices) > _MOST_OUTPUT_CHOICES:
-        return Answer(
-            "undecided", say("There are too many ways to choose independent outputs. Remove some.")
-        ), search
+        return Answer("undecided", say("There are too many ways to choose independent outputs. Remove some.")), search
     others = " Every other choice of independent outputs fails too." if choices[1:] else ""
     answer = search.answer
     return Answer(answer.verdict, say(answer.statement, others if answer.verdict == "no" else "")), search
@@ -131,8 +127,7 @@ def result_of(answer: Answer, search: Search, timed_out: bool) -> NormalForm:
         coordinates = Names(all_symbols(system)).numbered(len(system.states), "z", "eta", "chi")
         steps.append(form_step(system, form, coordinates))
         found = {
-            name: getattr(form, name)
-            for name in ("chains", "transformation", "injection", "feedthrough", "region")
+            name: getattr(form, name) for name in ("chains", "transformation", "injection", "feedthrough", "region")
         }
         found["coordinates"] = coordinates
     derivation = Derivation(titled("The observer normal form of", system), (answer.statement,), tuple(steps))

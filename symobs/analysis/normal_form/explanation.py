@@ -10,6 +10,7 @@ from symobs.algebra.field import Vector
 from symobs.algebra.linear_pde import Jet, Linear
 from symobs.analysis.derivation import (
     Equation,
+    Item,
     Notation,
     Rate,
     Step,
@@ -31,7 +32,7 @@ from symobs.analysis.normal_form.plant import Plant
 from symobs.analysis.normal_form.verification import Form
 from symobs.model.system import System
 
-Items = list[Text | Equation]
+Items = list[Item]
 
 _MOST_EQUATIONS_SHOWN = 20
 _LONGEST_INLINE = 40
@@ -47,7 +48,8 @@ def aim(plant: Plant) -> Items:
         ),
         named(r"\dot z", Notation(rf"A z + \gamma({'y, u' if system.inputs else 'y'}), \qquad y = C z.")),
         say(
-            "The conditions below are necessary and sufficient (Krener and Isidori; Xia and Gao). Brackets are ",
+            "The conditions below are necessary and sufficient (Krener and Isidori, 1983; Xia and Gao, 1989). ",
+            "Brackets are ",
             r"$[a, b] = (\partial b/\partial x) a - (\partial a/\partial x) b$, and $\operatorname{ad}_a b = [a, b]$.",
         ),
     ]
@@ -60,14 +62,10 @@ def aim(plant: Plant) -> Items:
             items.append(say("The known term ", shown(plant.field, part), " is taken off ", output, "."))
     if plant.is_time_varying:
         items.append(
-            say(
-                r"As time appears, $\partial/\partial t + f$ takes the place of $f$ in derivatives and brackets."
-            )
+            say(r"As time appears, $\partial/\partial t + f$ takes the place of $f$ in derivatives and brackets.")
         )
     if unused := [output for output in system.outputs if output not in plant.outputs]:
-        items.append(
-            say("These outputs are functions of the others, and get no chain: ", series(unused), ".")
-        )
+        items.append(say("These outputs are functions of the others, and get no chain: ", series(unused), "."))
     return items
 
 
@@ -76,9 +74,7 @@ def tie(plant: Plant, row: Row, others: Sequence[Row], factors: Vector) -> tuple
         return Notation(f"d {lie_name(plant.used[item.output], item.order)}")
 
     field = plant.field
-    tied = [
-        (other, factor) for other, factor in zip(others, factors, strict=True) if not field.is_zero(factor)
-    ]
+    tied = [(other, factor) for other, factor in zip(others, factors, strict=True) if not field.is_zero(factor)]
     combination = sp.Add(*(shown(field, factor) * differential(other) for other, factor in tied))
     names = series(differential(other) for other, _ in tied)
     statement = say(
@@ -106,29 +102,33 @@ def frame(plant: Plant, fields: Frame) -> Items:
 
 def bracket(plant: Plant, found: Bracket) -> tuple[Text, Items]:
     sides = (found.first, found.second)
-    name = "[{}, {}]".format(
-        *("g" if side is None else ad_name(plant.used[side[0]], side[1]) for side in sides)
-    )
+    name = "[{}, {}]".format(*("g" if side is None else ad_name(plant.used[side[0]], side[1]) for side in sides))
     value = shown_column(plant.field, found.value.components)
     is_short = sum(entry.size for entry in found.value.components if entry) <= 6
     detail = say(" = ", value) if is_short and value.rows <= 8 else say()
     return say(f"${name}$", detail, " is not zero."), [named(name, value)]
 
 
-def jet_setting(plant: Plant, lengths: Sequence[int], jets: Jets | None) -> Items:
+def jet_setting(plant: Plant, lengths: Sequence[int], jets: Jets) -> Items:
     items: Items = [
         say(
             r"The $\tau_i$ of the shorter chains are not unique, so the failure of one choice would prove nothing. ",
-            r"We use an equivalent test. In the coordinates $\xi_{j,l} = L_f^l h_j$, give $\xi_{j,l}$ the weight $l$. ",
-            r"The form exists exactly when there are functions $\gamma_{j,s}$ of the outputs with",
+            r"We use an equivalent test: the form exists exactly when there are functions $\gamma_{j,s}(y)$ with",
         ),
         named("L_f^{k_j} h_j", Notation(r"\sum_{s=1}^{k_j} L_f^{s-1} \gamma_{j,s}.")),
-        say(r"The right side is a polynomial in the $\xi_{j,l}$ with $l \ge 1$, of weight below $k_j$."),
+        say(
+            r"Take as coordinates $\xi_{j,0} = h_j$, and for $\xi_{j,l}$ the derivative $L_f \xi_{j,l-1}$, less a ",
+            "function of the outputs where that shortens it:",
+        ),
+        *(Equation(jets.symbols[key], shown(plant.field, value)) for key, value in jets.functions.items() if key[1]),
+        say(
+            r"Give $\xi_{j,l}$ the weight $l$. In a normal form, the derivative of the last coordinate of chain $j$ is ",
+            r"a polynomial in those of positive weight, with coefficients in $y$ and a weight below $k_j$.",
+            " Here" if jets.last_derivatives else "",
+        ),
     ]
-    if jets is not None:
-        items.append(say("The left sides are"))
-        for chain, derivative in enumerate(jets.last_derivatives):
-            items.append(named(lie_name(plant.used[chain], lengths[chain]), shown(plant.field, derivative)))
+    for chain, derivative in enumerate(jets.last_derivatives):
+        items.append(named(f"L_f {_monomial(plant, ((chain, lengths[chain] - 1),))}", shown(plant.field, derivative)))
     return items
 
 
@@ -141,13 +141,14 @@ def _monomial(plant: Plant, monomial: Monomial, prefix: str = "") -> str:
 
 
 def too_heavy(plant: Plant, found: TooHeavy) -> tuple[Text, Items]:
-    output, order = plant.used[found.coordinate[0]], found.coordinate[1]
-    function = f"L_g {lie_name(output, order)}" if found.by_input else lie_name(output, order + 1)
+    order = found.coordinate[1]
+    function = f"L_{'g' if found.by_input else 'f'} {_monomial(plant, (found.coordinate,))}"
     count = f"^{{{len(found.monomial)}}}" if found.monomial[1:] else ""
     below = _monomial(plant, found.monomial, r"\partial ")
     name, value = rf"\partial{count} {function} / {below}", shown(plant.field, found.value)
     statement = say(
-        rf"with $\xi_{{j,l}} = L_f^l h_j$, the derivative ${name}$",
+        r"in coordinates $\xi_{j,l}$ that stand for the derivatives $L_f^l h_j$, ",
+        f"${name}$",
         say(" = ", value) if len(str(value)) < _LONGEST_INLINE else say(),
         r" is not zero. In a normal form it would be, whichever $\tau$ is chosen.",
     )
@@ -164,17 +165,12 @@ def unsolvable(plant: Plant, found: Unsolvable) -> tuple[Text, Items]:
     def unknown(jet: Jet | None) -> sp.Expr:
         if jet is None:
             return sp.S.One
-        marks = [
-            str(plant.used[plant.outputs.index(v)] + 1) if v in plant.outputs else "t"
-            for v in jet.steps_from()
-        ]
+        marks = [str(plant.used[plant.outputs.index(v)] + 1) if v in plant.outputs else "t" for v in jet.steps_from()]
         derivatives = "".join(rf"\partial_{{{mark}}} " for mark in marks)
         return Notation(rf"{derivatives}\gamma_{{{output + 1},{jet.unknown.number}}}")
 
     def equation(linear: Linear) -> Equation:
-        return Equation(
-            sp.S.Zero, sp.Add(*(shown(plant.field, c) * unknown(jet) for jet, c in linear.items()))
-        )
+        return Equation(sp.S.Zero, sp.Add(*(shown(plant.field, c) * unknown(jet) for jet, c in linear.items())))
 
     listed = found.equations[:_MOST_EQUATIONS_SHOWN]
     left_out = len(found.equations) - len(listed)
@@ -218,15 +214,13 @@ def form_step(system: System, form: Form, coordinates: Sequence[sp.Symbol]) -> S
         *(named(rf"\gamma_{{{place + 1}}}", value) for place, value in enumerate(form.injection)),
     ]
     if any(value.has(*system.states) for value in form.injection):
-        items.append(
-            say("Those written in the states depend on them through the outputs alone, by no closed formula.")
-        )
+        items.append(say("Those written in the states depend on them through the outputs alone, by no closed formula."))
     items.append(say("In the new coordinates the system reads"))
     place, readings = 0, []
     for output, length, part in zip(system.outputs, form.chains, form.feedthrough, strict=True):
         for step in range(length):
-            rate = sp.Add(*coordinates[place - 1 : place] * bool(step), Notation(rf"\gamma_{{{place + 1}}}"))
-            items.append(Equation(Rate(coordinates[place]), rate))
+            before = coordinates[place - 1] if step else 0
+            items.append(Equation(Rate(coordinates[place]), before + Notation(rf"\gamma_{{{place + 1}}}")))
             place += 1
         readings += [Equation(output, coordinates[place - 1] + part)] if length else []
     items += [
@@ -235,4 +229,4 @@ def form_step(system: System, form: Form, coordinates: Sequence[sp.Symbol]) -> S
         named(r"\det \partial T/\partial x", form.determinant),
         say("the map $T$ is a local change of coordinates ", region_statement(form.region), "."),
     ]
-    return Step("The transformation", tuple(items))
+    return Step("The transformation", tuple(items), is_part=True)

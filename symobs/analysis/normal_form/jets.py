@@ -10,11 +10,12 @@ that depend on y. So the left side must be one too, and comparing coefficients g
 
 from __future__ import annotations
 
-import itertools
+import contextlib
 import math
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import sympy as sp
 
@@ -31,7 +32,6 @@ from symobs.algebra.linear_pde import (
 )
 from symobs.algebra.ring import Fraction
 from symobs.analysis.derivation import Notation
-from symobs.analysis.flag import successive
 from symobs.analysis.normal_form.plant import Plant
 from symobs.errors import UndecidedError
 
@@ -63,41 +63,53 @@ class Jets:
     def __init__(self, plant: Plant, lengths: Sequence[int]) -> None:
         self._plant, self._lengths = plant, lengths
         field, states = plant.field, plant.system.states
-        self._functions = {
-            (chain, order): function
-            for chain, (reading, length) in enumerate(zip(plant.h, lengths, strict=True))
-            for order, (function,) in enumerate(
-                itertools.islice(successive([reading], plant.flow.derivative), length)
-            )
-        }
-        self._positive = [coordinate for coordinate in self._functions if coordinate[1]]
-        rows = [field.gradient(function, states) for function in self._functions.values()]
-        places = [list(self._functions).index(coordinate) for coordinate in self._positive]
-        self._partials = [
-            plant.flow.beside(vector).derivative for vector in dual_vectors(field, rows, places)
-        ]
+        self.functions: dict[Coordinate, Fraction] = {}
+        self._offsets: dict[Coordinate, Fraction] = {}
+        for order in range(max(lengths)):
+            for chain in (chain for chain, length in enumerate(lengths) if order < length):
+                self._add_coordinate(chain, order)
+        self._positive = [coordinate for coordinate in self.functions if coordinate[1]]
+        rows = [field.gradient(function, states) for function in self.functions.values()]
+        places = [list(self.functions).index(coordinate) for coordinate in self._positive]
+        self._partials = [plant.flow.beside(vector).derivative for vector in dual_vectors(field, rows, places)]
         self.symbols = {
-            (chain, order): Notation(rf"\xi_{{{plant.used[chain] + 1},{order}}}")
-            if order
-            else plant.outputs[chain]
-            for chain, order in self._functions
+            (chain, order): Notation(rf"\xi_{{{plant.used[chain] + 1},{order}}}") if order else plant.outputs[chain]
+            for chain, order in self.functions
         }
         self._variables = (*plant.outputs, *([plant.system.time] if plant.is_time_varying else []))
-        self.last_derivatives = [
-            self._rate((chain, length - 1), False) for chain, length in enumerate(lengths)
-        ]
-        self._flow = {plant.system.time: field.one} | {
-            symbol: field.convert(self.symbols[chain, order + 1])
-            if order + 1 < lengths[chain]
-            else self.last_derivatives[chain]
-            for (chain, order), symbol in self.symbols.items()
-        }
+        self.last_derivatives: list[Fraction] = []
+
+    @cached_property
+    def _flow(self) -> dict[sp.Symbol, Fraction]:
+        """The system in these coordinates."""
+        field, lengths = self._plant.field, self._lengths
+        self.last_derivatives = [self._rate((chain, length - 1), False) for chain, length in enumerate(lengths)]
+        rates = {self._plant.system.time: field.one}
+        for (chain, order), symbol in self.symbols.items():
+            if order + 1 < lengths[chain]:
+                offset = self._offsets.get((chain, order + 1), field.zero)
+                rates[symbol] = field.convert(self.symbols[chain, order + 1]) + offset
+            else:
+                rates[symbol] = self.last_derivatives[chain]
+        return rates
+
+    def _add_coordinate(self, chain: int, order: int) -> None:
+        """A function of y may be taken off a coordinate without changing the weights, and keeps it short."""
+        plant = self._plant
+        function = plant.flow.derivative(self.functions[chain, order - 1]) if order else plant.h[chain]
+        offset = next(plant.readout.on_sections(function), None) if order else None
+        if offset and plant.field.symbols(offset).isdisjoint(plant.system.states):
+            with contextlib.suppress(ZeroDivisionError, UndecidedError):
+                shorter = function - plant.readout.in_states(offset)
+                if shorter.size < function.size and (function.denominator % shorter.denominator).is_zero():
+                    function, self._offsets[chain, order] = shorter, offset
+        self.functions[chain, order] = function
 
     def _rate(self, coordinate: Coordinate, by_input: bool) -> Fraction:
         """L_f ξ or L_g ξ, as a polynomial in the ξ of positive weight with coefficients in y."""
         plant, field = self._plant, self._plant.field
         heaviest = max(coordinate[1] - by_input, 0)
-        function = (plant.forcing if by_input else plant.flow).derivative(self._functions[coordinate])
+        function = (plant.forcing if by_input else plant.flow).derivative(self.functions[coordinate])
         derivatives: dict[Monomial, Fraction] = {(): function}
         pending: list[tuple[Monomial, int]] = [((), 0)]
         for monomial, start in pending:
@@ -111,38 +123,30 @@ class Jets:
                         raise TooHeavy(coordinate, by_input, longer, value)
                     derivatives[longer] = value
                     pending.append((longer, place))
-        terms = (
-            self._coefficient(monomial, derivatives) * self._product(monomial) for monomial in derivatives
-        )
-        return field.ring.total(terms)
+        coefficients: dict[Monomial, Fraction] = {}
+        for monomial in sorted(derivatives, key=len, reverse=True):
+            coefficients[monomial] = self._coefficient(monomial, derivatives[monomial], coefficients)
+        return field.ring.total(self._term(monomial, coefficient) for monomial, coefficient in coefficients.items())
 
-    def _coefficient(self, monomial: Monomial, derivatives: dict[Monomial, Fraction]) -> Fraction:
-        """Taylor's formula, taken from ξ back to 0."""
-        field, wanted = self._plant.field, Counter(monomial)
-        total = field.zero
-        for other, term in derivatives.items():
-            if Counter(other) >= wanted:
-                extra = Counter(other) - wanted
-                for coordinate in extra.elements():
-                    term *= -self._functions[coordinate]
-                total += term * field.ring.constant(
-                    1, math.prod(map(math.factorial, (*extra.values(), *wanted.values())))
-                )
-        formula = self._plant.readout.in_outputs(total)
+    def _coefficient(self, monomial: Monomial, derivative: Fraction, higher: dict[Monomial, Fraction]) -> Fraction:
+        """What is left of the derivative by `monomial`, once the share of the higher terms is taken off."""
+        ring, wanted = self._plant.field.ring, Counter(monomial)
+        for other, term in higher.items():
+            if term and (powers := Counter(other)) > wanted:
+                for coordinate in (powers - wanted).elements():
+                    term *= self.functions[coordinate]
+                derivative -= term * ring.constant(math.prod(math.perm(powers[c], wanted[c]) for c in wanted))
+        return derivative * ring.constant(1, math.prod(map(math.factorial, wanted.values())))
+
+    def _term(self, monomial: Monomial, coefficient: Fraction) -> Fraction:
+        formula = self._plant.readout.in_outputs(coefficient)
         if formula is None:
-            raise UndecidedError(
-                "A coefficient of the outputs' derivatives could not be written as a formula in y."
-            )
-        return formula
-
-    def _product(self, monomial: Monomial) -> Fraction:
-        return self._plant.field.convert(sp.Mul(*(self.symbols[coordinate] for coordinate in monomial)))
+            raise UndecidedError("A coefficient of the outputs' derivatives could not be written as a formula in y.")
+        return formula * self._plant.field.convert(sp.Mul(*(self.symbols[coordinate] for coordinate in monomial)))
 
     def injections(self, with_inputs: bool) -> list[list[Fraction]]:
         """For each chain, γ_2 … γ_k as formulas in y. With inputs, L_g z must depend on y and u alone too."""
-        forcing = (
-            {symbol: self._rate(key, True) for key, symbol in self.symbols.items()} if with_inputs else {}
-        )
+        forcing = {symbol: self._rate(key, True) for key, symbol in self.symbols.items()} if with_inputs else {}
         return [self._chain(chain, forcing) for chain in range(len(self._lengths))]
 
     def _chain(self, chain: int, forcing: dict[sp.Symbol, Fraction]) -> list[Fraction]:
@@ -155,9 +159,7 @@ class Jets:
         unknowns = [Unknown(number, self._variables) for number in range(2, self._lengths[chain] + 1)]
         coordinates: list[Linear] = [{None: field.convert(plant.outputs[chain])}]
         for unknown in reversed(unknowns):
-            coordinates.append(
-                added(along(self._flow, coordinates[-1]), {Jet.of(unknown): field.one}, -field.one)
-            )
+            coordinates.append(added(along(self._flow, coordinates[-1]), {Jet.of(unknown): field.one}, -field.one))
         # These must be functions of y and u alone.
         injections = [
             along(self._flow, coordinates[-1]),
@@ -166,13 +168,9 @@ class Jets:
         equations = [pair for linear in injections for pair in self._by_monomial(linear).items() if pair[0]]
         variables = list(dict.fromkeys([*self._variables, *plant.system.inputs, plant.system.time]))
         try:
-            return solve_linear_pdes(
-                field, [linear for _, linear in equations], unknowns, variables, plant.near
-            )
+            return solve_linear_pdes(field, [linear for _, linear in equations], unknowns, variables, plant.near)
         except Contradiction as found:
-            raise Unsolvable(
-                chain, [equations[number] for number in sorted(found.origins)], found.value
-            ) from None
+            raise Unsolvable(chain, [equations[number] for number in sorted(found.origins)], found.value) from None
 
     def _by_monomial(self, linear: Linear) -> dict[Monomial, Linear]:
         field, ring = self._plant.field, self._plant.field.ring

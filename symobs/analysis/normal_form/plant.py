@@ -10,8 +10,8 @@ import sympy as sp
 
 from symobs.algebra.domain import Domain, Point, restrictions
 from symobs.algebra.field import Field, Vector
-from symobs.algebra.inversion import Readout
 from symobs.algebra.lie import VectorField
+from symobs.algebra.readout import Readout
 from symobs.errors import UndecidedError
 from symobs.model.functions import is_undefined, substitute
 from symobs.model.system import System
@@ -29,9 +29,7 @@ class Plant:
         self.system = system
         self.used = list(range(len(system.h)) if used is None else used)
         self.outputs = [system.outputs[number] for number in self.used]
-        self.field = field = Field(
-            [*system.f, *system.h, *system.states, *system.outputs], Domain(system.assumptions)
-        )
+        self.field = field = Field([*system.f, *system.h, *system.states, *system.outputs], Domain(system.assumptions))
         f, readings = field.vector(system.f), field.vector(system.h)
         self.rest_input, resting = self._at_rest([*f, *readings])
         f_0, h = resting[: len(f)], resting[len(f) :]
@@ -68,15 +66,11 @@ class Plant:
         """A point of interest with its outputs, which picks the branch of a logarithm."""
         system, values = self.system, resolved_values(self.system)
         start = dict.fromkeys(system.states, sp.S.Zero) | dict(system.initial) if system.initial else {}
-        given = values | {
-            symbol: substitute(value, values) for symbol, value in (start | dict(system.at)).items()
-        }
+        given = values | {symbol: substitute(value, values) for symbol, value in (start | dict(system.at)).items()}
         symbols = [*system.states, *system.parameters, system.time]
         needed = restrictions([*system.f, *system.h])
         numeric = {symbol: value for symbol, value in given.items() if value.is_number}
-        points = itertools.chain(
-            *(self.field.domain.points(symbols, fixed, tries=40) for fixed in (numeric, {}))
-        )
+        points = itertools.chain(*(self.field.domain.points(symbols, fixed, tries=40) for fixed in (numeric, {})))
         point = next((point for point in points if not any(is_false(item, point) for item in needed)), {})
         readings = (substitute(reading, point) for reading in self.field.expressions(self.h))
         return point | {y: value for y, value in zip(self.outputs, readings, strict=True) if value.is_real}

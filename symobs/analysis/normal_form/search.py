@@ -27,6 +27,7 @@ from symobs.model.writer import text
 RANK, SPANS, BRACKETS, INPUTS = "rank", "spans", "brackets", "inputs"
 NUMBERS = {RANK: 1, SPANS: 2, BRACKETS: 3, INPUTS: 4}
 
+_REFUSAL = "There is no observer normal form."
 _CLAIMS = {
     RANK: "The $s_k$ must be constant, and the differentials $d L_f^k h_i$ with $k < k_i$ must have full rank.",
     SPANS: (
@@ -39,6 +40,12 @@ _CLAIMS = {
     ),
     INPUTS: r"The input field $g$ must commute with every $\operatorname{ad}_{-f}^k \tau_i$ with $k \le k_i - 2$.",
 }
+
+
+def cause(answer: Answer) -> Text:
+    """The statement without its opening sentence, for a list of failures."""
+    parts = answer.statement.parts
+    return Text(parts[1:]) if parts[0] == _REFUSAL else say(" ", answer.statement)
 
 
 class Search:
@@ -103,7 +110,7 @@ class Search:
     def answer(self) -> Answer:
         if failed := self._failed:
             parts = (say(f" Condition {NUMBERS[c.name]} fails: ", c.statement) for c in failed)
-            return Answer("no", say("There is no observer normal form.", *parts))
+            return Answer("no", say(_REFUSAL, *parts))
         doubts = [condition.statement for condition in self.conditions if condition.verdict != "yes"]
         if doubts:
             return Answer("undecided", say("The normal form is undecided. ", doubts[0]))
@@ -126,11 +133,9 @@ class Search:
     ) -> bool:
         self._settled[name] = Condition(verdict, statement, name, None if self._quick else witness())
         if not self._quick:
-            outcome = {"yes": "The condition holds: ", "no": "The condition fails: ", "undecided": ""}[
-                verdict
-            ]
+            outcome = {"yes": "The condition holds: ", "no": "The condition fails: ", "undecided": ""}[verdict]
             items = (say(_CLAIMS[name]), *evidence(), say(outcome, statement))
-            self.steps.append(Step(f"Condition {NUMBERS[name]}: {name}", items))
+            self.steps.append(Step(f"Condition {NUMBERS[name]}: {name}", items, is_part=True))
         return verdict == "yes"
 
     def _test_rank(self) -> None:
@@ -154,9 +159,10 @@ class Search:
                 say(f"$s$ = {generic}{', also at the point' if system.at else ''}, and the rank is {size}."),
             )
         else:
-            statement = say(
-                "at ", at_values(system.at.items()), f" the $s_k$ are {numbers(local)}, but nearby {generic}."
-            )
+            count = max(flag.lengths) if self._quick else size
+            there, nearby = numbers(local[:count]), numbers(flag.increments[:count])
+            verb = "begin" if self._quick else "are"
+            statement = say("at ", at_values(system.at.items()), f" the $s_k$ {verb} {there}, but nearby {nearby}.")
             self._record(RANK, "no", statement, witness=lambda: plant.field.expression(flag.echelon.minor))
 
     def _unseen_direction(self) -> sp.ImmutableMatrix:
@@ -180,11 +186,7 @@ class Search:
         plant, flag = self.plant, self.flag
         if not flag.tied:
             equal = len(set(flag.lengths)) == 1
-            why = (
-                "all indices are equal."
-                if equal
-                else f"the spans agree for the chains {numbers(flag.lengths)}."
-            )
+            why = "all indices are equal." if equal else f"the spans agree for the chains {numbers(flag.lengths)}."
             return self._record(SPANS, "yes", say(why))
         row = flag.tied[0]
         others = [other for other in flag.rows if other.order == row.order]
@@ -221,13 +223,12 @@ class Search:
             return self._refute(
                 BRACKETS, bracket, lambda: self._frame_items(r"For a longest chain $\tau_i$ is unique:")
             )
-        jets = None
+        jets = Jets(plant, lengths)
 
         def setting() -> Items:
             return explanation.jet_setting(plant, lengths, jets)
 
         try:
-            jets = Jets(plant, lengths)
             self._adopt(jets.injections(with_inputs=False))
         except (TooHeavy, Unsolvable) as failure:
             return self._refute_by_jets(BRACKETS, failure, setting)
@@ -237,17 +238,13 @@ class Search:
                 self._adopt(jets.injections(with_inputs=True))
         except (TooHeavy, Unsolvable, UndecidedError) as failure:
             input_failure = failure
-        statement = say(
-            r"for a suitable choice of $\tau$, all the fields $\operatorname{ad}_{-f}^k \tau_i$ commute."
-        )
+        statement = say(r"for a suitable choice of $\tau$, all the fields $\operatorname{ad}_{-f}^k \tau_i$ commute.")
         lead = r"The equations have a solution. It selects these fields, which are the $\partial/\partial z$:"
         self._record(BRACKETS, "yes", statement, lambda: [*setting(), *self._frame_items(lead)])
         if isinstance(input_failure, UndecidedError):
             raise input_failure
         if input_failure is not None:
-            lead = (
-                r"Equivalently, each $L_g z_s$ must depend on $y$ and $u$ alone, for some solution $\gamma$."
-            )
+            lead = r"Equivalently, each $L_g z_s$ must depend on $y$ and $u$ alone, for some solution $\gamma$."
             return self._refute_by_jets(INPUTS, input_failure, lambda: [say(lead)])
         return not self.system.inputs or self._inputs_hold()
 
@@ -269,9 +266,7 @@ class Search:
         )
         rows = [plant.field.gradient(item, self.system.states) for chain in self._chains for item in chain]
         columns = iter(dual_vectors(plant.field, rows, range(len(rows))))
-        self.frame = {
-            chain: [plant.flow.beside(next(columns)) for _ in range(k)] for chain, k in enumerate(lengths)
-        }
+        self.frame = {chain: [plant.flow.beside(next(columns)) for _ in range(k)] for chain, k in enumerate(lengths)}
 
     def _construct(self) -> None:
         system, plant, lengths = self.system, self.plant, self.flag.lengths
@@ -290,7 +285,5 @@ class Search:
         )
         for relation in form.region:
             if system.at and is_false(relation, system.at):
-                raise UndecidedError(
-                    f"The one that was found needs {text(relation)}, which fails at the point."
-                )
+                raise UndecidedError(f"The one that was found needs {text(relation)}, which fails at the point.")
         self.form = form

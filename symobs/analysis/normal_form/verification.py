@@ -50,31 +50,23 @@ def verified(
             claimed = field.substitute(gamma[place], readings) + (z[place - 1] if step else field.zero)
             _require(field.is_zero(rate - claimed), f"equation {place + 1} does not hold")
             place += 1
-        _require(
-            not length or field.is_zero(z[place - 1] + d[output] - h[output]), "an output is no coordinate"
-        )
+        _require(not length or field.is_zero(z[place - 1] + d[output] - h[output]), "an output is no coordinate")
     if implicit := [item for item in gamma if not field.symbols(item).isdisjoint(states)]:
         measured = Echelon(field, len(states), [field.gradient(reading, states) for reading in h])
-        _require(
-            all(measured.spans(field.gradient(item, states)) for item in implicit), "γ is no function of y"
-        )
+        _require(all(measured.spans(field.gradient(item, states)) for item in implicit), "γ is no function of y")
     echelon = Echelon(field, len(states), jacobian)
     _require(len(echelon) == len(states), "T is singular")
 
     conditions = [*map(nonzero, field.factors(echelon.minor)), *restrictions(transformation, smooth=True)]
     conditions += restrictions([*system.f, *system.h])
     conditions += [
-        item.func(
-            field.expression(field.substitute(field.convert(item.lhs), readings)), item.rhs, evaluate=False
-        )
+        item.func(field.expression(field.substitute(field.convert(item.lhs), readings)), item.rhs, evaluate=False)
         for item in restrictions(injection)
     ]
     conditions += _jumps(field, z, [*states, system.time])
     determinant = field.expression(echelon.determinant())
     region = field.open_conditions(conditions)
-    return Form(
-        tuple(chains), tuple(transformation), tuple(injection), tuple(feedthrough), determinant, region
-    )
+    return Form(tuple(chains), tuple(transformation), tuple(injection), tuple(feedthrough), determinant, region)
 
 
 def _require(holds: bool, fault: str) -> None:
