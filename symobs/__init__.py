@@ -55,7 +55,9 @@ _EXPORTS = {
     "errors": "DesignError InputError ModelError SymobsError TimeLimitError UndecidedError",
     "model.reader": "load parse",
     "model.system": "System",
-    "algebra.calculus": "ad generic_rank integrate_form is_involutive lie_bracket lie_derivative lie_derivative_of_form",
+    "algebra.calculus": (
+        "ad generic_rank integrate_form is_involutive lie_bracket lie_derivative lie_derivative_of_form"
+    ),
     "analysis.observability": "Observability observability",
     "analysis.normal_form.decision": "NormalForm normal_form",
     "analysis.extension": "Extension dynamic_extension",

@@ -123,10 +123,7 @@ class Generators:
                 sine, cosine = self._sine_and_cosine(call.args[0], *family[:2])
                 return sine / cosine if isinstance(call, family[2]) else (sine, cosine)[family.index(call.func)]
         if isinstance(call, sp.Min | sp.Max):
-            first, rest = call.args[0], call.func(*call.args[1:])
-            spread = self.convert(first - rest) * self._sign(first - rest)
-            twice = self.convert(first + rest) + (spread if isinstance(call, sp.Max) else -spread)
-            return twice * self.ring.constant(1, 2)
+            return self._extreme(call)
         if isinstance(call, sp.Abs):
             return self.convert(call.args[0]) * self._sign(call.args[0])
         if isinstance(call, sp.sign):
@@ -147,6 +144,18 @@ class Generators:
             self.generators.append(Generator(expression, frozenset(expression.free_symbols), converted))
             self.ring.add_generator()
         return self.ring.generator(self._indices[key])
+
+    def _extreme(self, call: sp.Expr) -> Fraction:
+        first, rest = call.args[0], call.func(*call.args[1:])
+        side, opposite = (1, sp.Min) if isinstance(call, sp.Max) else (-1, sp.Max)
+        # A saturation is a sum of two kinks, which spares a sign inside a sign.
+        for limit, inner in ((first, rest), (rest, first)):
+            for other in inner.args if isinstance(inner, opposite) else ():
+                if self.domain.sign(other - limit) == side:
+                    signal = opposite(*(argument for argument in inner.args if argument != other))
+                    return self.convert(inner + call.func(signal, limit) - signal)
+        spread = self.convert(side * (first - rest)) * self._sign(first - rest)
+        return (self.convert(first + rest) + spread) * self.ring.constant(1, 2)
 
     def _sign(self, argument: sp.Expr) -> Fraction:
         canonical = self.expression(self.convert(argument))
@@ -251,8 +260,7 @@ class Generators:
             terms.append(sp.Mul(rational(coefficient), *common, *factors))
         if all(self.generators[index].expression.is_Symbol for index in self.ring.degrees(rest)):
             return sp.Add(*terms)
-        # sympy leaves exp(a + b)·exp(-a - b) as it is.
-        return sp.Add(*(sp.powsimp(term, combine="exp") for term in terms))
+        return sp.Add(*map(_with_exponents_added, terms))
 
     def _evaluated(self, index: int) -> sp.Expr:
         expression = self.generators[index].expression
@@ -262,6 +270,15 @@ class Generators:
 def rational(number: Any) -> sp.Rational:
     """A flint rational as a sympy one."""
     return sp.Rational(int(number.p), int(number.q))
+
+
+def _with_exponents_added(term: sp.Expr) -> sp.Expr:
+    """sympy leaves exp(a + b)·exp(-a - b) and x·x^n as they are."""
+    exponents: dict[sp.Expr, sp.Expr] = defaultdict(int)
+    factors = [(f, sp.S.One) if f.is_Rational else f.as_base_exp() for f in sp.Mul.make_args(term)]
+    for base, exponent in factors:
+        exponents[base] += exponent
+    return term if len(exponents) == len(factors) else sp.Mul(*(base**power for base, power in exponents.items()))
 
 
 def _is_whole_power(expression: sp.Expr) -> bool:

@@ -107,6 +107,8 @@ def _with_real_logarithms(field: Field, expression: sp.Expr, near: Point) -> sp.
     point = next(field.domain.points(sorted(expression.free_symbols, key=str), given=near), near)
 
     def real(argument: sp.Expr) -> sp.Expr:
+        if isinstance(argument - 1, sp.tanh):  # 1 + tanh(a) rounds to zero for a below -19
+            return (argument - 1).args[0] - sp.log(sp.cosh(*(argument - 1).args))
         sign = field.domain.sign(argument) or (-1 if value_at(argument, point) < 0 else 1)
         return sp.log(sign * argument)
 

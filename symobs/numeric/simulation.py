@@ -82,6 +82,8 @@ def simulate(
     )
     if plant.is_discrete:
         raise InputError("symobs simulates continuous systems only, and this one is discrete.")
+    if watcher and any(plant.values[name] != value for name, value in watcher.fixed_values.items()):
+        raise InputError(f"The observer was designed for {bindings_text(watcher.fixed_values)}. Design it again.")
     watcher = watcher and dataclasses.replace(watcher, plant=plant)
     loop = deadline.run("preparing the simulation", lambda: _Loop(plant, watcher, float(rtol), float(atol)))
     path = integrate(loop.problem, grid, deadline)

@@ -10,13 +10,14 @@ import sympy as sp
 
 from symobs.analysis.check import Check, check, design_obstacle
 from symobs.analysis.extension import checked_orders
-from symobs.analysis.given_values import for_given_values
+from symobs.analysis.given_values import for_given_values, given_values
 from symobs.errors import DesignError, InputError, TimeLimitError
 from symobs.limits import DEFAULT_TIME_LIMIT, Deadline, TimeLimit
 from symobs.model.coercion import expressions
 from symobs.model.names import listed, suggestion
 from symobs.model.options import read_poles
-from symobs.model.system import System, require_system
+from symobs.model.system import FrozenMapping, System, require_system
+from symobs.model.writer import bindings_text
 from symobs.observers.normal_form import normal_form_observer
 from symobs.observers.observer import Observer
 from symobs.observers.poles import real_factors
@@ -87,14 +88,19 @@ class Request:
         extension = for_given_values(check.dynamic_extension)
         form, orders = extension.form, extension.orders
         if form is None or orders is None or form.verdict != "yes":
-            reasons = dict.fromkeys([check.normal_form.reason, check.dynamic_extension.reason])
+            reasons = dict.fromkeys([check.normal_form.reason, extension.reason])
             if extension.timed_out:
                 raise TimeLimitError(" ".join(reasons))
             raise DesignError(" ".join(reasons), check)
         if (obstacle := design_obstacle(self.system, form)) is not None:
             raise DesignError(obstacle, check)
         method = self.method if self.method != "auto" else "extension" if any(orders) else "normal-form"
-        return deadline.run(
+        observer = deadline.run(
             "designing the observer",
             lambda: normal_form_observer(method, extension.system, form, orders, self.poles, check.derivation),
         )
+        if extension is check.dynamic_extension:
+            return observer
+        fixed = given_values(self.system)
+        notes = (*observer.notes, f"This observer holds for {bindings_text(fixed)} alone.")
+        return dataclasses.replace(observer, fixed_values=FrozenMapping(fixed), notes=notes)

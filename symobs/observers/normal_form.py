@@ -117,6 +117,7 @@ def normal_form_observer(
         dynamics=dynamics,
         start=(*resting.values(), *start),
         region=form.region,
+        fixed_values=FrozenMapping({}),
         gain=gain,
         poles=tuple(poles),
         notes=tuple(notes),

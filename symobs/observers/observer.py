@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 import sympy as sp
@@ -16,7 +17,8 @@ class Observer:
 
     `dynamics` has the plant's inputs and then its outputs as inputs, and the estimates NAME_hat as outputs.
     `start` is its initial state, written in the plant's state symbols, which stand for the initial estimate.
-    The design's guarantee holds while the plant stays in `region`. `notes` say what was chosen for the user.
+    The design's guarantee holds while the plant stays in `region`. `fixed_values` are the parameter values
+    that are built into it, where the design does not hold for others. `notes` say what was chosen for the user.
     """
 
     method: str
@@ -24,6 +26,7 @@ class Observer:
     dynamics: System
     start: tuple[sp.Expr, ...]
     region: tuple[sp.Rel, ...]
+    fixed_values: Mapping[sp.Symbol, sp.Expr]
     gain: sp.ImmutableMatrix
     poles: tuple[sp.Expr, ...]
     notes: tuple[str, ...]

@@ -129,7 +129,7 @@ class Layout:
             return expression
         if expression.is_Rational and not expression.is_Integer:
             return self._fitted(sp.Integer(expression.p), room / 2) / self._fitted(sp.Integer(expression.q), room / 2)
-        if not is_defined and (not expression.is_Mul or room < _WIDEST_LEFT):
+        if expression.is_Atom or (not is_defined and (not expression.is_Mul or room < _WIDEST_LEFT)):
             return self._named(expression)
         parts = list(expression.args)
         for place in sorted(range(len(parts)), key=lambda place: -width(self._latex(parts[place]))):

@@ -11,7 +11,10 @@ from sympy.printing.latex import LatexPrinter
 
 from symobs.analysis.derivation import Notation
 
-_LOWER_GREEK = "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau upsilon phi chi psi omega"
+_LOWER_GREEK = (
+    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi "
+    "rho sigma tau upsilon phi chi psi omega"
+)
 _UPPER_GREEK = "Gamma Delta Theta Lambda Xi Pi Sigma Upsilon Phi Psi Omega"
 _GREEK = {*_LOWER_GREEK.split(), *_UPPER_GREEK.split(), "varphi", "vartheta", "varepsilon"}
 _ACCENTS = {"hat": "hat", "ddot": "ddot", "dot": "dot", "bar": "bar", "tilde": "tilde"}

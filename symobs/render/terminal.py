@@ -160,7 +160,7 @@ def _headline(check: Check) -> str:
         {"yes": "has a normal form", "no": "no plain normal form", "undecided": "normal form undecided"}[form.verdict]
     )
     if form.verdict != "yes" and extension.verdict == "yes" and extension.orders:
-        parts.append(f"a dynamic extension with the filter orders {numbers(extension.orders)} gives one")
+        parts.append(f"the dynamic extension {numbers(extension.orders)} gives one")
     is_special = form is not check.normal_form or observed is not check.observability
     return f"{check.system.name}{', at its given values' if is_special else ''}: {'; '.join(parts)}"
 
@@ -168,7 +168,7 @@ def _headline(check: Check) -> str:
 def check_lines(check: Check) -> Lines:
     observed = check.observability
     return [
-        *wrapped(_headline(check)),
+        _headline(check),
         *_section(
             "Observability",
             _observability(observed) if observed else _sentences(check.derivation.summary[:1]),
@@ -185,11 +185,8 @@ def check_lines(check: Check) -> Lines:
 
 
 def observer_section(observer: Observer) -> Lines:
-    lines = _sentences(
-        [
-            f"Its error in z obeys e' = (A - K C) e exactly, with the poles {', '.join(map(number_text, observer.poles))}."
-        ]
-    )
+    poles = ", ".join(map(number_text, observer.poles))
+    lines = _sentences([f"Its error in z obeys e' = (A - K C) e exactly, with the poles {poles}."])
     for equation in equations(observer.dynamics):
         lines += _formula(plain(equation.left), equation.right)
     return _section("Observer", lines, wrapped(text(observer.gain), "    K = "), _sentences(observer.notes))

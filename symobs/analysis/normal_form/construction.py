@@ -4,9 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 
+import sympy as sp
+
 from symobs.algebra.domain import switches
 from symobs.algebra.field import Vector
-from symobs.algebra.integration import potential
+from symobs.algebra.integration import jump, potential
 from symobs.algebra.ring import Fraction
 from symobs.analysis.normal_form.brackets import Frame, following
 from symobs.analysis.normal_form.plant import Plant
@@ -39,7 +41,7 @@ def chain_coordinates(plant: Plant, lengths: Sequence[int], injection: Injection
         coordinates = [reading]
         for place in range(length, 1, -1):
             rest = plant.flow.derivative(coordinates[0]) - injection(chain, place, coordinates[0])
-            coordinates.insert(0, _without_offset(plant, rest))
+            coordinates.insert(0, _without_jumps(plant, _without_offset(plant, rest)))
         chains.append(coordinates)
     return chains
 
@@ -56,6 +58,18 @@ def _without_offset(plant: Plant, coordinate: Fraction) -> Fraction:
     if varying.keys() & ring.degrees(coordinate.denominator).keys():
         return coordinate
     return coordinate - ring.compose(coordinate.numerator, varying) / ring.polynomial(coordinate.denominator)
+
+
+def _without_jumps(plant: Plant, coordinate: Fraction) -> Fraction:
+    """Choose that offset such that the coordinate is continuous where a function of y switches."""
+    field, states = plant.field, plant.system.states
+    for index in sorted(coordinate.generators):
+        sign = field.ring.generator(index)
+        if isinstance(field.generators[index].expression, sp.sign) and plant.readout.in_outputs(sign) is not None:
+            steps = (jump(field, coordinate, index, state) for state in states)
+            step = next((step for step in steps if step and field.symbols(step).isdisjoint(states)), field.zero)
+            coordinate -= step * sign * field.ring.constant(1, 2)
+    return coordinate
 
 
 def injections(plant: Plant, chains: Sequence[Vector]) -> Vector:

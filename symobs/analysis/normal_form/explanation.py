@@ -122,8 +122,8 @@ def jet_setting(plant: Plant, lengths: Sequence[int], jets: Jets) -> Items:
         ),
         *(Equation(jets.symbols[key], shown(plant.field, value)) for key, value in jets.functions.items() if key[1]),
         say(
-            r"Give $\xi_{j,l}$ the weight $l$. In a normal form, the derivative of the last coordinate of chain $j$ is ",
-            r"a polynomial in those of positive weight, with coefficients in $y$ and a weight below $k_j$.",
+            r"Give $\xi_{j,l}$ the weight $l$. In a normal form, the derivative of the last coordinate of chain $j$ ",
+            r"is a polynomial in those of positive weight, with coefficients in $y$ and a weight below $k_j$.",
             " Here" if jets.last_derivatives else "",
         ),
     ]
@@ -205,9 +205,9 @@ def region_statement(region: Sequence[sp.Rel]) -> Text:
 def form_step(system: System, form: Form, coordinates: Sequence[sp.Symbol]) -> Step:
     items: Items = [
         say(
-            rf"The chains have the lengths {numbers(form.chains)}. The fields $\operatorname{{ad}}_{{-f}}^k \tau_i$ are ",
-            r"the columns of $(\partial T/\partial x)^{-1}$. Each chain ends in its output, and the coordinates before ",
-            r"it follow from $z_{s-1} = L_f z_s - \gamma_s$. This gives",
+            rf"The chains have the lengths {numbers(form.chains)}. The fields $\operatorname{{ad}}_{{-f}}^k \tau_i$ ",
+            r"are the columns of $(\partial T/\partial x)^{-1}$. Each chain ends in its output, and the coordinates ",
+            r"before it follow from $z_{s-1} = L_f z_s - \gamma_s$. This gives",
         ),
         *(Equation(name, value) for name, value in zip(coordinates, form.transformation, strict=True)),
         say(r"The functions $\gamma$, numbered like the coordinates, are"),

@@ -1,0 +1,22 @@
+import os
+import shutil
+from pathlib import Path
+
+import pytest
+
+
+def _missing(reason):
+    """What a user's machine may lack, CI must have."""
+    (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
+
+
+@pytest.fixture(scope="session")
+def pdflatex():
+    return shutil.which("pdflatex") or _missing("pdflatex is not installed")
+
+
+@pytest.fixture(scope="session")
+def published_models():
+    """The folder of published models, which are not part of this repository."""
+    folder = os.environ.get("SYMOBS_BENCHMARK_DATA")
+    return Path(folder, "models") if folder else _missing("SYMOBS_BENCHMARK_DATA is not set")

@@ -1,0 +1,90 @@
+import ast
+import pickle
+import subprocess
+import sys
+import threading
+import time
+
+import pytest
+
+import symobs
+from symobs.files import write_files
+from symobs.limits import Deadline, attempt
+from tests.support import ROOT, example
+
+LAYERS = ["errors", "limits", "files", "model", "algebra", "analysis", "observers", "numeric", "render", "cli"]
+
+
+def _imported_modules(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.ImportFrom):
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+        elif isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+
+
+@pytest.mark.parametrize("layer", LAYERS[:-1])
+def test_a_layer_imports_only_those_before_it(layer):
+    package = ROOT / "symobs"
+    paths = [*package.glob(f"{layer}.py"), *package.glob(f"{layer}/**/*.py")]
+    assert paths
+    used = {name.partition(".")[2].split(".")[0] for p in paths for name in _imported_modules(p) if "symobs" in name}
+    assert used <= set(LAYERS[: LAYERS.index(layer) + 1])
+
+
+def test_every_public_name_exists_and_is_documented():
+    manual = (ROOT / "docs" / "python.md").read_text(encoding="utf-8")
+    for name in symobs.__all__:
+        assert getattr(symobs, name).__doc__
+        assert f"`{name}" in manual
+
+
+def test_the_command_line_starts_without_heavy_imports():
+    code = "import sys, symobs.cli.main; print({'sympy', 'numpy', 'numba', 'matplotlib', 'flint'} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", code], cwd=ROOT, text=True).strip() == "set()"
+
+
+def test_results_are_frozen_and_can_be_pickled():
+    system = example("jo-4-1")
+    check, observer = pickle.loads(pickle.dumps((symobs.check(system), symobs.design(system))))
+    assert check == symobs.check(system)
+    assert symobs.derive(observer) == symobs.derive(symobs.design(system))
+    with pytest.raises(AttributeError):
+        observer.gain = None
+    with pytest.raises(TypeError):
+        system.initial["x1"] = 2
+
+
+def _endless():
+    while True:
+        try:
+            time.sleep(0.001)
+        except Exception:  # as a careless library would
+            continue
+
+
+def test_a_time_limit_interrupts_work_in_any_thread():
+    outcomes = []
+    thread = threading.Thread(target=lambda: outcomes.append(attempt(0.05, _endless)), daemon=True)
+    thread.start()
+    thread.join(30)
+    assert outcomes == [None]
+
+
+def test_an_outer_time_limit_passes_through_an_inner_one():
+    with pytest.raises(symobs.TimeLimitError, match=r"0\.05 s ran out while waiting"):
+        Deadline(0.05).run("waiting", lambda: attempt(30, _endless))
+
+
+def test_a_limit_that_was_met_does_not_strike_later():
+    assert Deadline(0.05).run("adding", lambda: 1 + 1) == 2
+    assert attempt(0.3, _endless) is None
+
+
+def test_files_are_written_all_or_none(tmp_path):
+    (tmp_path / "kept").write_text("old")
+    (tmp_path / "blocker").write_text("")
+    with pytest.raises(symobs.InputError, match="Cannot write"):
+        write_files({tmp_path / "kept": "new", tmp_path / "blocker" / "other": "new"})
+    assert (tmp_path / "kept").read_text() == "old"
+    assert {path.name for path in tmp_path.iterdir()} == {"kept", "blocker"}
