@@ -26,8 +26,10 @@ if TYPE_CHECKING:
     from symobs.analysis.extension import dynamic_extension as dynamic_extension
     from symobs.analysis.normal_form.decision import NormalForm as NormalForm
     from symobs.analysis.normal_form.decision import normal_form as normal_form
-    from symobs.analysis.observability import Observability as Observability
-    from symobs.analysis.observability import observability as observability
+    from symobs.analysis.observability.result import Observability as Observability
+    from symobs.analysis.observability.result import observability as observability
+    from symobs.analysis.observability.sensors import Sensors as Sensors
+    from symobs.analysis.observability.sensors import sensors as sensors
     from symobs.errors import DesignError as DesignError
     from symobs.errors import InputError as InputError
     from symobs.errors import ModelError as ModelError
@@ -58,7 +60,8 @@ _EXPORTS = {
     "algebra.calculus": (
         "ad generic_rank integrate_form is_involutive lie_bracket lie_derivative lie_derivative_of_form"
     ),
-    "analysis.observability": "Observability observability",
+    "analysis.observability.result": "Observability observability",
+    "analysis.observability.sensors": "Sensors sensors",
     "analysis.normal_form.decision": "NormalForm normal_form",
     "analysis.extension": "Extension dynamic_extension",
     "analysis.check": "Check check",

@@ -86,6 +86,22 @@ class Deadline:
 TimeLimit = float | Deadline | None
 
 
+class Allowance:
+    """What is left of a time limit, for the parts of a result that are worked out only when they are read."""
+
+    def __init__(self, seconds: float) -> None:
+        self._seconds = seconds
+
+    def spend(self, task: str, work: Callable[[], Result]) -> Result | None:
+        """Return `work()`, or None once it has used half of what is left. The other parts need time too."""
+        progress(task)
+        start = time.monotonic()
+        try:
+            return attempt(self._seconds / 2, work) if self._seconds > 0 else None
+        finally:
+            self._seconds -= time.monotonic() - start
+
+
 def attempt(seconds: float, work: Callable[[], Result]) -> Result | None:
     """Return `work()`, or None after `seconds`. For a search that has a fallback."""
     try:

@@ -15,9 +15,9 @@ Ball = Any  # flint.arb; it is not finite where the value is undefined
 class Enclosure:
     """Values at one point. `known` gives the symbols' values, and may force those of other parts."""
 
-    def __init__(self, known: Mapping[sp.Expr, sp.Expr]) -> None:
+    def __init__(self, known: Mapping[sp.Expr, sp.Expr | Ball]) -> None:
         self._values: dict[sp.Expr, Ball] = {}
-        self._values.update({part: self.value(number) for part, number in known.items()})
+        self._values.update({part: v if isinstance(v, arb) else self.value(v) for part, v in known.items()})
 
     def value(self, expression: sp.Expr) -> Ball:
         if expression not in self._values:

@@ -8,7 +8,7 @@ import sympy as sp
 
 from symobs.algebra.domain import Domain, nonzero
 from symobs.algebra.generators import Generators
-from symobs.algebra.ring import Fraction, Polynomial
+from symobs.algebra.ring import MOST_TERMS, Fraction, Polynomial
 from symobs.algebra.zero_test import ZeroTest
 from symobs.errors import InputError
 from symobs.model.functions import substitute
@@ -20,11 +20,12 @@ Vector = list[Fraction]
 class Field(Generators):
     """Real functions of some symbols, on the domain that the assumptions give.
 
-    `expressions` are those that the work will start from. Others can be converted later.
+    `expressions` are those that the work will start from. Others can be converted later. A product of more than
+    `most_terms` terms raises TooLarge.
     """
 
-    def __init__(self, expressions: Iterable[sp.Expr], domain: Domain) -> None:
-        super().__init__(expressions, domain)
+    def __init__(self, expressions: Iterable[sp.Expr], domain: Domain, most_terms: int = MOST_TERMS) -> None:
+        super().__init__(expressions, domain, most_terms)
         self._zero_test = ZeroTest(self)
         self._partials: dict[sp.Symbol, Derivative] = {}
         self.zero, self.one = self.ring.constant(0), self.ring.constant(1)

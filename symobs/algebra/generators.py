@@ -6,13 +6,12 @@ import math
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import sympy as sp
 
 from symobs.algebra.domain import Domain
 from symobs.algebra.lattice import Lattice
-from symobs.algebra.ring import Fraction, Polynomial, Ring
+from symobs.algebra.ring import MOST_TERMS, Fraction, Polynomial, Ring, rational
 from symobs.errors import UndecidedError
 from symobs.model.functions import KEPT, is_undefined, real_power
 
@@ -38,12 +37,12 @@ class Generators:
     and the zero test allows for them. abs, min and max are written through sign, whose derivative is zero.
     """
 
-    def __init__(self, expressions: Iterable[sp.Expr], domain: Domain) -> None:
+    def __init__(self, expressions: Iterable[sp.Expr], domain: Domain, most_terms: int = MOST_TERMS) -> None:
         expressions = list(expressions)
         calls = {part for item in expressions for part in item.atoms(sp.Function, sp.Pow) if not _is_whole_power(part)}
         symbols = sorted({symbol for item in expressions for symbol in item.free_symbols}, key=sp.default_sort_key)
         self.domain = domain
-        self.ring = Ring(len(symbols) + 2 * len(calls))
+        self.ring = Ring(len(symbols) + 2 * len(calls), most_terms)
         self.generators: list[Generator] = []
         self._indices: dict[sp.Expr, int] = {}
         self._converted: dict[sp.Expr, Fraction] = {}
@@ -66,9 +65,10 @@ class Generators:
             elif isinstance(call, sp.exp):
                 self._arguments[sp.E].append(call.args[0])
             elif call.is_Pow:
-                number, rest = call.exp.as_coeff_Add()
-                self._root_orders[call.base] = math.lcm(self._root_orders[call.base], number.q)
-                self._arguments[call.base] += [rest] if rest != 0 else []
+                base, exponent = _upright(*call.args)
+                number, rest = exponent.as_coeff_Add()
+                self._root_orders[base] = math.lcm(self._root_orders[base], number.q)
+                self._arguments[base] += [rest] if rest != 0 else []
 
     def _refined(self, call: sp.Expr) -> sp.Expr:
         """The call, simplified by what is known of its symbols: sqrt(x²) is |x|, and x where x > 0."""
@@ -116,7 +116,7 @@ class Generators:
 
     def _call(self, call: sp.Expr) -> Fraction:
         if call.is_Pow or isinstance(call, sp.exp):
-            return self._power(*(call.args if call.is_Pow else (sp.E, call.args[0])))
+            return self._power(*(_upright(*call.args) if call.is_Pow else (sp.E, call.args[0])))
         for family in (_CIRCULAR, _HYPERBOLIC):
             # tan and tanh stay as they are unless their parts occur too.
             if isinstance(call, family[:2]) or (isinstance(call, family[2]) and self._kinds & {*family[:2]}):
@@ -267,11 +267,6 @@ class Generators:
         return expression.func(*expression.args) if expression.args else expression
 
 
-def rational(number: Any) -> sp.Rational:
-    """A flint rational as a sympy one."""
-    return sp.Rational(int(number.p), int(number.q))
-
-
 def _with_exponents_added(term: sp.Expr) -> sp.Expr:
     """sympy leaves exp(a + b)·exp(-a - b) and x·x^n as they are."""
     exponents: dict[sp.Expr, sp.Expr] = defaultdict(int)
@@ -279,6 +274,11 @@ def _with_exponents_added(term: sp.Expr) -> sp.Expr:
     for base, exponent in factors:
         exponents[base] += exponent
     return term if len(exponents) == len(factors) else sp.Mul(*(base**power for base, power in exponents.items()))
+
+
+def _upright(base: sp.Expr, exponent: sp.Expr) -> tuple[sp.Expr, sp.Expr]:
+    """(1/x)^e as x^(-e), so that it meets the other powers of x."""
+    return (base.base, -exponent) if base.is_Pow and base.exp == -1 else (base, exponent)
 
 
 def _is_whole_power(expression: sp.Expr) -> bool:

@@ -7,6 +7,9 @@ import math
 from collections.abc import Iterable
 
 import sympy as sp
+from flint import fmpq, fmpq_mat
+
+from symobs.algebra.ring import rational
 
 
 class Lattice:
@@ -42,10 +45,12 @@ class Lattice:
 def _rational_multiples(argument: sp.Expr, basis: list[sp.Expr]) -> dict[sp.Expr, sp.Rational] | None:
     columns = [_terms(item) for item in (*basis, argument)]
     keys = list({key: None for column in columns for key in column})
-    reduced, pivots = sp.Matrix(len(keys), len(columns), lambda i, j: columns[j].get(keys[i], 0)).rref()
-    if len(basis) in pivots:
+    entries = (column.get(key, sp.S.Zero) for key in keys for column in columns)
+    reduced, rank = fmpq_mat(len(keys), len(columns), [fmpq(entry.p, entry.q) for entry in entries]).rref()
+    rows = {next(place for place, entry in enumerate(row) if entry): row[-1] for row in reduced.tolist()[:rank]}
+    if len(basis) in rows:
         return None
-    return {basis[pivot]: reduced[row, -1] for row, pivot in enumerate(pivots) if reduced[row, -1]}
+    return {basis[pivot]: rational(multiple) for pivot, multiple in rows.items() if multiple}
 
 
 @functools.lru_cache(maxsize=1024)

@@ -11,11 +11,10 @@ import sympy as sp
 
 from symobs.algebra.domain import Point
 from symobs.algebra.field import Field, Vector
-from symobs.algebra.generators import rational
 from symobs.algebra.inversion import solve
 from symobs.algebra.linear import Echelon
 from symobs.algebra.replay import Replay
-from symobs.algebra.ring import Fraction, Polynomial
+from symobs.algebra.ring import Fraction, Polynomial, rational
 from symobs.errors import UndecidedError
 from symobs.limits import attempt
 from symobs.model.functions import substitute

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+import sympy as sp
 from flint import fmpq, fmpq_mpoly_ctx
 
 from symobs.errors import UndecidedError
@@ -13,13 +14,18 @@ Polynomial = Any  # flint.fmpq_mpoly
 
 # flint cannot be interrupted, so these bound the time and the memory of any one call into it.
 MOST_TERMS = 200_000
-_MOST_TERM_PRODUCTS = 30_000_000
+_PRODUCTS_PER_TERM = 150
 _SPARE_GENERATORS = 4
 
 
 class TooLarge(UndecidedError):
-    def __init__(self) -> None:
-        super().__init__(f"An intermediate expression grew past the limit of {MOST_TERMS:,} terms.")
+    def __init__(self, most_terms: int) -> None:
+        super().__init__(f"An intermediate expression grew past the limit of {most_terms:,} terms.")
+
+
+def rational(number: Any) -> sp.Rational:
+    """A flint rational as a sympy one."""
+    return sp.Rational(int(number.p), int(number.q))
 
 
 class Ring:
@@ -28,7 +34,8 @@ class Ring:
     Later generators rank higher in the lexicographic order, so a remainder by the relations is canonical.
     """
 
-    def __init__(self, expected: int) -> None:
+    def __init__(self, expected: int, most_terms: int) -> None:
+        self._most_terms = most_terms
         self.size = 0
         self._relations: dict[int, Polynomial] = {}
         self._quadratic: set[int] = set()
@@ -95,11 +102,11 @@ class Ring:
         return total
 
     def multiply(self, left: Polynomial, right: Polynomial) -> Polynomial:
-        if len(left) * len(right) > _MOST_TERM_PRODUCTS:
-            raise TooLarge
+        if len(left) * len(right) > _PRODUCTS_PER_TERM * self._most_terms:
+            raise TooLarge(self._most_terms)
         product = left * right
-        if len(product) > MOST_TERMS:
-            raise TooLarge
+        if len(product) > self._most_terms:
+            raise TooLarge(self._most_terms)
         if self._relations:
             for index in sorted(self._relations, reverse=True):
                 product %= self._relations[index]

@@ -11,7 +11,7 @@ from symobs.analysis.extension import Extension, extension_within
 from symobs.analysis.given_values import for_given_values
 from symobs.analysis.model_step import titled
 from symobs.analysis.normal_form.decision import NormalForm, generic_normal_form, with_given_values
-from symobs.analysis.observability import Observability, observability
+from symobs.analysis.observability.result import Observability, observability
 from symobs.analysis.verdict import Answer
 from symobs.errors import TimeLimitError, UndecidedError
 from symobs.limits import DEFAULT_TIME_LIMIT, Deadline, TimeLimit

@@ -25,7 +25,18 @@ _PLAIN = {
         r"\partial": "∂",
         r"\sum": "Σ",
     },
-    **{r"\le": "≤", r"\ge": "≥", r"\ne": "≠", r"\dots": "…", r"\circ": "∘", r"\,": " ", r"\ ": " "},
+    **{
+        r"\le": "≤",
+        r"\ge": "≥",
+        r"\ne": "≠",
+        r"\dots": "…",
+        r"\circ": "∘",
+        r"\cdot": "·",
+        r"\varphi": "φ",
+        r"\chi": "χ",
+        r"\,": " ",
+        r"\ ": " ",
+    },
     **{r"\operatorname": "", r"\text": ""},
 }
 
@@ -40,6 +51,12 @@ class Rate(sp.Function):
 
 class Next(sp.Function):
     """The next value of a symbol in discrete time."""
+
+
+class Partial(sp.Function):
+    """The basis vector ∂/∂x. It does not commute, so that it stays behind its coefficient."""
+
+    is_commutative = False
 
 
 @dataclass(frozen=True)

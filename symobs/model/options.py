@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import sympy as sp
@@ -18,23 +18,33 @@ from symobs.model.system import System, all_symbols
 
 def read_poles(text: str, system: System, origin: str) -> list[sp.Expr]:
     """Read "-1, -2+3j, -2-3j". `origin` names the option in errors."""
-    evaluator, items = _statement("poles", text, system, origin)
+    evaluator, items = _statement("poles", text, all_symbols(system), origin)
     return [pole for item in items for pole in as_matrix(evaluator.value(item))]
 
 
 def read_bindings(text: str, system: System, origin: str) -> dict[str, sp.Expr]:
     """Read "a = 1, b = sin(t)"."""
     try:
-        evaluator, items = _statement("let", text, system, origin)
+        evaluator, items = _statement("let", text, all_symbols(system), origin)
     except ModelError as error:
         raise InputError(f"{origin} takes NAME=VALUE, not '{text}'. {error.message}") from None
     return {str(item.children[0]): evaluator.scalar(item.children[1]) for item in items}
 
 
-def _statement(keyword: str, text: str, system: System, origin: str) -> tuple[Evaluator, list[Any]]:
+def read_expressions(text: str, symbols: Iterable[sp.Symbol], origin: str) -> list[sp.Expr]:
+    """Read "x1, beta*I"."""
+    try:
+        evaluator, items = _statement("poles", text, symbols, origin)
+        return [evaluator.scalar(item) for item in items]
+    except ModelError as error:
+        raise InputError(f"The {origin} are expressions, separated by commas, not '{text}'. {error.message}") from None
+
+
+def _statement(keyword: str, text: str, symbols: Iterable[sp.Symbol], origin: str) -> tuple[Evaluator, list[Any]]:
+    """Parse the text as the list of a statement that takes one of its kind."""
     source = Source.of_text(f"{keyword} {' '.join(text.split())}", origin)
     scope = Scope(source)
-    for symbol in all_symbols(system):
+    for symbol in symbols:
         scope.adopt(symbol)
     (statement,) = parse_statements(source)
     if statement.data != keyword:

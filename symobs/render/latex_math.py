@@ -89,6 +89,9 @@ class MathPrinter(LatexPrinter):
     def _print_Rate(self, rate: sp.Expr) -> str:
         return with_dot(self._print(rate.args[0]))
 
+    def _print_Partial(self, partial: sp.Expr) -> str:
+        return rf"\partial_{{{self._print(partial.args[0])}}}"
+
     def _print_Next(self, following: sp.Expr) -> str:
         return f"{self._print(following.args[0])}[k+1]"
 

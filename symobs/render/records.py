@@ -12,7 +12,7 @@ from symobs.algebra.domain import value_at
 from symobs.analysis.check import Check
 from symobs.analysis.extension import Extension
 from symobs.analysis.normal_form.decision import NormalForm
-from symobs.analysis.observability import Observability
+from symobs.analysis.observability.result import Observability
 from symobs.analysis.verdict import Answer, Condition
 from symobs.model.writer import number_text, text
 from symobs.numeric.simulation import Run

@@ -16,7 +16,7 @@ from symobs.analysis.given_values import for_given_values
 from symobs.analysis.model_step import equations
 from symobs.analysis.normal_form.decision import NormalForm
 from symobs.analysis.normal_form.search import cause
-from symobs.analysis.observability import Observability
+from symobs.analysis.observability.result import Observability
 from symobs.analysis.verdict import Condition
 from symobs.model.names import counted, listed
 from symobs.model.system import System

@@ -1,0 +1,122 @@
+"""Random points at which to run a program: in a prime field where that is sound, and else in real balls."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import random
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass, field
+
+import sympy as sp
+
+from symobs.algebra.arithmetic import Arithmetic, Balls, PrimeField, Scalar
+from symobs.algebra.balls import Enclosure
+from symobs.algebra.domain import Point
+from symobs.algebra.program import Program
+from symobs.algebra.ties import Ties
+from symobs.errors import UndecidedError
+from symobs.model.functions import substitute
+
+_MOST_SWITCHES = 6
+_BASE_BITS = 512
+_MOST_EXTRA_BITS = 40_000
+
+
+@dataclass(frozen=True)
+class Probe:
+    """The `values` of a program's symbol nodes and call nodes. A real one has its `point` too."""
+
+    arithmetic: Arithmetic
+    values: dict[int, Scalar]
+    region: Point
+    point: Point = field(default_factory=dict)
+
+
+class Prober:
+    """Draws probes. `fixed` pins some symbols, and `depth` is about the number of orders that will be run.
+
+    A region gives a side, 1 or −1, to the sign at each switch of abs, sign, min or max.
+    """
+
+    def __init__(
+        self, program: Program, seed: int, depth: int, fixed: Point | None = None, in_balls: bool = False
+    ) -> None:
+        self.program, self._depth, self._fixed = program, depth, fixed or {}
+        self.generator = random.Random(seed)
+        self.ties = Ties(program)
+        self.switches = [call.expression for call in program.calls.values() if isinstance(call.expression, sp.sign)]
+        if len(self.switches) > _MOST_SWITCHES:
+            raise UndecidedError(
+                f"abs, sign, min or max switch at more than {_MOST_SWITCHES} places. Choose their sides with 'assume'."
+            )
+        # A pinned symbol leaves a call no random value, and a prime field has no other.
+        is_pinnable = not self._fixed or (
+            all(value.is_Rational for value in self._fixed.values())
+            and all(call.symbols.isdisjoint(self._fixed) for call in program.calls.values())
+        )
+        self.is_exact = not in_balls and is_pinnable and self.ties.are_settled(self.generator)
+
+    def regions(self) -> list[Point]:
+        """Every choice of sides, also those that no point has. The pinned symbols settle some."""
+        sides = [
+            [side] if (side := substitute(switch, self._fixed)) in (1, -1) else [sp.S.One, sp.S.NegativeOne]
+            for switch in self.switches
+        ]
+        return [dict(zip(self.switches, choice, strict=True)) for choice in itertools.product(*sides)]
+
+    def probes(self, region: Point) -> Iterator[Probe]:
+        """Independent probes, each with an arithmetic of its own. Real ones may run out."""
+        if not self.is_exact:
+            yield from self._real_probes(region)
+        while self.is_exact:
+            arithmetic, program = self.ties.field(self.generator), self.program
+            kept = {
+                node: arithmetic.number(region[c.expression])
+                for node, c in program.calls.items()
+                if c.expression in region
+            }
+            kept |= {program.symbols[s]: arithmetic.number(v) for s, v in self._fixed.items() if s in program.symbols}
+            yield Probe(arithmetic, self.ties.values(arithmetic, self.generator, kept), region)
+
+    def moved(self, probe: Probe, changed: Collection[sp.Symbol]) -> Probe:
+        """A probe in the same arithmetic and region, with other values for some symbols."""
+        arithmetic = probe.arithmetic
+        if isinstance(arithmetic, PrimeField):
+            sides = {
+                node: probe.values[node] for node, call in self.program.calls.items() if call.expression in probe.region
+            }
+            values = self.ties.values(arithmetic, self.generator, probe.values, changed) | sides
+            return Probe(arithmetic, values, probe.region)
+        # Stay near, and so on the same branch of each root and inverse function.
+        for step in range(1, 30):
+            shifts = {s: 1 + sp.Rational(self.generator.randrange(1, 10**6), 10**6 * 2**step) for s in changed}
+            point = {symbol: value * shifts.get(symbol, 1) for symbol, value in probe.point.items()}
+            if (found := self._real_probe(arithmetic, point, probe.region)) is not None:
+                return found
+        raise UndecidedError("No second point was found at which the model is defined.")
+
+    def _real_probe(self, arithmetic: Arithmetic, point: Point, region: Point) -> Probe | None:
+        with arithmetic.active():
+            values = self.real_values(Enclosure(point | region))
+        return None if values is None else Probe(arithmetic, values, region, point)
+
+    def real_values(self, enclosure: Enclosure) -> dict[int, Scalar] | None:
+        values = {node: enclosure.value(symbol) for symbol, node in self.program.symbols.items()}
+        values |= {node: enclosure.value(call.expression) for node, call in self.program.calls.items()}
+        return values if all(value.is_finite() for value in values.values()) else None
+
+    def _real_probes(self, region: Point) -> Iterator[Probe]:
+        symbols = sorted({*self.program.symbols, *(s for v in self._fixed.values() for s in v.free_symbols)}, key=str)
+        numbers = {symbol: value for symbol, value in self._fixed.items() if value.is_number}
+        for point in self.program.domain.points(symbols, numbers, self.generator.getrandbits(32)):
+            point |= {symbol: substitute(value, point) for symbol, value in self._fixed.items()}
+            rough = self._real_probe(Balls(_BASE_BITS), point, region)
+            if rough is None:
+                continue
+            # A term like exp(-8000/T) is lost beside 1, unless the precision spans the gap.
+            sizes = (abs(value).log() for value in rough.values.values() if 0 not in value)
+            extra = 2 * self._depth * math.fsum(abs(float(size)) for size in sizes)
+            if extra < _MOST_EXTRA_BITS:
+                probe = self._real_probe(Balls(_BASE_BITS + 24 * self._depth + int(extra)), point, region)
+                yield from [] if probe is None else [probe]

@@ -1,0 +1,1 @@
+"""Observability: ranks at random points, what cannot be observed, and which sensors would help."""

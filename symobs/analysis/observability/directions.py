@@ -1,0 +1,172 @@
+"""The directions in which the unknowns can move unseen: guessed from samples, then proved exactly."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import sympy as sp
+
+from symobs.algebra.arithmetic import Row
+from symobs.algebra.domain import Domain
+from symobs.algebra.field import Field, Vector
+from symobs.algebra.lie import VectorField
+from symobs.algebra.linear import Echelon
+from symobs.algebra.ring import Fraction
+from symobs.analysis.observability.question import Question
+from symobs.analysis.observability.ranks import Span
+from symobs.analysis.observability.samples import Monomial, Samples, monomials, whole_numbers
+from symobs.errors import UndecidedError
+from symobs.model.system import FrozenMapping
+
+_HIGHEST_DEGREE = 6
+_MOST_TERMS = 20_000
+
+
+@dataclass(frozen=True)
+class Direction:
+    """The vector field Σ components[x] ∂/∂x, along which no output changes, now or later.
+
+    A "scaling" has whole multiples of the variables as its components, and a "translation" has numbers.
+    """
+
+    kind: Literal["scaling", "translation", "general"]
+    components: Mapping[sp.Symbol, sp.Expr]
+
+
+class DirectionSearch:
+    """`found` holds what is proved so far, so that a time limit loses nothing."""
+
+    def __init__(self, question: Question) -> None:
+        self._question, self._variables = question, question.variables
+        self.found: list[Direction] = []
+        self._guesses: list[tuple[Direction, Vector]] = []
+
+    def run(self, samples: Samples) -> None:
+        system, wanted = self._question.system, len(samples.base.null_space)
+        self._field = Field([*system.f, *system.h, *self._variables], Domain(system.assumptions), _MOST_TERMS)
+        self._span = Echelon(self._field, len(self._variables))
+        self._offer(_with_constant_weights(samples, self._variables))
+        if len(self._guesses) < wanted:
+            self._offer(_interpolated(samples, self._variables, self._field), wanted)
+
+    def _offer(self, guesses: Iterator[Direction], wanted: int | None = None) -> None:
+        for guess in guesses:
+            vector = self._field.vector(guess.components.get(name, sp.S.Zero) for name in self._variables)
+            with contextlib.suppress(UndecidedError):
+                if self._span.add(vector):
+                    self._guesses.append((guess, vector))
+                    self.found = self._proved()
+            if len(self._guesses) == wanted:
+                return
+
+    def _proved(self) -> list[Direction]:
+        """The largest set whose span the outputs do not see, and which the dynamics map into itself."""
+        kept = [(guess, vector) for guess, vector in self._guesses if self._is_unseen(vector)]
+        while True:
+            span = Echelon(self._field, len(self._variables), [self._later(vector) for _, vector in kept])
+            closed = [(guess, vector) for guess, vector in kept if span.spans(self._image(vector))]
+            if len(closed) == len(kept):
+                return [guess for guess, _ in kept]
+            kept = closed
+
+    def _along(self, vector: Vector) -> VectorField:
+        return VectorField(self._field, self._variables, vector)
+
+    def _is_unseen(self, vector: Vector) -> bool:
+        field, system = self._field, self._question.system
+        is_free = all(field.symbols(entry).isdisjoint(system.inputs) for entry in vector)
+        return is_free and field.all_zero(map(self._along(vector).derivative, field.vector(system.h)))
+
+    def _image(self, vector: Vector) -> Vector:
+        """[∂/∂t + f, v]; in discrete time (∂f/∂x) v, which must lie in the span at the next state."""
+        field, question = self._field, self._question
+        system, along = question.system, self._along(vector)
+        if system.is_discrete:
+            return [along.derivative(entry) for entry in field.vector((*system.f, *question.unknown))]
+        rates = [*field.vector(system.f), *[field.zero] * len(question.unknown)]
+        return VectorField(field, self._variables, rates, {system.time: field.one}).bracket(along).components
+
+    def _later(self, vector: Vector) -> Vector:
+        field, system = self._field, self._question.system
+        if not system.is_discrete:
+            return vector
+        shift = dict(
+            zip((*system.states, system.time), field.vector((*system.f, system.time + system.sample_time)), strict=True)
+        )
+        return [field.substitute(entry, shift) for entry in vector]
+
+
+def _with_constant_weights(samples: Samples, variables: Sequence[sp.Symbol]) -> Iterator[Direction]:
+    """Translations Σ w_i ∂/∂x_i and scalings Σ w_i x_i ∂/∂x_i, with the same rational w at every sample."""
+    hidden, nodes = samples.base.hidden, samples.model.program.symbols
+    kinds: tuple[Literal["translation", "scaling"], ...] = ("translation", "scaling")
+    for kind in kinds:
+        factors = [(nodes[variables[place]],) if kind == "scaling" else () for place in hidden]
+        equations = (
+            [
+                [row[place] * samples.value(span, factor) for place, factor in zip(hidden, factors, strict=True)]
+                for row in span.rows
+            ]
+            for span in samples.pool
+        )
+        for weights in samples.relations(equations, len(hidden)):
+            parts = zip(hidden, factors, whole_numbers(weights), strict=True)
+            yield Direction(kind, FrozenMapping({variables[i]: w * samples.expression(f) for i, f, w in parts if w}))
+
+
+def _interpolated(samples: Samples, variables: Sequence[sp.Symbol], field: Field) -> Iterator[Direction]:
+    """The vectors of the reduced null space, whose entries are fitted as quotients in the symbols that move them."""
+    base, is_zero = samples.base, samples.arithmetic.is_zero
+    moved = {symbol: samples.moved([symbol]).null_space for symbol in samples.model.program.symbols}
+    movers = {
+        (free, place): [symbol for symbol, space in moved.items() if not is_zero(space[free][place] - entry)]
+        for free, vector in base.null_space.items()
+        for place, entry in enumerate(vector)
+        if not is_zero(entry)
+    }
+    hardness = {free: max(len(found) for key, found in movers.items() if key[0] == free) for free in base.null_space}
+    for free in sorted(base.null_space, key=hardness.__getitem__):
+        entries = {}
+        for key in sorted((key for key in movers if key[0] == free), key=lambda key: -len(movers[key])):
+            entry = _fitted(samples, field, key, movers[key])
+            if entry is None:
+                break
+            entries[key[1]] = entry
+        else:
+            common = field.one
+            for entry in entries.values():
+                common *= field.ring.polynomial((entry * common).denominator)
+            components = {variables[place]: field.expression(entries[place] * common) for place in sorted(entries)}
+            yield Direction("general", FrozenMapping(components))
+
+
+def _fitted(samples: Samples, field: Field, key: tuple[int, int], movers: list[sp.Symbol]) -> Fraction | None:
+    """P/Q with P − entry·Q = 0 at every sample, by rising degree; in the symbols, or in the calls of them too."""
+    program, (free, place) = samples.model.program, key
+    symbols = [program.symbols[symbol] for symbol in movers]
+    calls = [
+        node for node, call in program.calls.items() if call.symbols <= {*movers} and call.expression.func != sp.sign
+    ]
+    choices = [symbols, symbols + calls] if calls else [symbols]
+    plans = [(math.comb(len(nodes) + d, d), d, nodes) for nodes in choices for d in range(_HIGHEST_DEGREE + 1)]
+    for count, degree, nodes in sorted(plans, key=lambda plan: plan[0]):
+        if 2 * count > samples.most_unknowns:
+            break
+        terms = monomials(nodes, degree)
+
+        def equation(span: Span, terms: list[Monomial] = terms) -> list[Row]:
+            values = [samples.value(span, term) for term in terms]
+            return [values + [-span.null_space[free][place] * value for value in values]]
+
+        for solution in samples.relations(map(equation, samples.pool), 2 * count):
+            above, below = (
+                field.convert(sp.Add(*(c * samples.expression(term) for c, term in zip(half, terms, strict=True))))
+                for half in (solution[:count], solution[count:])
+            )
+            if not field.is_zero(below):
+                return above / below
+    return None

@@ -1,0 +1,130 @@
+"""The rows of the observability matrix at a probe, without expanding a single Lie derivative."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+
+import sympy as sp
+
+from symobs.algebra.arithmetic import Row, Scalar, Series, SeriesArithmetic
+from symobs.algebra.balls import Enclosure
+from symobs.algebra.domain import Domain, Point
+from symobs.algebra.probes import Probe, Prober
+from symobs.algebra.program import Program
+from symobs.algebra.taylor import Covector, Expansion, lie_derivatives
+from symobs.errors import UndecidedError
+from symobs.model.system import System
+from symobs.model.writer import text
+
+
+class Model:
+    """A system as a program. `functions` are what may be measured or asked about, and `variables` the unknowns."""
+
+    def __init__(
+        self,
+        system: System,
+        variables: Sequence[sp.Symbol],
+        functions: Sequence[sp.Expr],
+        seed: int,
+        fixed: Point | None = None,
+        in_balls: bool = False,
+    ) -> None:
+        self.system, self.variables = system, variables
+        period = [system.sample_time] if system.is_discrete else []
+        self.program = program = Program([*system.f, *functions, *period, *variables], Domain(system.assumptions))
+        self.rates = program.results[: len(system.f)]
+        self.functions = program.results[len(system.f) : len(system.f) + len(functions)]
+        self._period = program.results[len(system.f) + len(functions)]
+        # In discrete time a call is taken at many states, and the ties between those values are not known.
+        is_iterated = system.is_discrete and not program.calls.keys().isdisjoint(self._moving)
+        self.prober = Prober(program, seed, len(variables), fixed, in_balls or is_iterated)
+        changing = (
+            [switch for switch in self.prober.switches if switch.has(*self._signals)] if system.is_discrete else []
+        )
+        if changing:
+            raise UndecidedError(
+                f"In discrete time, abs, sign, min or max may switch at {text(changing[0].args[0])} = 0 at any step. "
+                "Choose its side with 'assume'."
+            )
+
+    @property
+    def _signals(self) -> list[sp.Symbol]:
+        return [*self.system.states, *self.system.inputs, self.system.time]
+
+    @cached_property
+    def _moving(self) -> list[int]:
+        return self.program.depending_on(self._signals)
+
+    def leaves(self, probe: Probe, length: int) -> dict[int, Series]:
+        """The series that a run starts from. An input has random derivatives."""
+        arithmetic, symbols = probe.arithmetic, self.program.symbols
+        terms = {node: [value] for node, value in probe.values.items()}
+        for name in symbols.keys() & {self.system.time}:
+            terms[symbols[name]].append(arithmetic.number(1))
+        for name in (name for name in self.system.inputs if name in symbols):
+            terms[symbols[name]] += [arithmetic.random(self.prober.generator) for _ in range(length - 1)]
+        return {node: arithmetic.series(coefficients) for node, coefficients in terms.items()}
+
+    def gradients(self, arithmetic: SeriesArithmetic, leaves: Mapping[int, Series], length: int) -> list[Covector]:
+        """The gradient of every node along the solution."""
+        rates = {self.program.symbols[state]: rate for state, rate in zip(self.system.states, self.rates, strict=True)}
+        return Expansion(self.program, arithmetic, leaves, rates, self._moving, length).gradients(self.variables)
+
+    def rows(self, probe: Probe, orders: Sequence[int]) -> list[list[Row]]:
+        """For each function, the differentials of its first `orders[i]` derivatives, or later values.
+
+        Raises ZeroDivisionError where the model is not defined.
+        """
+        length = max([1, *orders])
+        if self.system.is_discrete:
+            return self._iterated_rows(probe, orders)
+        arithmetic = probe.arithmetic
+        gradients = self.gradients(arithmetic, self.leaves(probe, length), length)
+        jacobian = [gradients[rate] for rate in self.rates]
+        return [
+            [self._row(probe, form) for form in lie_derivatives(arithmetic, gradients[node], jacobian, count)][:count]
+            for node, count in zip(self.functions, orders, strict=True)
+        ]
+
+    def _row(self, probe: Probe, covector: Covector) -> Row:
+        row = [probe.arithmetic.number(0)] * len(self.variables)
+        for place, entry in covector.items():
+            row[place] = entry[0]
+        return row
+
+    def _iterated_rows(self, probe: Probe, orders: Sequence[int]) -> list[list[Row]]:
+        arithmetic, size = probe.arithmetic, len(self.variables)
+        identity = [self._row(probe, {place: arithmetic.constant(sp.S.One)}) for place in range(size)]
+        sensitivity, values = arithmetic.matrix(identity), probe.values
+        found: list[list[Row]] = [[] for _ in orders]
+        for step in range(max(orders, default=0)):
+            expansion = Expansion(
+                self.program, arithmetic, {node: arithmetic.series([v]) for node, v in values.items()}
+            )
+            gradients = expansion.gradients(self.variables)
+            now = arithmetic.matrix([self._row(probe, gradients[node]) for node in self.functions]) * sensitivity
+            for rows, row, count in zip(found, now.tolist(), orders, strict=True):
+                rows += [row] if step < count else []
+            if step + 1 < max(orders):
+                jacobian = [self._row(probe, gradients[rate]) for rate in self.rates]
+                sensitivity = arithmetic.matrix(jacobian + identity[len(jacobian) :]) * sensitivity
+                values = self._next_values(probe, expansion)
+        return found
+
+    def _next_values(self, probe: Probe, expansion: Expansion) -> dict[int, Scalar]:
+        system, symbols, prober = self.system, self.program.symbols, self.prober
+        now = {symbol: expansion.values[node][0] for symbol, node in symbols.items()}
+        later = now | {state: expansion.values[rate][0] for state, rate in zip(system.states, self.rates, strict=True)}
+        for name in (name for name in system.inputs if name in now):
+            # A real input stays near, so that it keeps to the assumptions.
+            shift = probe.arithmetic.random(prober.generator)
+            later[name] = shift if prober.is_exact else probe.values[symbols[name]] + shift / 16
+        if system.time in now:
+            later[system.time] = now[system.time] + expansion.values[self._period][0]
+        if prober.is_exact:
+            return probe.values | {symbols[symbol]: value for symbol, value in later.items()}
+        values = prober.real_values(Enclosure(later | probe.region))
+        if values is None:
+            raise ZeroDivisionError
+        return values
