@@ -11,6 +11,12 @@ from pathlib import Path
 from symobs.errors import InputError
 
 
+def as_path(path: object) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"Expected a path, but got a {type(path).__name__}.")
+    return Path(path)
+
+
 def write_files(contents: Mapping[Path, str | bytes]) -> None:
     """Write every file beside its target, and move them into place when all are complete."""
     staged: dict[Path, Path] = {}

@@ -84,7 +84,7 @@ def _unimodular_inverse(matrix):
     return inverse.xreplace({dummy: call for call, dummy in calls.items()})
 
 
-def assert_is_normal_form(form):
+def assert_is_normal_form(form, offset=0):
     """Substitute T and γ into the form at random points, with 40 digits."""
     assert form.verdict == "yes", form.reason
     system = form.system
@@ -97,7 +97,7 @@ def assert_is_normal_form(form):
     assert not sp.Matrix(form.feedthrough).has(*system.states)
     ends, generator = list(itertools.accumulate(form.chains)), random.Random(0)
     for _ in range(2):
-        point = {symbol: sp.Float(generator.uniform(0.2, 0.9), 40) for symbol in real.values()}
+        point = {symbol: sp.Float(offset + generator.uniform(0.2, 0.9), 40) for symbol in real.values()}
 
         def at(matrix, point=point):
             return sp.Matrix(matrix).xreplace(real).xreplace(point).evalf(40)

@@ -75,7 +75,7 @@ class Arithmetic(abc.ABC):
         """The numbers of the rows that are independent of those before them."""
         return list(self.reduced(list(zip(*rows, strict=True))))
 
-    def null_space(self, rows: Sequence[Row], width: int) -> dict[int, Row]:
+    def null_space(self, rows: Sequence[Sequence[Scalar]], width: int) -> dict[int, Row]:
         """For each column without a pivot, the null vector that is 1 there and 0 at the other such columns."""
         reduced, zero, one = self.reduced(rows), self.number(0), self.number(1)
         return {
@@ -172,7 +172,7 @@ class Balls(Arithmetic):
         return flint.arb_poly(list(coefficients))
 
     def multiply(self, left: Series, right: Series, length: int) -> Series:
-        return flint.arb_poly((left * right).coeffs()[:length])
+        return (left * right).truncate(length)
 
     def inverse(self, series: Series, length: int) -> Series:
         if 0 in series[0]:

@@ -10,20 +10,26 @@ from functools import cached_property
 import sympy as sp
 
 from symobs.model.functions import substitute, with_kept_functions
+from symobs.model.system import System
 from symobs.model.validation import is_false
 
 Point = dict[sp.Symbol, sp.Expr]
 Interval = tuple[float, float]
 
-_SCALES = (1, 1, 1, sp.Rational(1, 5), 5, sp.Rational(1, 100), 100, 10_000)
+_SCALES = (1, sp.Rational(1, 5), 5, 20, sp.Rational(1, 100), 100, 10_000)
 
 
 class Domain:
-    """The real points at which the assumptions hold."""
+    """The real points at which the assumptions hold. Some of the samples lie close to the point `near`."""
 
-    def __init__(self, assumptions: Iterable[sp.Rel] = ()) -> None:
+    def __init__(self, assumptions: Iterable[sp.Rel] = (), near: Mapping[sp.Symbol, sp.Expr] | None = None) -> None:
         self.assumptions = tuple(assumptions)
+        self._near = {symbol: value for symbol, value in (near or {}).items() if value.is_number}
         self._stand_ins: dict[sp.Symbol, sp.Dummy] = {}
+
+    @staticmethod
+    def of(system: System) -> Domain:
+        return Domain(system.assumptions, system.at)
 
     @cached_property
     def _bounds(self) -> dict[sp.Symbol, tuple[sp.Expr, sp.Expr]]:
@@ -44,7 +50,7 @@ class Domain:
     def _stand_in(self, symbol: sp.Symbol) -> sp.Dummy:
         if symbol not in self._stand_ins:
             low, high = self._bounds.get(symbol, (-sp.oo, sp.oo))
-            facts = {"nonnegative": low >= 0, "nonpositive": high <= 0, "real": True}
+            facts = {"nonnegative": low >= 0, "nonpositive": low < 0 and high <= 0, "real": True}
             facts["nonzero"] = any(is_false(r, {symbol: sp.S.Zero}) for r in self.assumptions if r.has(symbol))
             self._stand_ins[symbol] = sp.Dummy(symbol.name, **{fact: True for fact in facts if facts[fact]})
         return self._stand_ins[symbol]
@@ -128,7 +134,9 @@ class Domain:
     def _sample(self, symbol: sp.Symbol, number: int, generator: random.Random) -> sp.Expr:
         """Early points are of size 1 and every other one is positive, as most roots and logarithms need."""
         share = sp.Rational(generator.randrange(1000, 9000), 9973)
-        size = 2 * share * (1 if number < 8 else generator.choice(_SCALES))
+        if symbol in self._near and number % 8 == 2:
+            return sp.Rational(self._near[symbol].n(20)) + (share - sp.S.Half) / 100
+        size = 2 * share * (1 if number < 3 else generator.choice(_SCALES))
         low, high = self._bounds.get(symbol, (-sp.oo, sp.oo))
         low, high = (edge if edge.is_Rational or edge.is_infinite else sp.Rational(edge.n(20)) for edge in (low, high))
         if low.is_finite and high.is_finite:

@@ -27,6 +27,7 @@ class Field(Generators):
     def __init__(self, expressions: Iterable[sp.Expr], domain: Domain, most_terms: int = MOST_TERMS) -> None:
         super().__init__(expressions, domain, most_terms)
         self._zero_test = ZeroTest(self)
+        self.ring.is_proved_nonzero = self._zero_test.is_proved_nonzero
         self._partials: dict[sp.Symbol, Derivative] = {}
         self.zero, self.one = self.ring.constant(0), self.ring.constant(1)
 
@@ -81,8 +82,13 @@ class Field(Generators):
         """The distinct irreducible factors above and below the line, less those that cannot vanish."""
         sides = (fraction.numerator, fraction.denominator)
         found = [_vanishing_part(factor) for side in sides for factor, _ in self.factored(side)[1]]
-        varying = {-part if part.could_extract_minus_sign() else part for part in found if part.free_symbols}
-        return sorted((part for part in varying if not self.domain.implies(nonzero(part))), key=sp.default_sort_key)
+        kept = set()
+        for part in (part for part in found if part.free_symbols and not self.domain.implies(nonzero(part))):
+            # A factor can jump over zero at a switch, as 1 + 2 sign(x) does.
+            signs = part.atoms(sp.sign)
+            kept |= {sign.args[0] for sign in signs}
+            kept |= {part} if part.xreplace(dict.fromkeys(signs, sp.pi)).free_symbols else set()
+        return sorted({-part if part.could_extract_minus_sign() else part for part in kept}, key=sp.default_sort_key)
 
     def open_conditions(self, relations: Iterable[sp.Rel]) -> tuple[sp.Rel, ...]:
         """The conditions, with each `a != 0` split into its factors, less those that hold anyway."""

@@ -208,6 +208,12 @@ class Generators:
         canonical = self.expression(radicand)
         if canonical.is_Rational and not base.is_Rational:
             return self.convert(real_power(canonical, exponent))
+        if not radicand.is_number:
+            whole_roots = [part ** (count // exponent.q) for part, count in self.factored(radicand.numerator)[1]]
+            if (outside := sp.Mul(*whole_roots)) != 1:
+                rest = self.expression(radicand / self.convert(outside) ** exponent.q)
+                size = outside if exponent.q % 2 else sp.Abs(outside, evaluate=False)
+                return self.convert(size) ** exponent.p * self.convert(real_power(rest, exponent))
         order = math.lcm(self._root_orders[base], exponent.q)
         root, key = (sp.Pow(item, sp.Rational(1, order), evaluate=False) for item in (base, canonical))
         generator = self._generator(root, [(base, root / (order * base))], key)

@@ -89,7 +89,8 @@ def _by_sympy(field: Field, integrand: Fraction, symbol: sp.Symbol, near: Point)
             continue
         if answer is None:
             continue
-        answer = answer.replace(sp.Piecewise, lambda *pieces: pieces[0][0])
+        # A floor only joins the branches of an arctangent, and the region will stop at their ends.
+        answer = answer.replace(sp.Piecewise, lambda *pieces: pieces[0][0]).replace(sp.floor, lambda _: 0)
         answer = domain.from_sympy(answer).xreplace({dummy: sign for sign, dummy in constants.items()})
         answer = _with_real_logarithms(field, answer, near)
         try:

@@ -15,10 +15,12 @@ from symobs.algebra.balls import Enclosure
 from symobs.algebra.domain import Point
 from symobs.algebra.program import Program
 from symobs.algebra.ties import Ties
+from symobs.algebra.zero_test import is_one_piece
 from symobs.errors import UndecidedError
 from symobs.model.functions import substitute
 
 _MOST_SWITCHES = 6
+_POINTS_FOR_PIECES = 12
 _BASE_BITS = 512
 _MOST_EXTRA_BITS = 40_000
 
@@ -56,6 +58,12 @@ class Prober:
             and all(call.symbols.isdisjoint(self._fixed) for call in program.calls.values())
         )
         self.is_exact = not in_balls and is_pinnable and self.ties.are_settled(self.generator)
+
+    @property
+    def needed(self) -> int:
+        """How many probes of a region to compare. Real ones may lie on different branches of a function."""
+        calls = (call.expression for call in self.program.calls.values() if call.expression not in self.switches)
+        return 1 if self.is_exact else 2 if all(map(is_one_piece, calls)) else _POINTS_FOR_PIECES
 
     def regions(self) -> list[Point]:
         """Every choice of sides, also those that no point has. The pinned symbols settle some."""

@@ -136,7 +136,7 @@ class Program:
         """
         degrees: list[int] = []
         sizes: list[int] = []
-        quotients = set()
+        quotients: set[int] = set()
         for node, (operation, operand) in enumerate(self.nodes):
             if operation == NUMBER:
                 degree, size = 0, (abs(operand.p) * operand.q).bit_length()

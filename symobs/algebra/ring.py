@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+import contextlib
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import sympy as sp
@@ -36,6 +37,7 @@ class Ring:
 
     def __init__(self, expected: int, most_terms: int) -> None:
         self._most_terms = most_terms
+        self.is_proved_nonzero: Callable[[Polynomial], bool] = lambda polynomial: False
         self.size = 0
         self._relations: dict[int, Polynomial] = {}
         self._quadratic: set[int] = set()
@@ -46,6 +48,14 @@ class Ring:
         self.context = fmpq_mpoly_ctx.get(tuple(f"g{i}" for i in range(self._last, -1, -1)), "lex")
         self.one = self.context.constant(1)
         self._relations = {i: r.project_to_context(self.context) for i, r in self._relations.items()}
+
+    @contextlib.contextmanager
+    def limited(self, most_terms: int) -> Iterator[None]:
+        usual, self._most_terms = self._most_terms, most_terms
+        try:
+            yield
+        finally:
+            self._most_terms = usual
 
     def add_generator(self) -> Fraction:
         if self.size > self._last:
@@ -128,8 +138,10 @@ class Ring:
                         self.multiply(best.numerator, conjugate),
                         self.multiply(best.denominator, conjugate),
                     )
-                    if not scaled[1].is_zero():
-                        best = min(best, self._cancelled(*scaled), key=_complexity)
+                    other = best if scaled[1].is_zero() else self._cancelled(*scaled)
+                    # With tied roots, as in √6 − √2·√3, the conjugate can be the zero function.
+                    if _complexity(other) < _complexity(best) and self.is_proved_nonzero(conjugate):
+                        best = other
         return best
 
     def _cancelled(self, top: Polynomial, bottom: Polynomial) -> Fraction:

@@ -22,7 +22,8 @@ _MOST_SIGNS = 6
 _REWRITING_SECONDS = 3.0
 # Functions that are analytic on one connected set, up to poles: nonzero somewhere is nonzero generically.
 _ONE_PIECE = (sp.sin, sp.cos, sp.tan, sp.sinh, sp.cosh, sp.tanh, sp.exp, sp.erf)
-_POINTS_FOR_PIECES = 8
+_POINTS_FOR_PIECES = 32
+_LARGEST_EXPONENT = 30
 
 _REWRITINGS: tuple[Callable[[sp.Expr], sp.Expr], ...] = (
     lambda e: e,
@@ -31,6 +32,15 @@ _REWRITINGS: tuple[Callable[[sp.Expr], sp.Expr], ...] = (
     lambda e: sp.expand(e.rewrite(sp.log).rewrite(sp.exp)),
     sp.simplify,
 )
+
+
+class RegionsDiffer(UndecidedError):
+    """An expression is zero on one open set, and not on another."""
+
+
+def is_one_piece(expression: sp.Expr) -> bool:
+    calls = expression.atoms(sp.Function, sp.Pow, sp.Min, sp.Max)
+    return all(isinstance(c, _ONE_PIECE) or c.is_number or (c.is_Pow and c.exp.is_Integer) for c in calls)
 
 
 class ZeroTest:
@@ -42,39 +52,51 @@ class ZeroTest:
 
     def is_zero(self, polynomial: Polynomial) -> bool:
         """Raises UndecidedError when it can be neither proved nor refuted, or differs between regions."""
-        ring, generators = self._generators.ring, self._generators.generators
-        parts = {index: generators[index].expression for index in ring.degrees(polynomial)}
-        if polynomial.is_zero() or all(part.is_Symbol for part in parts.values()):
-            return polynomial.is_zero()
-        signs = [part for part in parts.values() if isinstance(part, sp.sign)]
-        if len(signs) > _MOST_SIGNS:
-            raise UndecidedError(f"An expression holds more than {_MOST_SIGNS} of abs, sign, min and max.")
-        outcomes: set[bool] = set()
-        for pattern in itertools.product((sp.S.One, sp.S.NegativeOne), repeat=len(signs)):
-            outcomes |= self._nonzero_at_points(polynomial, parts, dict(zip(signs, pattern, strict=True)))
+        if polynomial.is_zero():
+            return True
+        outcomes = self._outcomes(polynomial)
         if outcomes == {True}:
             return False
-        expression = self._generators.expression(ring.polynomial(polynomial))
+        expression = self._generators.expression(self._generators.ring.polynomial(polynomial))
         shown = text(expression) if len(polynomial) < 12 else f"an expression of {len(polynomial)} terms"
         if True in outcomes:
-            cause = "abs, sign, min or max switches" if signs else "a root or an inverse function changes branch"
-            raise UndecidedError(
+            cause = "abs, sign, min or max switches" if expression.has(sp.sign) else "a function changes branch"
+            raise RegionsDiffer(
                 f"The answer differs between regions: {shown} vanishes on one side of where {cause}, "
                 "and not on the other. Choose a region with 'assume'."
             )
         if attempt(_REWRITING_SECONDS, lambda: self._rewrites_to_zero(expression)):
             return True
         if not outcomes:
-            raise UndecidedError(f"No real point was found at which {shown} is defined and the assumptions hold.")
+            raise UndecidedError(f"No real point was found at which {shown} can be evaluated under the assumptions.")
         raise UndecidedError(f"It could not be proved whether {shown} is zero. It is zero at the points tried.")
 
+    def is_proved_nonzero(self, polynomial: Polynomial) -> bool:
+        try:
+            return self._outcomes(polynomial) == {True}
+        except UndecidedError:
+            return False
+
+    def _outcomes(self, polynomial: Polynomial) -> set[bool]:
+        """Whether it is nonzero, on each side of each switch and at each point tried."""
+        ring, generators = self._generators.ring, self._generators.generators
+        parts = {index: generators[index].expression for index in ring.degrees(polynomial)}
+        if all(part.is_Symbol for part in parts.values()):
+            return {True}
+        signs = [part for part in parts.values() if isinstance(part, sp.sign)]
+        if len(signs) > _MOST_SIGNS:
+            raise UndecidedError(f"An expression holds more than {_MOST_SIGNS} of abs, sign, min and max.")
+        outcomes: set[bool] = set()
+        for pattern in itertools.product((sp.S.One, sp.S.NegativeOne), repeat=len(signs)):
+            outcomes |= self._nonzero_at_points(polynomial, parts, dict(zip(signs, pattern, strict=True)))
+        return outcomes
+
     def _nonzero_at_points(self, polynomial: Polynomial, parts: dict[int, sp.Expr], forced: Point) -> set[bool]:
-        calls = {call for part in parts.values() for call in part.atoms(sp.Function, sp.Pow, sp.Min, sp.Max)}
-        one_piece = all(
-            isinstance(call, _ONE_PIECE) or call in forced or call.is_number or (call.is_Pow and call.exp.is_Integer)
-            for call in calls
-        )
+        one_piece = all(part in forced or is_one_piece(part) for part in parts.values())
         symbols = tuple(sorted({symbol for part in parts.values() for symbol in part.free_symbols}, key=str))
+        exponents = {
+            c.args[0] for part in parts.values() for c in part.atoms(sp.exp, sp.tanh, sp.erf, sp.sinh, sp.cosh)
+        }
         terms, outcomes = self._generators.ring.terms(polynomial), []
         with flint.ctx.workprec(_PRECISION_BITS):
             for point in self._sample(symbols):
@@ -88,9 +110,11 @@ class ZeroTest:
                     for index, exponent in powers.items():
                         term *= whole_power(values[index], exponent)
                     total += term
-                outcomes.append(0 not in total)
-                if one_piece and outcomes[-1]:
+                if 0 not in total and one_piece:
                     return {True}
+                # Where an exponential saturates, a ball around zero shows only that the precision ran out.
+                if 0 not in total or all(abs(enclosure.value(item)) < _LARGEST_EXPONENT for item in exponents):
+                    outcomes.append(0 not in total)
                 if len(outcomes) == _POINTS_FOR_PIECES:
                     break
         return set(outcomes)

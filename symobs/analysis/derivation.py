@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -14,6 +15,8 @@ from symobs.model.writer import number_text, text
 
 # Intermediate results above this many terms are described by their size. Final ones are always whole.
 MOST_TERMS_SHOWN = 120
+_MOST_NAMED = 45
+_LONGEST_RUN = 8
 
 _PLAIN = {
     **{
@@ -115,16 +118,19 @@ def say(*parts: str | Verbatim | sp.Basic | Text) -> Text:
     return Text(tuple(piece for part in parts for piece in (part.parts if isinstance(part, Text) else [part])))
 
 
-def series(items: Iterable[str | sp.Basic | Text], last: str = " and ") -> Text:
+def series(items: Iterable[str | sp.Basic | Text], last: str = " and ", whole: bool = False) -> Text:
     """ "a, b and c"."""
+    items = list(items)
+    if len(items) > _MOST_NAMED and not whole:
+        items, last = [*items[: _MOST_NAMED - 5], f"{len(items) - _MOST_NAMED + 5} more"], " and "
     parts = [piece for item in items for piece in (", ", item)][1:]
     if len(parts) > 1:
         parts[-2] = last
     return say(*parts)
 
 
-def at_values(values: Iterable[tuple[sp.Symbol, sp.Expr]]) -> Text:
-    return series((sp.Eq(symbol, value, evaluate=False) for symbol, value in values), last=", ")
+def at_values(values: Iterable[tuple[sp.Symbol, sp.Expr]], whole: bool = False) -> Text:
+    return series((sp.Eq(symbol, value, evaluate=False) for symbol, value in values), ", ", whole)
 
 
 def named(latex: str, right: sp.Basic, relation: str = "=") -> Equation:
@@ -132,7 +138,11 @@ def named(latex: str, right: sp.Basic, relation: str = "=") -> Equation:
 
 
 def numbers(values: Iterable[int]) -> str:
-    return f"({', '.join(map(str, values))})"
+    runs = [(value, len(list(run))) for value, run in itertools.groupby(values)]
+    parts = (
+        f"{value} [{count} times]" if count > _LONGEST_RUN else ", ".join([str(value)] * count) for value, count in runs
+    )
+    return f"({', '.join(parts)})"
 
 
 def shown(field: Field, fraction: Fraction) -> sp.Expr:
@@ -171,6 +181,6 @@ def plain(part: str | Verbatim | sp.Basic) -> str:
 
 
 def _plain_mathematics(latex: str) -> str:
-    latex = latex.replace(r"\partial ", "∂")
+    latex = re.sub(r"\\dot (\w)", r"\1'", latex.replace(r"\partial ", "∂"))
     words = re.sub(r"\\[a-zA-Z]+|\\.", lambda match: _PLAIN.get(match[0], match[0][1:]), latex)
     return re.sub(r"([_^])\{([^{}]*[-+,][^{}]*)\}", r"\1(\2)", words).replace("{", "").replace("}", "")

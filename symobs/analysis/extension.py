@@ -16,7 +16,7 @@ from sympy.utilities.iterables import multiset_permutations
 from symobs.analysis.derivation import Derivation, Equation, Item, Points, Rate, Step, Text, Verbatim, numbers, say
 from symobs.analysis.filter_conditions import FilterConditions, filter_conditions
 from symobs.analysis.flag import indices_of
-from symobs.analysis.given_values import beside, carries_over
+from symobs.analysis.given_values import beside, carries_over, given_values
 from symobs.analysis.model_step import titled
 from symobs.analysis.normal_form.decision import (
     NormalForm,
@@ -26,8 +26,9 @@ from symobs.analysis.normal_form.decision import (
     result_of,
 )
 from symobs.analysis.normal_form.explanation import region_statement
+from symobs.analysis.normal_form.ledger import cause
 from symobs.analysis.normal_form.plant import Plant
-from symobs.analysis.normal_form.search import Search, cause
+from symobs.analysis.normal_form.search import Search
 from symobs.analysis.verdict import Answer, Verdict
 from symobs.errors import InputError, TimeLimitError, UndecidedError
 from symobs.limits import DEFAULT_TIME_LIMIT, Deadline, TimeLimit
@@ -99,10 +100,14 @@ def extension_within(
     if max_filters is not None and not (isinstance(max_filters, int) and 0 <= max_filters <= HIGHEST_ORDER):
         raise InputError(f"The most filters must be a whole number from 0 to {HIGHEST_ORDER}, not {max_filters!r}.")
     generic = _Extender(plain, deadline).result(wanted, max_filters)
-    if carries_over(system, region_of(generic.form)):
+    holds, total = carries_over(system, region_of(generic.form)), sum(generic.orders or ())
+    if holds and (wanted is not None or not total or not given_values(system)):
         return generic
-    special = generic_normal_form(with_values_substituted(system), deadline)
-    return beside(generic, _Extender(special, deadline).result(wanted, max_filters))
+    extender = _Extender(generic_normal_form(with_values_substituted(system), deadline), deadline)
+    if not holds:
+        return beside(generic, extender.result(wanted, max_filters))
+    smaller = extender.result(None, min(total - 1, _USUAL_TOTAL))
+    return beside(generic, smaller, "can be bettered") if smaller.verdict == "yes" else generic
 
 
 def checked_orders(orders: Sequence[int], system: System) -> Orders:
@@ -170,7 +175,8 @@ class _Extender:
         if sum(plain.increments) < len(system.states):
             return self._plain_result("no", say("Filters add no information, and ", plain.conditions[0].statement))
         if orders is None and len(zeros) == 1:
-            return self._plain_result(plain.verdict, say(_ONE_OUTPUT))
+            rest = "" if plain.verdict == "no" else " That question is undecided."
+            return self._plain_result(plain.verdict, say(_ONE_OUTPUT, rest))
         try:
             if orders is not None:
                 return self._deadline.run(
@@ -206,7 +212,7 @@ class _Extender:
         if answer.verdict == "yes":
             statement = say(
                 f"{lead} there is a normal form, with chains {numbers(form.chains)}, valid ",
-                region_statement(form.region),
+                region_statement(form.region, form.system),
                 ".",
             )
         else:
@@ -252,7 +258,7 @@ class _Extender:
 
     def _plain_result(self, verdict: Verdict, statement: Text, **fields: Any) -> Extension:
         needless = self._plain.verdict == "yes" or self._system.is_discrete
-        proof = [say(_ONE_OUTPUT_PROOF)] if statement == say(_ONE_OUTPUT) else []
+        proof = [say(_ONE_OUTPUT_PROOF)] if statement.parts[0] == _ONE_OUTPUT else []
         return self._extension(verdict, statement, [] if needless else [self._opening(statement, *proof)], **fields)
 
     def _extension(self, verdict: Verdict, statement: Text, steps: list[Step], **fields: Any) -> Extension:

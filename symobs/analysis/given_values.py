@@ -26,10 +26,10 @@ def given_values(system: System) -> dict[sp.Symbol, sp.Expr]:
     return {parameter: value for parameter, value in system.values.items() if parameter in used}
 
 
-def warning(system: System, special: Text, is_sure: bool = True) -> Text:
+def warning(system: System, special: Text, verb: str = "fails") -> Text:
     values = at_values(given_values(system).items())
     return say(
-        f"The generic answer {'fails' if is_sure else 'may fail'} for the given values ",
+        f"The generic answer {verb} for the given values ",
         values,
         ". For them: ",
         special,
@@ -47,7 +47,9 @@ def carries_over(system: System, region: Sequence[sp.Rel] | None) -> bool:
     touched = [relation for relation in region if relation.has(*values, *system.at)]
     if any(is_false(relation, point) for relation in touched):
         return False
-    gaps = [substitute(relation.lhs - relation.rhs, point) for relation in touched]
+    gaps = [
+        substitute(relation.lhs - relation.rhs, point) for relation in touched if relation.rel_op not in (">=", "<=")
+    ]
     try:
         field = Field(gaps, Domain())
         return not any(map(field.is_zero, field.vector(gaps)))
@@ -55,11 +57,11 @@ def carries_over(system: System, region: Sequence[sp.Rel] | None) -> bool:
         return False
 
 
-def beside(generic: Any, special: Any) -> Any:
+def beside(generic: Any, special: Any, verb: str = "fails") -> Any:
     """A generic NormalForm or Extension, with the one for the given values attached if that says more."""
     if special.verdict == generic.verdict != "yes":
         return generic
-    remark = warning(generic.system, special.statement, is_sure=special.verdict != "undecided")
+    remark = warning(generic.system, special.statement, "may fail" if special.verdict == "undecided" else verb)
     later = tuple(
         dataclasses.replace(step, title=f"{step.title}, at the given values") for step in special.derivation.steps
     )

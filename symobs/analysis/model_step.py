@@ -5,6 +5,8 @@ from __future__ import annotations
 from symobs.analysis.derivation import Equation, Item, Next, Rate, Step, Text, Verbatim, at_values, say, series
 from symobs.model.system import System
 
+_MOST_EQUATIONS = 30
+
 
 def titled(subject: str, system: System) -> Text:
     return say(f"{subject} ", Verbatim(system.name))
@@ -21,8 +23,14 @@ def model_step(system: System) -> Step:
     if system.inputs:
         opening = say(opening, " The known inputs are " if system.inputs[1:] else " The known input is ")
         opening = say(opening, series(system.inputs), ".")
-    opening = say(opening, " The right-hand sides below make up $f$, and the outputs $h$, in this order.")
+    names, opening = (
+        opening,
+        say(opening, " The right-hand sides below make up $f$, and the outputs $h$, in this order."),
+    )
     items: list[Item] = [opening, *equations(system)]
+    if len(items) > _MOST_EQUATIONS or sum(len(item.args) for item in (*system.f, *system.h)) > 4 * _MOST_EQUATIONS:
+        counts = f"{len(system.f)} equations and {len(system.h)} outputs"
+        items = [say(names, f" The model's {counts} make up $f$ and $h$, and are not repeated here.")]
     if system.parameters:
         values = say(" The values given are ", at_values(system.values.items()), ".") if system.values else say()
         items.append(say("Parameters stay symbols (", series(system.parameters, ", "), ").", values))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Literal
 
@@ -32,7 +33,11 @@ class Answer:
 
 @dataclass(frozen=True)
 class Condition(Answer):
-    """One condition of a theorem. `witness` is the expression or vector that shows a failure."""
+    """One condition of a theorem. `witness` is the expression or vector that shows a failure.
+
+    Where that is too large to work out, `witness` is its value at `point`, to six digits.
+    """
 
     name: str
     witness: sp.Basic | None = None
+    point: Mapping[sp.Symbol, sp.Expr] | None = None

@@ -16,6 +16,7 @@ _COMMANDS = {
     "report": "check, design, derive, simulate and write code, into one folder",
     "check": "observability, each normal-form condition, and the methods that apply",
     "observability": "the rank, the indices, and what cannot be observed",
+    "sensors": "the smallest sets of measurements that make the system observable",
     "design": "the observer's equations and gains",
     "derive": "the derivation, as LaTeX",
     "simulate": "run the plant and its observer together",
@@ -44,9 +45,20 @@ def _add_command(commands: argparse._SubParsersAction[_Parser], name: str) -> No
         add("-o", "--output", metavar="DIR", required=True, help="the folder to write into")
     if name == "derive":
         add("-o", "--output", metavar="OUT.tex", help="the file to write (default: standard output)")
-        add("--fragment", action="store_true", help="leave out the preamble, for \\input")
-    if name == "observability":
+    if name in ("observability", "sensors"):
         add("--unknown", metavar="all|a,b", help="the parameters that are not known")
+        add("--inputs", default="generic", metavar="KIND", help="generic, constant or zero; or one by one, as u1=zero")
+        add("--bias", metavar="y,u", help="the outputs and inputs that have an unknown constant offset")
+        add("--target", action="append", metavar="EXPR", help="a quantity that should be observable, such as beta*I")
+        add("--seed", type=int, default=0, metavar="N", help="the seed of the random points (default: 0)")
+        add("--latex", metavar="OUT.tex", help="write the derivation")
+    if name == "sensors":
+        add("--candidates", action="append", metavar="LIST", help="what could be measured (default: the states)")
+        add("--from-scratch", action="store_true", help="set the model's own outputs aside")
+        add("--max-sets", type=int, default=100, metavar="N", help="the most sets to list (default: %(default)d)")
+    if name in ("derive", "observability", "sensors"):
+        add("--fragment", action="store_true", help="leave out the LaTeX preamble, for \\input")
+        add("--two-column", action="store_true", help="fit the LaTeX to a column of a two-column paper")
     if name == "codegen":
         add("--lang", default="python", help="the language: python")
     if name in _DESIGNING:

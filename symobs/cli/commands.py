@@ -7,6 +7,7 @@ from argparse import Namespace
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import symobs
 from symobs.cli.arguments import MORE_TIME
@@ -21,7 +22,7 @@ from symobs.observers.observer import Observer
 from symobs.render import records, terminal
 from symobs.render.code import require_language
 from symobs.render.plot import picture, picture_format
-from symobs.render.report import FILES
+from symobs.render.report import FILES, LEAST_SECONDS_TO_WRITE
 from symobs.render.table import csv_text
 
 _OVERRIDES = {"set": "values", "initial": "initial", "estimate": "estimate", "signal": "signals"}
@@ -63,6 +64,8 @@ def _observer(system: System, options: Namespace, deadline: Deadline) -> Observe
 def _require_distinct(options: Namespace, *paths: str | Path | None) -> None:
     seen = {os.path.realpath(options.file): "the model"}
     for path in filter(None, paths):
+        if path == "-":
+            raise InputError("'-' does not stand for standard output here. Give the name of a file.")
         if os.path.realpath(path) in seen:
             raise InputError(f"Writing {path} would replace {seen[os.path.realpath(path)]}. Choose another name.")
         seen[os.path.realpath(path)] = "another output"
@@ -79,9 +82,35 @@ def _written(outcome: Outcome, files: Mapping[Path, str | bytes]) -> Outcome:
     return _with_files(outcome, files)
 
 
+def _question(options: Namespace, deadline: Deadline) -> dict[str, Any]:
+    _require_latex_name(options, options.latex)
+    given = {"unknown": options.unknown, "inputs": options.inputs, "biases": options.bias, "targets": options.target}
+    return given | {"seed": options.seed, "time_limit": deadline}
+
+
+def _latex(result: object, options: Namespace, deadline: Deadline) -> str:
+    seconds = max(deadline.remaining, LEAST_SECONDS_TO_WRITE)
+    return symobs.derive(result, fragment=options.fragment, two_column=options.two_column, time_limit=seconds)
+
+
+def _require_latex_name(options: Namespace, path: str | None) -> None:
+    _require_distinct(options, path)
+    if path and path.lower().endswith(".pdf"):
+        raise InputError(f"symobs writes LaTeX source. Name it {path[:-4]}.tex, and run pdflatex on that.")
+
+
 def _observability(system: System, options: Namespace, deadline: Deadline) -> Outcome:
-    result = symobs.observability(system, options.unknown, time_limit=deadline)
-    return Outcome(records.observability_record(result), terminal.observability_lines(system, result))
+    result = symobs.observability(system, **_question(options, deadline))
+    outcome = Outcome(records.observability_record(result), terminal.observability_lines(system, result))
+    return _written(outcome, {Path(options.latex): _latex(result, options, deadline)} if options.latex else {})
+
+
+def _sensors(system: System, options: Namespace, deadline: Deadline) -> Outcome:
+    search = {name: getattr(options, name) for name in ("candidates", "from_scratch", "max_sets")}
+    result = symobs.sensors(system, **search, **_question(options, deadline))
+    failure = f"{deadline.error('searching for sensors')} {MORE_TIME}" if result.timed_out else None
+    outcome = Outcome(records.sensors_record(result), terminal.sensors_lines(system, result), failure)
+    return _written(outcome, {Path(options.latex): _latex(result, options, deadline)} if options.latex else {})
 
 
 def _check(system: System, options: Namespace, deadline: Deadline) -> Outcome:
@@ -96,7 +125,7 @@ def _design(system: System, options: Namespace, deadline: Deadline) -> Outcome:
 
 
 def _derive(system: System, options: Namespace, deadline: Deadline) -> Outcome:
-    _require_distinct(options, options.output)
+    _require_latex_name(options, options.output)
     result: object
     try:
         result = observer = _observer(system, options, deadline)
@@ -104,7 +133,7 @@ def _derive(system: System, options: Namespace, deadline: Deadline) -> Outcome:
     except DesignError as error:
         # The derivation of a "no" is an answer, unless a particular design was asked for.
         result, method, failure = error.evidence, None, None if options.method == "auto" else str(error)
-    latex = symobs.derive(result, fragment=options.fragment, time_limit=deadline)
+    latex = _latex(result, options, deadline)
     summary = [str(line) for line in result.derivation.summary]  # type: ignore[attr-defined]
     record = {"method": method, "summary": summary}
     if options.output is None:
@@ -119,7 +148,10 @@ def _simulate(system: System, options: Namespace, deadline: Deadline) -> Outcome
     time_grid(t_end, None)
     if options.plot:
         picture_format(Path(options.plot))
-    observer = None if options.plant_only else _observer(system, options, deadline)
+    try:
+        observer = None if options.plant_only else _observer(system, options, deadline)
+    except DesignError as error:
+        raise DesignError(f"{error} To run the plant alone, add --plant-only.", error.evidence) from None
     run = symobs.simulate(observer or system, t_end, rtol=options.rtol, atol=options.atol, time_limit=deadline)
     files: dict[Path, str | bytes] = {Path(options.csv): csv_text(run)} if options.csv else {}
     if options.plot:
@@ -132,6 +164,8 @@ def _simulate(system: System, options: Namespace, deadline: Deadline) -> Outcome
 
 def _codegen(system: System, options: Namespace, deadline: Deadline) -> Outcome:
     require_language(options.lang)
+    if options.output.endswith(".py"):
+        raise InputError(f"-o takes a folder, in which observer.py is written, not a file like {options.output}.")
     observer = _observer(system, options, deadline)
     sources = symobs.codegen(observer, options.lang, time_limit=deadline)
     files = {Path(options.output, name): source for name, source in sources.items()}
@@ -171,6 +205,7 @@ _COMMANDS: dict[str, Callable[[System, Namespace, Deadline], Outcome]] = {
     "report": _report,
     "check": _check,
     "observability": _observability,
+    "sensors": _sensors,
     "design": _design,
     "derive": _derive,
     "simulate": _simulate,

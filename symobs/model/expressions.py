@@ -134,6 +134,8 @@ class Evaluator:
         try:
             self._lookup(name)
         except ValueError:
+            if name.lower() in ("step", "heaviside"):
+                return f"There is no function '{name}'. A unit step at t = 1 is (1 + sign(t - 1))/2."
             hint = suggestion(name, FUNCTIONS) or f" The functions are: {', '.join(sorted(FUNCTIONS))}."
             return f"There is no function '{name}'.{hint}"
         return f"'{name}' is not a function. Write {name}*(…) for a product, or {name} alone for its value."

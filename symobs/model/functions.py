@@ -18,6 +18,12 @@ def real_power(base: sp.Expr, exponent: sp.Expr) -> sp.Expr:
     """base^exponent, where an odd root of a negative number is the real one."""
     if base.is_negative and exponent.is_Rational and exponent.q % 2 == 1:
         return sp.S.NegativeOne**exponent.p * (-base) ** exponent
+    if not exponent.is_Integer:
+        # sympy would merge (x^(2/3))^(1/2) into x^(1/3), which is negative where x is.
+        evens = [
+            f for f in sp.Mul.make_args(base) if f.is_Pow and f.exp.is_Rational and f.exp.q > 1 and f.exp.p % 2 == 0
+        ]
+        base = base.xreplace({factor: with_kept_functions(sp.Abs(factor.base)) ** factor.exp for factor in evens})
     return base**exponent
 
 
@@ -53,7 +59,7 @@ FUNCTIONS: dict[str, Function] = {
     "ln": Function(sp.log),
     "log2": Function(lambda a: sp.log(a, 2)),
     "log10": Function(lambda a: sp.log(a, 10)),
-    "sqrt": Function(sp.sqrt),
+    "sqrt": Function(lambda a: real_power(a, sp.S.Half)),
     "cbrt": Function(lambda a: real_power(a, sp.Rational(1, 3))),
 }
 

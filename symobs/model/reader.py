@@ -4,15 +4,16 @@ from __future__ import annotations
 
 import os
 import re
+import unicodedata
 from collections import defaultdict
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import sympy as sp
 from lark import Token
 
 from symobs.errors import InputError, ModelError
+from symobs.files import as_path
 from symobs.model.expressions import as_matrix, is_step
 from symobs.model.names import suggestion
 from symobs.model.scope import Scope
@@ -27,10 +28,9 @@ _DOTTED = re.compile(r"(.+?)_?dot")
 
 def load(path: str | os.PathLike[str]) -> System:
     """Read a model file. Without a `system` line, the system takes the file's name."""
-    if not isinstance(path, str | os.PathLike):
-        raise InputError(f"Expected the path of a model file, but got a {type(path).__name__}.")
-    name = re.sub(r"\W+", "_", Path(path).stem).strip("_")
-    return _read(Source.of_file(Path(path)), name or "system")
+    path = as_path(path)
+    name = re.sub(r"\W+", "_", path.stem).strip("_")
+    return _read(Source.of_file(path), name or "system")
 
 
 def parse(text: str) -> System:
@@ -128,6 +128,8 @@ class _Reader:
             if not dotted:
                 forms = f"{name}' = … for a state, 'output {name} = …', 'params {name} = …' or 'let {name} = …'"
                 hint = f"Write '{name} …' without the '='." if name == "poles" else f"Write {forms}."
+                if "\u0307" in (bare := unicodedata.normalize("NFD", name)):
+                    hint = "Write the derivative as {}' = ….".format(bare.replace("\u0307", ""))
                 raise self._source.error(name, f"'{name} = …' is not a statement. {hint}")
             name = name.update(value=dotted[1])
         discrete = statement.data == "update"
@@ -169,6 +171,9 @@ class _Reader:
         if "D" in given and given["D"] == sp.zeros(1, 1):
             del given["D"]
         n, m = given["A"].rows, given["C"].rows if "C" in given else 0
+        if "B" in given and given["B"].rows != n:
+            message = f"B needs a row for each of the {n} states, but has {given['B'].rows}."
+            raise self._source.error(self._matrix_names["B"], f"{message} Rows are separated by ';'.")
         p = len(inputs) or next((given[key].cols for key in "BD" if key in given), 0)
         shapes = {"A": (n, n), "B": (n, p), "C": (m, n), "D": (m, p)}
         for key, matrix in given.items():

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import unicodedata
+
 import sympy as sp
 from lark import Token
 
@@ -11,6 +13,13 @@ from symobs.model.names import suggestion
 from symobs.model.source import Node, Source
 
 _BUILT_IN = {"pi": sp.pi, "t": sp.Symbol("t")}
+
+
+_HINTS = {
+    **{unit: f"An imaginary number is written 1{unit} or 2{unit}, in 'poles' only." for unit in "ij"},
+    "e": "Write exp(x) for e^x.",
+    "π": "Write pi.",
+}
 
 
 class Scope:
@@ -63,11 +72,20 @@ class Scope:
     def _undeclared(self, name: Token) -> str:
         if name in FUNCTIONS:
             return f"'{name}' is a function. Give its argument in brackets, as in {name}(x)."
-        message = f"'{name}' is not declared."
-        if name in ("i", "j"):
-            message += f" A number such as 2{name} is imaginary in 'poles' only."
-        elif name == "e":
-            message += " Write exp(x) for e^x."
-        else:
-            message += suggestion(name, {*self._values, *self._definitions})
-        return f"{message} To declare it, list it under 'params' or 'inputs', or give it an equation."
+        return f"'{name}' is not declared. {_HINTS.get(name) or self._respelt(name) or self._nearest(name)}"
+
+    def _respelt(self, name: str) -> str:
+        for known in self._values if not name.isascii() else ():
+            power = _folded(name).removeprefix(_folded(known))
+            if not power or power.isdigit():
+                return f"Write {known}{power and '^'}{power}, in the characters of its declaration."
+        return ""
+
+    def _nearest(self, name: str) -> str:
+        hint = suggestion(name, {*self._values, *self._definitions})
+        return f"{hint} To declare it, list it under 'params' or 'inputs', or give it an equation.".strip()
+
+
+def _folded(name: str) -> str:
+    """The same for x² and x2, and for the micro sign and mu."""
+    return unicodedata.normalize("NFKC", name)

@@ -10,11 +10,13 @@ from typing import Any
 
 from lark import Lark, Token, Tree, UnexpectedCharacters, UnexpectedToken
 
+from symobs.model.functions import FUNCTIONS
 from symobs.model.names import suggestion
 from symobs.model.source import Source
 from symobs.model.tokens import STATEMENTS, prepare
 
 _TYPOGRAPHIC = {"−": "-", "–": "-", "·": "*", "×": "*", "′": "'", "’": "'", "‘": "'", "≥": ">=", "≤": "<="}
+_REMEDIES = {"%": "A comment starts with '#'.", "|": "Write abs(x).", "±": "Write both poles, as in -1+2j, -1-2j."}
 _EXPECTED = {
     "EQUAL": "'='",
     "RELATION": "a comparison such as '> 0'",
@@ -63,8 +65,8 @@ def _bad_character(character: str) -> str:
         return "This is not UTF-8 text. Save the file as UTF-8."
     if character in _TYPOGRAPHIC:
         return f"'{character}' is not part of the model language. Write {_TYPOGRAPHIC[character]} instead."
-    if character == "%":
-        return "'%' is not part of the model language. A comment starts with '#'."
+    if character in _REMEDIES:
+        return f"'{character}' is not part of the model language. {_REMEDIES[character]}"
     shown = f"'{character}'" if character.isprintable() else unicodedata.name(character, repr(character))
     return f"{shown} is not part of the model language. Remove it."
 
@@ -74,6 +76,12 @@ def _bad_token(before: Sequence[Token], token: Token, accepted: set[str]) -> tup
     forms = "A line is an equation such as x' = -x, or starts with one of: " + ", ".join(STATEMENTS) + "."
     if not before:
         return token, f"A line cannot start with {found}. {forms}"
+    if len(before) == 1 and before[0] in ("state", "states"):
+        return before[0], "States are not declared. Each gets an equation, such as x' = -x."
+    if before[0] in STATEMENTS and before[1:2] == ["="]:
+        return before[1], f"Write '{before[0]} …' without this '='."
+    if before[-1] in FUNCTIONS and token.type in ("NAME", "NUMBER"):
+        return token, f"A function takes its argument in brackets: {before[-1]}({token})."
     if len(before) == 1 and before[0].type == "NAME":
         hint = suggestion(before[0], STATEMENTS) if token.type in ("NAME", "NUMBER", "MINUS") else ""
         return before[0], f"'{before[0]}' does not start a statement.{hint or ' ' + forms}"

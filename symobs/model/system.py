@@ -12,8 +12,8 @@ import sympy as sp
 
 from symobs.errors import InputError
 from symobs.model import validation, writer
-from symobs.model.coercion import by_symbol, expressions, normalised_fields
-from symobs.model.functions import substitute
+from symobs.model.coercion import by_symbol, normalised_fields
+from symobs.model.functions import is_undefined, substitute
 from symobs.model.names import Names
 
 Key = TypeVar("Key")
@@ -152,7 +152,11 @@ def with_values_substituted(system: System) -> System:
     values = validation.resolved_values(system)
 
     def filled(items: Sequence[sp.Expr]) -> tuple[sp.Expr, ...]:
-        return expressions([substitute(item, values) for item in items], "the model at its parameter values")
+        found = tuple(substitute(item, values) for item in items)
+        for item in (item for item, value in zip(items, found, strict=True) if is_undefined(value)):
+            given = writer.bindings_text({name: value for name, value in values.items() if item.has(name)})
+            raise InputError(f"{writer.text(item)} has no finite real value for {given}. Change that value.")
+        return found
 
     assumptions = (relation.xreplace(values) for relation in system.assumptions)
     return dataclasses.replace(

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 
 from lark import Token
 
+from symobs.model.functions import FUNCTIONS
 from symobs.model.names import NAME, TITLE
 from symobs.model.source import Source
 
@@ -96,6 +97,8 @@ def _with_names(statement: Sequence[Token]) -> Iterator[Token]:
 def _with_implied_tokens(statement: Sequence[Token], source: Source) -> Iterator[Token]:
     done: list[Token] = []
     in_matrix: list[bool] = []
+    # A list of poles without any comma is spaced like a matrix row.
+    is_spaced = statement[0].type == "POLES" and "," not in statement
     for token, following in zip(statement, [*statement[1:], statement[-1]], strict=True):
         previous = done[-1] if done else None
         after_operand = previous is not None and previous.type in _OPERAND_ENDS
@@ -113,7 +116,7 @@ def _with_implied_tokens(statement: Sequence[Token], source: Source) -> Iterator
                 done.append(Token.new_borrow_pos("STAR", "*", token))
                 if statement[0].type == "POLES" and token in ("i", "j"):
                     token = token.update(type="_IMAGINARY")
-        elif after_operand and in_matrix and in_matrix[-1] and _starts_entry(token, following):
+        elif after_operand and (in_matrix[-1] if in_matrix else is_spaced) and _starts_entry(token, following):
             done.append(Token.new_borrow_pos("COMMA", ",", token))
         if token in _CLOSING:
             in_matrix.append(token.type == "LSQB")
@@ -131,6 +134,8 @@ def _refuse_ambiguous_product(done: Sequence[Token], factor: Token, source: Sour
         message = f"'{number}{rest}' is ambiguous: its 'e' may be an exponent or start a name."
         raise source.error(number, f"{message} Put in the '*', as in {number}*{rest}.")
     operator = next((token for token in reversed(done[:-1]) if token not in ("+", "-")), number)
+    if operator.type == "_POWER" and len(done) > 2 and done[-3] in FUNCTIONS and factor == "(":
+        raise source.error(operator, f"Write the power after the call, as in {done[-3]}(x)^{number}.")
     if operator.type in ("SLASH", "_POWER"):
         message = f"'{operator}{number}{rest}' is ambiguous. Write {operator}({number}*{rest})"
         raise source.error(number, f"{message} or {operator}{number}*{rest}.")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from decimal import Decimal
+from decimal import Context, Decimal
 from typing import TYPE_CHECKING, Any
 
 import sympy as sp
@@ -80,9 +80,9 @@ def _is_divisor(factor: sp.Expr) -> bool:
 
 def _decimal(value: sp.Expr) -> str:
     """The exact decimal of a rational that has a short one, or nothing."""
-    if not value.is_Rational or 10**12 % value.q or abs(value.p) > 10**12:
+    if not value.is_Rational or 10**20 % value.q or abs(value.p) > 10**20:
         return ""
-    return format(Decimal(value.p) / Decimal(value.q), "f")
+    return format(Context(prec=50).divide(Decimal(value.p), Decimal(value.q)), "f")
 
 
 def text(expression: Any) -> str:

@@ -11,9 +11,10 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from symobs.algebra.domain import Point, restrictions, value_at
+from symobs.algebra.domain import Point, positive_side, restrictions, value_at
 from symobs.errors import InputError
 from symobs.limits import DEFAULT_TIME_LIMIT, Deadline, TimeLimit
+from symobs.model.coercion import exact
 from symobs.model.functions import is_undefined, substitute
 from symobs.model.names import listed
 from symobs.model.options import overridden
@@ -26,6 +27,7 @@ from symobs.observers.observer import Observer
 
 DEFAULT_SAMPLES = 1001
 _SMALLEST_RTOL = 1e-14
+_SLACK = 1000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -145,7 +147,7 @@ class _Loop:
         if any(map(is_undefined, [*rates, *readings])):
             raise InputError("The model is not defined for these inputs. Give others, as in 'signal u = 1'.")
         self._guards = self._all_guards()
-        edges = driven([relation.lhs - relation.rhs for relation in self._guards])
+        edges = driven([self._edge(relation, atol) for relation in self._guards])
         extra = [*plant.initial.values(), *([*observer.start, *plant.estimate.values()] if observer else [])]
         values = require_values(plant, [rates, readings, edges, extra])
 
@@ -163,10 +165,22 @@ class _Loop:
         guards = dict.fromkeys(restrictions([*plant.f, *plant.h]), "the plant reached a singularity of its equations")
         if observer is not None:
             for relation in observer.region:
-                guards.setdefault(relation, "the plant reached the singular set of the transformation")
+                place = (
+                    "the edge of an assumption"
+                    if relation in plant.assumptions
+                    else "the singular set of the transformation"
+                )
+                guards.setdefault(relation, f"the plant reached {place}")
             for relation in restrictions(observer.dynamics.f):
                 guards.setdefault(relation, "the observer reached a singularity of its equations")
         return guards
+
+    def _edge(self, relation: sp.Rel, atol: float) -> sp.Expr:
+        """What must keep its sign. A state that decays towards an assumed bound may pass it by a rounding error."""
+        side = positive_side(relation)
+        if side is None:
+            return relation.lhs - relation.rhs
+        return side + _SLACK * exact(atol, "atol") if relation in self._plant.assumptions else side
 
     def _start(self, setting: Point) -> Array:
         state = initial_state(self._plant, self._observer, setting)
@@ -223,11 +237,12 @@ class _Loop:
         if path.status == "singular":
             relation, meaning = list(self._guards.items())[path.culprit]
             cause = f"{meaning}, where {text(relation.lhs)} = {text(relation.rhs)}"
+            cause += ". Start the estimate nearer to the state" if meaning.startswith("the observer") else ""
         elif path.status == "blow-up":
             owner = "plant" if path.culprit < len(self._plant.states) else "observer"
             cause = f"the {owner} blows up, with {self._states[path.culprit]} = {path.states[path.culprit, -1]:.3g}"
         elif path.status == "stalled":
             cause = "the step size fell to nothing, as it does at a jump in the equations or with too tight a tolerance"
         else:
-            cause = "the time limit ran out. A stiff model, or one that chatters at a switch, takes very short steps"
+            cause = "the time limit ran out. The run may be very long, or the model stiff, or chattering at a switch"
         return f"The run ended at t = {path.t[-1]:.6g}: {cause}."

@@ -60,7 +60,7 @@ def initial_estimate(observer: Observer, setting: Point, truth: Point | None) ->
     if len(given) == len(plant.states):
         return zero
     conditions = _conditions(plant, observer)
-    edges = [relation.lhs - relation.rhs for relation in observer.region]
+    edges = [relation.lhs - relation.rhs for relation in observer.region if relation.rel_op == "!="]
     # An observer whose own equations have singularities cannot follow the plant across them.
     is_confined = any(relation.has(*observer.dynamics.states) for relation in restrictions(observer.dynamics.f))
 

@@ -20,7 +20,7 @@ from symobs.model.system import FrozenMapping, System, require_system
 from symobs.model.writer import bindings_text
 from symobs.observers.normal_form import normal_form_observer
 from symobs.observers.observer import Observer
-from symobs.observers.poles import real_factors
+from symobs.observers.poles import paired, real_factors
 
 METHODS = ("auto", "normal-form", "extension")
 
@@ -77,7 +77,7 @@ class Request:
             known = {parameter.name: parameter for parameter in system.parameters}
             exact = expressions(given, "the poles", complex_allowed=True)
             exact = tuple(pole.xreplace({s: known.get(s.name, s) for s in pole.free_symbols}) for pole in exact)
-            system = dataclasses.replace(system, poles=exact)
+            system = dataclasses.replace(system, poles=paired(exact))
         real_factors(system.poles)
         return Request(system, method, tuple(system.poles), orders, max_filters)
 
@@ -88,7 +88,8 @@ class Request:
         extension = for_given_values(check.dynamic_extension)
         form, orders = extension.form, extension.orders
         if form is None or orders is None or form.verdict != "yes":
-            reasons = dict.fromkeys([check.normal_form.reason, extension.reason])
+            reasons = [check.normal_form.reason] if self.orders is None or not any(self.orders) else []
+            reasons += [] if any(extension.reason in reason for reason in reasons) else [extension.reason]
             if extension.timed_out:
                 raise TimeLimitError(" ".join(reasons))
             raise DesignError(" ".join(reasons), check)

@@ -31,7 +31,7 @@ from symobs.model.system import FrozenMapping, System, all_symbols
 from symobs.model.validation import resolved_values
 from symobs.model.writer import number_text
 from symobs.observers.observer import Observer
-from symobs.observers.poles import chain_gain, chain_matrices, default_poles
+from symobs.observers.poles import chain_gain, chain_matrices, default_poles, time_scale
 
 _SECONDS_FOR_INVERSE = 10.0
 
@@ -86,7 +86,7 @@ def normal_form_observer(
         h = [item.xreplace(hats) for item in inverse[:size]]
         start = [substitute(item, resting) for item in form.transformation]
     else:
-        notes.append("T has no inverse in closed form, so the observer runs in the original coordinates.")
+        notes.append("No closed form was found for the inverse of T, so the observer runs in the original coordinates.")
         states = [names.one(f"{state}_obs") for state in extended.states]
         f = _in_original_coordinates(form, states, rates)
         h = states[:size]
@@ -134,19 +134,23 @@ def _completed(poles: Sequence[sp.Expr], chains: Sequence[int], plant: System) -
     """As many poles as the chains need, with a note on each choice and on poles that do not decay."""
     poles, size, notes = list(poles), sum(chains), []
     if not poles:
-        poles = list(default_poles(chains))
-        notes.append("No poles were given, so each chain has -2, -3 and so on.")
+        scale = time_scale(plant)
+        poles = [scale * pole for pole in default_poles(chains)]
+        why = "" if scale == 1 else ", to match the plant's speed"
+        notes.append(f"No poles were given, so each chain has {-2 * scale}, {-3 * scale} and so on{why}.")
     elif len(poles) == len(plant.states) < size:
         poles += [poles[-1].xreplace({sp.I: 0})] * (size - len(poles))
         notes.append(f"The filters raise the order to {size}, so {number_text(poles[-1])} fills the extra poles.")
     elif len(poles) != size:
         why = f" ({len(plant.states)} for the states, and one for each filter)" if size > len(plant.states) else ""
-        raise InputError(f"This observer needs {counted(size, 'pole')}{why}, but got {len(poles)}. Give {size}.")
+        raise InputError(
+            f"This observer needs {counted(size, 'pole')}{why}, but got {len(poles)}. Give {size}, with commas between."
+        )
     values = resolved_values(plant)
     lasting = [pole for pole in poles if sp.re(substitute(pole, values)).is_nonnegative]
     if lasting:
         shown = listed(map(number_text, lasting))
-        notes.append(f"Warning: the estimate will not converge, as {shown} is not in the left half-plane.")
+        notes.append(f"Warning: the estimate will not converge with poles outside the left half-plane: {shown}.")
     return poles, notes
 
 
@@ -167,13 +171,13 @@ def _filters(plant: System, form: NormalForm, orders: Sequence[int]) -> tuple[li
 
 def _feedthrough(plant: System, reading: sp.Expr, drive: sp.Expr) -> sp.Expr:
     """The d(u) by which an output exceeds what drives its filter."""
-    field = Field([reading, drive], Domain(plant.assumptions))
+    field = Field([reading, drive], Domain.of(plant))
     return field.expression(field.convert(reading) - field.convert(drive))
 
 
 def _inverse(form: NormalForm) -> tuple[sp.Expr, ...] | None:
     """T⁻¹, if a formula S is found with S(T(x)) = x."""
-    states, domain = form.system.states, Domain(form.system.assumptions)
+    states, domain = form.system.states, Domain.of(form.system)
     images = dict(zip(form.coordinates, form.transformation, strict=True))
     solution = solve([image - z for z, image in images.items()], states, domain, roots=True)
     if solution is None or any(value.has(*states) for value in solution.values()):
@@ -192,7 +196,7 @@ def _in_original_coordinates(
 ) -> list[sp.Expr]:
     """x̂' = (∂T/∂x)⁻¹ (ẑ' − ∂T/∂t) at x̂, so that T(x̂) moves as ẑ does."""
     system = form.system
-    field = Field(form.transformation, Domain(system.assumptions))
+    field = Field(form.transformation, Domain.of(system))
     images, hats = field.vector(form.transformation), dict(zip(system.states, estimates, strict=True))
     columns = dual_vectors(field, [field.gradient(image, system.states) for image in images], range(len(images)))
     inverse_jacobian = sp.Matrix([field.expressions(column) for column in columns]).T
@@ -226,7 +230,7 @@ def _observer_step(
         items.append(say(r"The estimate is $\hat x = T^{-1}(\hat z)$. The inverse was checked by substitution."))
     else:
         items += [
-            say(r"As $T^{-1}$ has no closed form, we put $\hat z = T(\hat x)$ and integrate $\hat x$ instead:"),
+            say(r"With no formula for $T^{-1}$, we put $\hat z = T(\hat x)$ and integrate $\hat x$ instead:"),
             named(
                 r"\dot{\hat x}",
                 Notation(r"(\partial T/\partial x)^{-1} (\dot{\hat z} - \partial T/\partial t)."),

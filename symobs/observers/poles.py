@@ -5,12 +5,20 @@ from __future__ import annotations
 import itertools
 from collections.abc import Sequence
 
+import numpy as np
 import sympy as sp
 
+from symobs.algebra.domain import Domain, value_at
+from symobs.algebra.field import Field
 from symobs.errors import InputError, UndecidedError
+from symobs.model.functions import substitute
+from symobs.model.system import System
+from symobs.model.validation import resolved_values
 from symobs.model.writer import number_text
 
 _S = sp.Dummy("s")
+_FAST = 20
+_ROUNDING = 1e-13
 
 
 def chain_matrices(chains: Sequence[int]) -> tuple[sp.ImmutableMatrix, sp.ImmutableMatrix]:
@@ -24,6 +32,31 @@ def chain_matrices(chains: Sequence[int]) -> tuple[sp.ImmutableMatrix, sp.Immuta
 def default_poles(chains: Sequence[int]) -> tuple[sp.Expr, ...]:
     """−2, −3, … in each chain: real and distinct, so that the error has no polynomial factor."""
     return tuple(sp.Integer(-2 - step) for length in chains for step in range(length))
+
+
+def time_scale(plant: System) -> sp.Integer:
+    """1, or for a plant much faster than that about half the speed of its fastest mode at its initial state.
+
+    Poles far slower than the plant make a transient that is far larger than the state.
+    """
+
+    point = resolved_values(plant) | dict.fromkeys((*plant.inputs, plant.time), sp.S.Zero)
+    point |= {state: substitute(plant.initial.get(state, sp.S.Zero), point) for state in plant.states}
+    field = Field([*plant.f, *plant.states], Domain.of(plant))
+    rows = (field.expressions(field.gradient(rate, plant.states)) for rate in field.vector(plant.f))
+    jacobian = np.array([[value_at(entry, point) for entry in row] for row in rows])
+    speed = np.abs(np.linalg.eigvals(jacobian)).max() if np.isfinite(jacobian).all() else 0
+    return sp.Integer(float(f"{speed / 2:.1g}")) if speed > _FAST else sp.S.One
+
+
+def paired(poles: Sequence[sp.Expr]) -> tuple[sp.Expr, ...]:
+    """Poles from floating-point arithmetic are real or conjugate only up to rounding. Make them so exactly."""
+    settled: list[sp.Expr] = []
+    for pole in poles:
+        partners = (sp.conjugate(other) for other in settled if other.is_number and other.has(sp.I))
+        choices = [sp.re(pole), *partners] if pole.is_number else []
+        settled.append(next((c for c in choices if abs(complex(c - pole)) <= _ROUNDING * abs(complex(pole))), pole))
+    return tuple(settled)
 
 
 def real_factors(poles: Sequence[sp.Expr]) -> list[sp.Poly]:

@@ -6,11 +6,12 @@ import itertools
 import re
 from collections.abc import Iterator, Sequence
 
-from symobs.analysis.derivation import Derivation, Equation, Item, Points, Text, Verbatim
+from symobs.analysis.derivation import Derivation, Equation, Item, Notation, Points, Step, Text, Verbatim
 from symobs.errors import InputError
 from symobs.limits import DEFAULT_TIME_LIMIT, Deadline, TimeLimit
+from symobs.model.validation import symbols_in
 from symobs.render.latex_layout import Layout
-from symobs.render.latex_math import character_latex
+from symobs.render.latex_math import character_latex, clashing, set_apart
 
 _ESCAPES = {
     **{character: f"\\{character}" for character in "&%$#{}"},
@@ -25,35 +26,53 @@ _ESCAPES = {
 _LONGEST_WORD = 24
 
 
-def derive(result: object, *, fragment: bool = False, time_limit: TimeLimit = DEFAULT_TIME_LIMIT) -> str:
+def derive(
+    result: object, *, fragment: bool = False, two_column: bool = False, time_limit: TimeLimit = DEFAULT_TIME_LIMIT
+) -> str:
     """The derivation of an observer or of an analysis, a "no" too, as LaTeX.
 
-    A `fragment` has no preamble, and goes into a document that loads amsmath.
+    A `fragment` has no preamble, and goes into a document that loads amsmath. `two_column` fits the lines
+    to a column of a two-column paper.
     """
     derivation = getattr(result, "derivation", None)
     if not isinstance(derivation, Derivation):
-        hint = "Pass what design, check, observability, normal_form or dynamic_extension returned."
+        hint = "Pass what design, check, observability, sensors, normal_form or dynamic_extension returned."
         raise InputError(f"A {type(result).__name__} has no derivation. {hint}")
-    return Deadline.of(time_limit).run("typesetting the derivation", lambda: document(derivation, fragment))
+    return Deadline.of(time_limit).run("typesetting the derivation", lambda: document(derivation, fragment, two_column))
 
 
-def document(derivation: Derivation, fragment: bool) -> str:
-    layout = Layout()
+def document(derivation: Derivation, fragment: bool, two_column: bool) -> str:
+    names = (symbol.name for symbol in symbols_in(_contents(derivation)) if not isinstance(symbol, Notation))
+    layout = Layout(clashing(names), two_column)
     title = _prose(derivation.title, layout)
     body = [r"\begingroup", r"\allowdisplaybreaks", r"\sloppy", ""]
     body += [
         r"\subsection*{Result}" if fragment else r"\section*{Result}",
         *_blocks([Points(derivation.summary)], layout),
     ]
+    if layout.taken:
+        letters = ", ".join(f"${set_apart(letter, layout.taken)}$" for letter in sorted(layout.taken))
+        body.append(f"Where the model uses a letter too, this text's own is set in another type: {letters}.")
     for step in derivation.steps:
         heading = "\\" + "sub" * (fragment + step.is_part) + "section" + "*" * fragment
         body += ["", f"{heading}{{{step.title}}}", *_blocks(step.items, layout)]
     body += ["", r"\endgroup"]
     if fragment:
         return "\n".join([f"% {title}", "% Written by symobs. It needs \\usepackage{amsmath}.", *body, ""])
-    preamble = [r"\documentclass[11pt,a4paper]{article}", r"\usepackage{amsmath}", rf"\title{{{title}}}"]
+    preamble = [
+        rf"\documentclass[{'twocolumn' if two_column else '11pt'},a4paper]{{article}}",
+        r"\usepackage{amsmath}",
+        rf"\title{{{title}}}",
+    ]
     opening = [r"\author{}", r"\date{}", r"\begin{document}", r"\maketitle"]
     return "\n".join(["% Written by symobs.", *preamble, *opening, *body, r"\end{document}", ""])
+
+
+def _contents(part: object) -> object:
+    """The derivation as nested lists, with its expressions at the ends."""
+    if isinstance(part, Derivation | Step | Points | Text | Equation):
+        return [_contents(value) for value in vars(part).values()]
+    return [_contents(item) for item in part] if isinstance(part, tuple) else part
 
 
 def _blocks(items: Sequence[Item], layout: Layout) -> Iterator[str]:
@@ -87,7 +106,7 @@ def _prose(text: Text, layout: Layout) -> str:
     pieces = []
     for part in text.parts:
         if isinstance(part, str):
-            pieces.append(part)
+            pieces.append(re.sub(r"\$.*?\$", lambda match: set_apart(match[0], layout.taken), part))
         else:
             pieces.append(escaped(part.text) if isinstance(part, Verbatim) else f"${layout.inline(part)}$")
     # "$a$ = $b$" reads better as one formula, and "$s$ = (2, 1)" as well.

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 
 import sympy as sp
 
@@ -11,51 +11,53 @@ from symobs.analysis.derivation import Equation, Notation
 from symobs.model.writer import text
 from symobs.render.latex_math import MathPrinter, character_latex, width
 
-# In ems. The standard classes leave this much beside an equation number, at every font size.
-_LINE = 29.0
-_WIDEST_LEFT = 9.0
-_WIDEST_INLINE = 20.0
+# In ems. The standard classes leave this much beside an equation number, in one column and in two.
+_LINE, _COLUMN = 29.0, 19.0
+_WIDEST_LEFT_SHARE = 0.31
+_WIDEST_INLINE_SHARE = 0.7
 _MOST_ROWS = 16
 _MOST_COLUMNS = 12
-_CHARACTERS_PER_LINE = 22
-_RELATIONS = {"=": "=", "≡": r"\equiv"}
+_RELATIONS = {"=": "=", "≡": r"\equiv", "≈": r"\approx"}
 
 
 class Layout:
     """The parts that are named along the way wait in `pending` for their own equations."""
 
-    def __init__(self) -> None:
-        self._latex = MathPrinter().doprint
+    def __init__(self, taken: Collection[str], two_column: bool) -> None:
+        self.taken = taken
+        self._latex = MathPrinter(taken).doprint
+        self._line = _COLUMN if two_column else _LINE
+        self._left, self._inline = _WIDEST_LEFT_SHARE * self._line, _WIDEST_INLINE_SHARE * self._line
         self._names: dict[sp.Expr, Notation] = {}
         self.pending: list[Equation] = []
 
     def inline(self, value: sp.Basic) -> str:
         if isinstance(value, sp.Rel):
-            sides = (self._fitted(side, _WIDEST_INLINE / (1 + 2 * place)) for place, side in enumerate(value.args))
+            sides = (self._fitted(side, self._inline / (1 + 2 * place)) for place, side in enumerate(value.args))
             return self._latex(value.func(*sides, evaluate=False))
         if isinstance(value, sp.MatrixBase):
             row = self._as_row(value)
-            return row if width(row) <= _WIDEST_INLINE else self._latex(self._named(value))
-        return self._latex(self._fitted(value, _WIDEST_INLINE))
+            return row if width(row) <= self._inline else self._latex(self._named(value))
+        return self._latex(self._fitted(value, self._inline))
 
     def displayed(self, equations: Sequence[Equation]) -> Iterator[str]:
         """align environments. An equation with a wide left side gets one to itself."""
         single = [part for equation in equations for part in self._entry_by_entry(equation)]
-        lefts = [self._latex(self._fitted(equation.left, _LINE - 4)) for equation in single]
+        lefts = [self._latex(self._fitted(equation.left, self._line - 4)) for equation in single]
         for is_wide, group in itertools.groupby(
-            zip(lefts, single, strict=True), lambda pair: width(pair[0]) > _WIDEST_LEFT
+            zip(lefts, single, strict=True), lambda pair: width(pair[0]) > self._left
         ):
             pairs = list(group)
             for block in [[pair] for pair in pairs] if is_wide else [pairs]:
-                room = _LINE - 1.5 - max(width(left) for left, _ in block)
+                room = self._line - 1.5 - max(width(left) for left, _ in block)
                 rows = [self._row(left, equation, room) for left, equation in block]
                 yield "\\begin{align}\n" + " \\\\\n".join(rows) + "\n\\end{align}"
 
     def _row(self, left: str, equation: Equation, room: float) -> str:
         relation, right = _RELATIONS[equation.relation], equation.right
         opening = f"{left} &{relation} "
-        if width(left) > _WIDEST_LEFT and (isinstance(right, sp.MatrixBase) or width(self._latex(right)) > room):
-            opening, room = f"& {left} \\notag \\\\\n&\\quad {relation} ", _LINE - 2.5
+        if width(left) > self._left and (isinstance(right, sp.MatrixBase) or width(self._latex(right)) > room):
+            opening, room = f"& {left} \\notag \\\\\n&\\quad {relation} ", self._line - 2.5
         lines = [self._matrix(right, room)] if isinstance(right, sp.MatrixBase) else self._lines(right, room)
         return opening + " \\notag \\\\\n&\\qquad ".join(lines)
 
@@ -67,7 +69,7 @@ class Layout:
         if (
             matrix.rows <= _MOST_ROWS
             and matrix.cols <= _MOST_COLUMNS
-            and self._narrowest(matrix) <= _LINE - 1.5 - _WIDEST_LEFT
+            and self._narrowest(matrix) <= self._line - 1.5 - self._left
         ):
             return [equation]
         name = self._latex(equation.left)
@@ -107,7 +109,7 @@ class Layout:
             return [whole]
         if expression.is_Integer or expression.is_Symbol:
             characters = [character_latex(character) for character in text(expression)]
-            count = _CHARACTERS_PER_LINE if text(expression).isascii() else _CHARACTERS_PER_LINE // 5
+            count = max(1, int((room - 2) / (0.8 if text(expression).isascii() else 4)))
             pieces = ("".join(characters[start : start + count]) for start in range(0, len(characters), count))
             return [rf"\mathrm{{{piece}}}" for piece in pieces]
         lines, used, room = [""], 0.0, room - 2
@@ -129,7 +131,7 @@ class Layout:
             return expression
         if expression.is_Rational and not expression.is_Integer:
             return self._fitted(sp.Integer(expression.p), room / 2) / self._fitted(sp.Integer(expression.q), room / 2)
-        if expression.is_Atom or (not is_defined and (not expression.is_Mul or room < _WIDEST_LEFT)):
+        if expression.is_Atom or (not is_defined and (not expression.is_Mul or room < self._left)):
             return self._named(expression)
         parts = list(expression.args)
         for place in sorted(range(len(parts)), key=lambda place: -width(self._latex(parts[place]))):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 import unicodedata
+from collections.abc import Collection, Iterable
 from decimal import Decimal
 
 import sympy as sp
@@ -17,6 +18,7 @@ _LOWER_GREEK = (
 )
 _UPPER_GREEK = "Gamma Delta Theta Lambda Xi Pi Sigma Upsilon Phi Psi Omega"
 _GREEK = {*_LOWER_GREEK.split(), *_UPPER_GREEK.split(), "varphi", "vartheta", "varepsilon"}
+_OWN_LETTERS = {*"abdefghijklqsABCKLQT", *(f"\\{name}" for name in ("gamma", "tau", "xi", "psi", "zeta", "Delta"))}
 _ACCENTS = {"hat": "hat", "ddot": "ddot", "dot": "dot", "bar": "bar", "tilde": "tilde"}
 _ACCENT = re.compile(rf"(.+?)(_?)({'|'.join(_ACCENTS)})")
 
@@ -71,16 +73,32 @@ def with_dot(latex: str) -> str:
     return rf"\dot{{{head}}}{mark}{subscript}"
 
 
+def clashing(names: Iterable[str]) -> set[str]:
+    """The letters of the derivations' own notation that the model uses too."""
+    return {name_latex(name).partition("_{")[0] for name in names} & _OWN_LETTERS
+
+
+def set_apart(latex: str, taken: Collection[str]) -> str:
+    """The notation with those letters in another type."""
+
+    def changed(match: re.Match[str]) -> str:
+        font = r"\boldsymbol" if match[0].startswith("\\") else r"\mathsf"
+        return f"{{{font}{{{match[0]}}}}}" if match[0] in taken else match[0]
+
+    return re.sub(r"\\(?:text|operatorname|mathcal)\{[^}]*\}|\\[a-zA-Z]+|[a-zA-Z]", changed, latex)
+
+
 class MathPrinter(LatexPrinter):
     """One printer serves a document, so that two names never look the same in it."""
 
-    def __init__(self) -> None:
+    def __init__(self, taken: Collection[str] = ()) -> None:
+        self._taken = taken
         super().__init__({"inv_trig_style": "full", "ln_notation": True, "imaginary_unit": "rj"})
         self._owners: dict[str, str] = {}
 
     def _print_Symbol(self, symbol: sp.Symbol, style: str = "plain") -> str:
         if isinstance(symbol, Notation):
-            return symbol.name
+            return set_apart(symbol.name, self._taken)
         latex = name_latex(symbol.name)
         return latex if self._owners.setdefault(latex, symbol.name) == symbol.name else _spelled_out(symbol.name)
 
@@ -116,7 +134,7 @@ class MathPrinter(LatexPrinter):
 
 def _decimal(number: sp.Expr) -> str:
     """4.61 as it was typed. Halves and quarters read better as fractions."""
-    if not number.is_Rational or number.q % 5 or number.q == 5 or 10**6 % number.q or abs(number.p) > 10**12:
+    if not number.is_Rational or number.q % 5 or 10**6 % number.q or abs(number.p) > 10**12:
         return ""
     return format(Decimal(number.p) / Decimal(number.q), "f")
 
@@ -131,6 +149,7 @@ _WIDTHS = {
             r"\mathrm",
             r"\mathit",
             r"\mathsf",
+            r"\boldsymbol",
             r"\mathcal",
             r"\operatorname",
             r"\text",

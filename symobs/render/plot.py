@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from symobs.errors import InputError
-from symobs.files import write_files
+from symobs.files import as_path, write_files
 from symobs.numeric.simulation import Run, require_run
 from symobs.render.latex_math import name_latex
 
@@ -59,7 +59,7 @@ def plot(run: Run, path: str | os.PathLike[str] | None = None) -> Figure:
         _finish(axes, "absolute error", is_lowest=True)
     figure.suptitle(_title(run), fontsize="medium", parse_math=False)
     if path is not None:
-        write_files({Path(path): picture(figure, Path(path))})
+        write_files({as_path(path): picture(figure, as_path(path))})
     return figure
 
 

@@ -12,7 +12,9 @@ from symobs.algebra.domain import value_at
 from symobs.analysis.check import Check
 from symobs.analysis.extension import Extension
 from symobs.analysis.normal_form.decision import NormalForm
+from symobs.analysis.observability.decomposition import Decomposition
 from symobs.analysis.observability.result import Observability
+from symobs.analysis.observability.sensors import Sensors
 from symobs.analysis.verdict import Answer, Condition
 from symobs.model.writer import number_text, text
 from symobs.numeric.simulation import Run
@@ -40,7 +42,38 @@ def _answer(answer: Answer) -> Record:
 
 
 def _condition(condition: Condition) -> Record:
-    return {"name": condition.name, **_answer(condition), "witness": _witness(condition.witness)}
+    point = condition.point and _definitions(condition.point)
+    return {"name": condition.name, **_answer(condition), "witness": _witness(condition.witness), "point": point}
+
+
+def _rows(matrix: sp.MatrixBase) -> list[list[str]]:
+    return [_texts(row) for row in matrix.tolist()]
+
+
+def _certainty(result: Observability | Sensors) -> Record:
+    return {"route": result.route, "error_probability": result.error_probability, "seed": result.seed}
+
+
+def _decomposition(found: Decomposition) -> Record:
+    numbers = [complex(mode.n()) for mode in found.modes if mode.is_number]
+    return {
+        "transformation": _rows(found.transformation),
+        **{name: _rows(getattr(found, name)) for name in "ABC"},
+        "variable": found.variable.name,
+        "polynomial": text(found.polynomial),
+        "modes": [number_text(mode) for mode in found.modes if not mode.has(sp.CRootOf)],
+        "mode_values": [[z.real, z.imag] for z in numbers] if len(numbers) == found.A.rows - found.rank else None,
+        "detectable": _answer(found.detectable),
+    }
+
+
+def sensors_record(result: Sensors) -> Record:
+    return {
+        **{name: getattr(result, name) for name in ("sets", "minimal", "complete", "essential", "timed_out")},
+        **_certainty(result),
+        "summary": str(result),
+        "at_given_values": result.at_given_values and sensors_record(result.at_given_values),
+    }
 
 
 def observability_record(result: Observability) -> Record:
@@ -50,7 +83,12 @@ def observability_record(result: Observability) -> Record:
         "indices": result.indices,
         "unobservable": result.unobservable,
         "increments": result.increments,
-        "singular_set": _texts(result.singular_set),
+        "singular_set": None if result.singular_set is None else _texts(result.singular_set),
+        "targets": {text(target): seen for target, seen in result.targets.items()},
+        "directions": [{"kind": item.kind, "components": _definitions(item.components)} for item in result.directions],
+        "combinations": _texts(result.combinations),
+        "decomposition": result.decomposition and _decomposition(result.decomposition),
+        **_certainty(result),
         "regular": result.regular,
         "increments_at_point": result.increments_at_point,
         "indices_at_point": result.indices_at_point,
@@ -124,7 +162,7 @@ def observer_record(observer: Observer) -> Record:
     record: Record = {
         "method": observer.method,
         "poles": [number_text(pole) for pole in observer.poles],
-        "gain": [_texts(row) for row in observer.gain.tolist()],
+        "gain": _rows(observer.gain),
         "gain_values": numbers if all(math.isfinite(entry) for row in numbers for entry in row) else None,
         "equations": _definitions(dict(zip(dynamics.states, dynamics.f, strict=True))),
         "estimates": _definitions(dict(zip(dynamics.outputs, dynamics.h, strict=True))),

@@ -11,7 +11,7 @@ from typing import Any
 
 from symobs.analysis.check import Check
 from symobs.errors import DesignError, InputError, TimeLimitError
-from symobs.files import write_files
+from symobs.files import as_path, write_files
 from symobs.limits import DEFAULT_TIME_LIMIT, Deadline, TimeLimit, progress
 from symobs.model.functions import substitute
 from symobs.model.system import System
@@ -27,7 +27,7 @@ from symobs.render.table import csv_text
 DERIVATION, PLOT, TABLE, CODE = FILES = ("derivation.tex", "simulation.png", "simulation.csv", "observer.py")
 
 # What the analysis found is worth writing down even when it used up the time limit.
-_LEAST_SECONDS_TO_WRITE = 10.0
+LEAST_SECONDS_TO_WRITE = 10.0
 _TIME_CONSTANTS_SHOWN = 20
 
 
@@ -58,6 +58,7 @@ def report(
     The arguments are those of `design`. Without `t_end`, the run lasts 20 of the slowest time constants.
     """
     request, deadline = Request.checked(system, method, poles, orders, max_filters), Deadline.of(time_limit)
+    directory = as_path(directory)
     if t_end is not None:
         time_grid(t_end, None)
     check, observer, run, notes = request.check(deadline), None, None, []
@@ -67,7 +68,7 @@ def report(
         notes.append(f"No observer was designed. {error}")
 
     def left() -> float:
-        return max(deadline.remaining, _LEAST_SECONDS_TO_WRITE)
+        return max(deadline.remaining, LEAST_SECONDS_TO_WRITE)
 
     contents: dict[str, str | bytes] = {DERIVATION: derive(observer or check, time_limit=left())}
     if observer is not None:

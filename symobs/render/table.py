@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 import os
-from pathlib import Path
 
 import numpy as np
 
-from symobs.files import write_files
+from symobs.files import as_path, write_files
 from symobs.numeric.simulation import Run, require_run
 
 
 def write_csv(run: Run, path: str | os.PathLike[str]) -> None:
     """Write the columns t, the inputs, the outputs, the states and NAME_hat for each estimate, at full precision."""
-    write_files({Path(path): csv_text(require_run(run))})
+    text = csv_text(require_run(run))
+    write_files({as_path(path): text})
 
 
 def csv_text(run: Run) -> str:

@@ -15,12 +15,15 @@ from symobs.analysis.extension import Extension
 from symobs.analysis.given_values import for_given_values
 from symobs.analysis.model_step import equations
 from symobs.analysis.normal_form.decision import NormalForm
-from symobs.analysis.normal_form.search import cause
+from symobs.analysis.normal_form.ledger import cause
+from symobs.analysis.observability.decomposition import Decomposition
+from symobs.analysis.observability.explanation import certainty
 from symobs.analysis.observability.result import Observability
+from symobs.analysis.observability.sensors import Sensors
 from symobs.analysis.verdict import Condition
 from symobs.model.names import counted, listed
 from symobs.model.system import System
-from symobs.model.writer import number_text, text
+from symobs.model.writer import bindings_text, number_text, text
 from symobs.numeric.simulation import Run
 from symobs.observers.normal_form import NormalFormObserver
 from symobs.observers.observer import Observer
@@ -30,6 +33,7 @@ Lines = list[str]
 _WIDEST = 110
 _LONGEST_FORMULA = 600
 _MOST_ATTEMPTS = 4
+_LARGEST_MATRIX = 12
 _OUTCOMES = {"yes": "holds", "no": "fails", "undecided": "open"}
 
 
@@ -73,16 +77,45 @@ def _system(system: System) -> Lines:
 
 def _observability(result: Observability) -> Lines:
     verdict, *rest = result.derivation.summary
-    return _sentences(
-        [verdict, f"The derivatives of order 0, 1, … add the ranks s = {numbers(result.increments)}.", *rest]
-    )
+    ranks = f"The derivatives of order 0, 1, … add the ranks s = {numbers(result.increments)}."
+    lines = _sentences([verdict, ranks, *rest])
+    if not result.is_observable:
+        count = f"{len(result.directions)} of {result.dimension - result.rank}"
+        lines.append(f"  Directions that no output sees ({count} in closed form):")
+        for direction in result.directions:
+            moves = ", ".join(f"{name}: {text(value)}" for name, value in direction.components.items())
+            lines += wrapped(moves, f"    {direction.kind:<13}")
+        lines += _sentences(["To see which measurements would help, run: symobs sensors"])
+    return lines + _sentences([certainty(result.route, result.error_probability, result.seed)])
+
+
+def _decomposition(found: Decomposition | None) -> Lines:
+    if found is None or found.A.rows > _LARGEST_MATRIX:
+        return []
+    matrices = {"T": found.transformation, "T A T^-1": found.A, "T B": found.B, "C T^-1": found.C}
+    rows = (wrapped(text(matrix), f"    {name} = ") for name, matrix in matrices.items() if matrix.rows and matrix.cols)
+    return _section(f"Kalman decomposition: the first {found.rank} of z = T x are observable", *rows)
 
 
 def observability_lines(system: System, result: Observability) -> Lines:
     figures = f"rank {result.rank} of {result.dimension}"
     headline = f"{system.name}: {'observable' if result.is_observable else 'not observable'}, {figures}"
     special = ", but the given values differ" if result.at_given_values else ""
-    return [headline + special, *_section("Observability", _observability(result)), *_system(system)]
+    evidence = _section("Observability", _observability(result))
+    return [headline + special, *evidence, *_decomposition(result.decomposition), *_system(system)]
+
+
+def sensors_lines(system: System, result: Sensors) -> Lines:
+    size = counted(len(result.sets[0]), "measurement") if result.sets else ""
+    headline = (
+        "no set of the candidates will do" if not size else f"{size} to add" if result.sets[0] else "nothing to add"
+    )
+    headline += "" if result.minimal else ", perhaps fewer"
+    verdict, *rest = result.derivation.summary
+    sets = [f"    {', '.join(names)}" for names in result.sets] if len(result.sets) > 1 else []
+    lines = ["  Any one of these sets will do:", *sets] if sets else _sentences([verdict])
+    lines += _sentences([*rest, certainty(result.route, result.error_probability, result.seed)])
+    return [f"{system.name}: {headline}", *_section("Sensors", lines), *_system(system)]
 
 
 def _conditions(conditions: Sequence[Condition]) -> Lines:
@@ -90,11 +123,13 @@ def _conditions(conditions: Sequence[Condition]) -> Lines:
     for number, condition in enumerate(conditions, start=1):
         lines += wrapped(condition.reason, f"  {number} {condition.name:<9}{_OUTCOMES[condition.verdict]:<7}")
         if (
-            condition.name == "brackets"
+            (condition.name == "brackets" or condition.point)
             and condition.witness is not None
             and plain(condition.witness) not in condition.reason
         ):
             lines += _formula("witness", condition.witness)
+        if condition.point:
+            lines += wrapped(bindings_text(condition.point), "    at ")
     return lines
 
 
@@ -207,13 +242,15 @@ def observer_lines(observer: Observer) -> Lines:
 
 def run_lines(run: Run) -> Lines:
     lines = wrapped(run.message, "  ")
-    if run.estimate is not None and run.t.size > 1:
+    if run.estimate is not None and run.t.size > 2:
         # At a blow-up or a singularity the last error says nothing about the observer.
-        place = -1 if run.status == "completed" else int(0.9 * (run.t.size - 1))
+        place = run.t.size - 1 if run.status == "completed" else int(0.9 * (run.t.size - 1))
         with np.errstate(all="ignore"):
             errors = np.abs(run.estimate - run.x).max(axis=0)
+        highest = np.fmax.reduce(errors[: place + 1])
+        peak = f" through a peak of {highest:.3g}" if highest > 2 * max(errors[0], errors[place]) else ""
         lines += wrapped(
-            f"The largest error went from {errors[0]:.3g} to {errors[place]:.3g} at t = {run.t[place]:.4g}.",
+            f"The largest error went from {errors[0]:.3g}{peak} to {errors[place]:.3g} at t = {run.t[place]:.4g}.",
             "  ",
         )
     return lines + _sentences(run.notes)

@@ -103,3 +103,7 @@ def test_refusals():
         symobs.lie_bracket([1, 2], [1, 2, 3], X)
     with pytest.raises(symobs.InputError, match="nowhere defined"):
         symobs.generic_rank([[1 / (sp.sin(x1) ** 2 + sp.cos(x1) ** 2 - 1)]])
+
+
+def test_a_conjugate_that_is_zero_does_not_erase_a_fraction():
+    assert symobs.lie_derivative(x1 + sp.asinh(sp.sinh(x1)), [1], [x1]).subs(x1, 0.3).n() == pytest.approx(2)

@@ -60,7 +60,22 @@ def test_plants_that_need_an_output_transformation(name):
     [
         ("x1' = x2|x2' = t*x2|output y = x1", ["x2 - t*x1", "x1"], []),
         ("inputs u|x1' = x2|x2' = u*sin(x1)|output y = x1 + u^2", ["x2", "x1"], []),
-        ("inputs u|assume u > 0|x1' = x2 + log(u)|x2' = -x1/u|output y = x1", ["x2", "x1"], []),
+        ("inputs u|assume u > 0|x1' = x2 + log(u)|x2' = -x1/u|output y = x1", ["x2", "x1"], ["u > 0"]),
+        ("inputs u|x1' = x2 + log(u - x1)|x2' = -x2|output y = x1", ["x1 + x2", "x1"], ["u - x1 > 0"]),
+        ("inputs u|x1' = x2 + sqrt(u - x1)|x2' = -x2|output y = x1|at x1 = 1", ["x1 + x2", "x1"], ["u - x1 > 0"]),
+        (
+            "inputs u|params n|x1' = u^n/(1 + u^n) - x1|x2' = x1 - x2|output y = x2",
+            ["x1 + x2", "x2"],
+            ["u > 0", "Ne(u**n + 1, 0)"],
+        ),
+        ("inputs u|params n|x1' = x2|x2' = -x1|output y = x1 + u^n", ["x2", "x1 + 1"], ["u > 0"]),
+        ("x1' = x2 + 2*abs(x2)|x2' = 0|output y = x1", ["x2 + 2*x2*sign(x2)", "x1"], ["Ne(x2, 0)"]),
+        (
+            "x1' = x2|x2' = -min(max(x2, -1), 1)|output y = x1|at x2 = 0",
+            ["x1 + x2", "x1"],
+            ["x2 - 1 < 0", "x2 + 1 > 0"],
+        ),
+        ("x' = -x|output y1 = x + exp(x), y2 = x", ["x"], []),
         ("inputs u|x1' = x2|x2' = x1/u|output y = x1", ["x2", "x1"], ["Ne(u, 0)"]),
         ("x1' = sin(x2)|x2' = -x1/cos(x2)|output y = x1", ["sin(x2)", "x1"], ["Ne(cos(x2), 0)"]),
         ("x1' = x2|x2' = -x2/x1|output y = x1|at x1 = -1", ["x2 + log(-x1)", "x1"], ["-x1 > 0"]),
@@ -75,7 +90,7 @@ def test_forms_and_their_regions(text, transformation, region):
     form = symobs.normal_form(model(text))
     assert_is_normal_form(form)
     assert same(form.transformation, transformation)
-    assert [str(relation) for relation in form.region] == region
+    assert {str(relation) for relation in form.region} == set(region)
     assert not sp.Matrix(form.injection).has(*form.system.states)
 
 
@@ -99,6 +114,7 @@ def test_a_form_whose_injection_has_no_formula_gives_no_observer():
     [
         ("inputs u|x1' = x2 + u*x2|x2' = -x1|output y = x1", ["yes", "yes", "yes", "no"]),
         ("inputs u|x1' = u*x2|x2' = -x1|output y = x1", ["no", "undecided", "undecided", "undecided"]),
+        ("x1' = x2|x2' = x2*(x2 + asinh(sinh(x2)))|output y = x1", ["yes", "yes", "no"]),
         ("x1' = x2|x2' = -abs(x2)*x2|output y = x1", ["yes", "yes", "no"]),
         ("inputs u|x1' = x2|x2' = 0|x3' = u*x2|output y1 = x1, y2 = x3", ["yes", "yes", "yes", "no"]),
         # The longest chain's own fields commute, so only the test over every τ refutes these.
@@ -128,6 +144,9 @@ def test_the_input_can_select_among_the_forms_of_the_unforced_plant():
         ("inputs u|x1' = x2|x2' = -x1|output y = u*x1", "enters the output y"),
         ("x1' = x2|x2' = -sign(x2)|output y = x1", "each side of x2 = 0"),
         ("x1' = x2|x2' = -max(x2, 0)^2|output y = x1", "differs between regions"),
+        ("x1' = x2|x2' = x2^2*(sqrt(x1^2 - 10x1 + 25) - x1 + 5)|output y = x1", "differs between regions"),
+        ("x1' = x2|x2' = x2^2*(atan(x1 - 3) + atan(1/(x1 - 3)) - pi/2)|output y = x1", "differs between regions"),
+        ("x1' = x2|x2' = (x2^(2/3))^(3/2)|output y = x1", "each side of x2 = 0"),
         ("x1' = x2|x2' = x2*sin(sin(x1))|output y = x1", "No closed form"),
         ("x1' = x2|x2' = 1/x1|output y = x1|at x1 = 0", "not smooth"),
         ("x[k+1] = x|output y = x", "discrete"),
@@ -174,3 +193,21 @@ def test_a_verdict_is_not_a_truth_value():
 def test_the_check_refuses_wrong_forms(text, transformation, injection, fault):
     with pytest.raises(symobs.UndecidedError, match=fault):
         verified(model(text), [2], list(map(expr, transformation)), list(map(expr, injection)), [sp.S.Zero])
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "params a|x1' = (sqrt(2)*x2 + sqrt(6)*x3)/a|x2' = sqrt(3)*x3|x3' = x3|output y = x1",
+        "params g|h1' = -sqrt(g*h1)|h2' = sqrt(g*h1) + sqrt(g)*sqrt(h1) - sqrt(h2)|output y = h2",
+        "inputs u|x1' = x2|x2' = x3|x3' = t*u*x5|x4' = x5|x5' = 0|x6' = u|output y1 = x1, y2 = x4, y3 = x6",
+        "inputs u|x' = u^x|output y = x",
+        "x1' = x2|x2' = x2/(2 + cos(x1))|output y = x1",
+        "x1' = x2|x2' = x2^2*(sqrt(x1^2 - 10x1 + 25) - x1 + 5)|output y = x1|assume x1 > 5",
+    ],
+    ids=["tied numbers", "tied roots", "time in the input term", "input as a base", "half angle", "hidden square"],
+)
+def test_forms_behind_awkward_functions(text):
+    form = symobs.normal_form(model(text))
+    assert form.verdict == "yes"
+    assert_is_normal_form(form, offset=5 if "assume" in text else 0)

@@ -146,3 +146,41 @@ def test_ctrl_c_stops_a_run_without_a_traceback(tmp_path):
         process.send_signal(signal.SIGINT)
         assert process.communicate(timeout=60)[1] == "symobs: Interrupted.\n"
     assert process.returncode == 130
+
+
+def test_observability_with_its_options(symobs_cli, tmp_path):
+    (tmp_path / "m.sys").write_text("params a, b\ninputs u\nx' = -a*x + b*u\noutput y = x\n")
+    options = [
+        "--unknown",
+        "all",
+        "--inputs",
+        "u=constant",
+        "--bias",
+        "y",
+        "--target",
+        "a",
+        "--target",
+        "b, a*y_bias + b*u",
+    ]
+    record = symobs_cli("observability", "m.sys", *options, "--seed", "7", "--latex", "m.tex", "--json")
+    assert (record["rank"], record["unobservable"], record["seed"]) == (3, ["x", "b", "y_bias"], 7)
+    assert record["targets"] == {"a": True, "b": False, "a*y_bias + b*u": True}
+    assert record["directions"] == [{"kind": "general", "components": {"x": "-u", "b": "-a", "y_bias": "u"}}]
+    assert 0 < record["error_probability"] < 1e-9
+    assert "What cannot be observed" in (tmp_path / "m.tex").read_text()
+
+
+def test_a_linear_system_shows_its_decomposition(symobs_cli, tmp_path):
+    (tmp_path / "m.sys").write_text("A = eye(2)\nC = [1 1]\n")
+    found = symobs_cli("observability", "m.sys", "--json")["decomposition"]
+    assert (found["modes"], found["mode_values"], found["detectable"]["verdict"]) == (["1"], [[1, 0]], "no")
+    assert "T = [1, 1; 0, 1]" in symobs_cli("observability", "m.sys")
+
+
+def test_sensors(symobs_cli):
+    record = symobs_cli("sensors", SIR, "--json")
+    assert (record["sets"], record["minimal"]) == ([["R"]], True)
+    assert symobs_cli("sensors", SIR, "--candidates", "S, S + I + R", "--json")["sets"] == [["I + R + S"]]
+    assert symobs_cli("sensors", SIR, "--candidates", "S").startswith("sir: no set of the candidates will do")
+    assert symobs_cli("sensors", JO).startswith("jo_4_1: nothing to add")
+    assert symobs_cli("sensors", JO, "--from-scratch", "--json")["sets"] == [["x1"]]

@@ -108,6 +108,14 @@ def test_a_linear_system_is_its_equations():
     assert model("A = 1|discrete").sample_time == example("choi-nam").sample_time == 1
 
 
+def test_poles_may_be_spaced_like_a_row():
+    assert model("x' = 1|poles -1+2j -1-2j -3").poles == model("x' = 1|poles -1 + 2j, -1 -2j, -3").poles
+
+
+def test_an_even_root_of_an_odd_one_is_positive():
+    assert model("x' = sqrt(x^(2/3))").f[0].subs("x", -8) == 2
+
+
 def test_xdot_is_a_derivative_only_on_the_left():
     assert model("xdot = -x") == model("x' = -x")
     assert [state.name for state in model("x' = xdot|xdot' = -x").states] == ["x", "xdot"]
@@ -160,6 +168,13 @@ def test_even_and_uneven_sampling_agree():
         ("x' = 1|output y = x|R = eye(2)", 3, 1, "must be 1×1"),
         ("x' = 1|A = 2", 2, 1, "params A"),
         ("A = 1|C = 1|sample (y1) every 1 delay 1", 3, 1, "delay must be shorter"),
+        ("x' = x²", 1, 6, "Write x^2"),
+        ("x' = sin x", 1, 10, "sin(x)"),
+        ("x' = sin^2(x)", 1, 9, "sin(x)^2"),
+        ("ẋ = -x", 1, 1, "x' = …"),
+        ("x' = 1|poles = -1, -2", 2, 7, "without this '='"),
+        ("x' = 1|poles -1+j, -1-j", 2, 10, "1j"),
+        ("A = eye(2)|B = [0 1]", 2, 1, "a row for each of the 2 states"),
         ("# nothing", 1, 1, "no states"),
     ],
 )

@@ -170,3 +170,16 @@ def test_the_estimate_never_starts_at_the_true_state_unasked():
 def test_bad_runs_are_refused(text, arguments, words):
     with pytest.raises(symobs.InputError, match=words):
         symobs.simulate(model(text), **arguments)
+
+
+def test_leaving_an_assumption_ends_the_run():
+    """The design took sign(v) for 1. Here v = 5 cos t − 0.3 sin t."""
+    observer = symobs.design(model("assume v > 0|x' = v|v' = -x - 0.3*sign(v)|output y = x|initial v = 5"))
+    run = symobs.simulate(observer)
+    assert (run.status, run.t[-1]) == ("singular", pytest.approx(math.atan(5 / 0.3), rel=1e-5))
+    assert "edge of an assumption" in run.message
+    assert "Valid while v > 0" in symobs.codegen(observer)["observer.py"]
+
+
+def test_decaying_towards_an_assumed_bound_does_not():
+    assert symobs.simulate(symobs.design(model("assume x > 0|x' = -90x|output y = x"))).status == "completed"

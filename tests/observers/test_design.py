@@ -1,3 +1,5 @@
+import cmath
+import math
 import random
 
 import pytest
@@ -110,3 +112,30 @@ def test_a_branch_is_an_inverse_only_where_the_assumptions_say_so():
     assert symobs.design(model(text)).inverse is None
     assert symobs.design(model(f"{text}|assume x2 < 0")).inverse is None
     assert same(symobs.design(model(f"{text}|assume x2 > 0")).inverse, ["z2", "sqrt(z1)"])
+
+
+def test_an_odd_root_inverts_an_odd_power():
+    assert same(symobs.design(model("x1' = x2^3|x2' = -x2/3|output y = x1")).inverse, ["z2", "(z1 - z2)**(1/3)"])
+
+
+def test_the_given_values_can_spare_a_filter():
+    system = model("params a = 0|x1' = x2|x2' = 0|x3' = a*x2|output y1 = x3, y2 = x1")
+    assert symobs.design(system).orders == (0, 0)
+    assert symobs.design(system.with_values({"a": 1})).orders == (1, 0)
+
+
+def test_default_poles_match_a_fast_plant():
+    observer = symobs.design(model("x1' = x2|x2' = -4e8*x1|output y = x1"))
+    assert observer.poles == (-20_000, -30_000)
+
+
+def test_poles_from_floats_are_paired():
+    poles = [cmath.exp(1j * math.pi * k / 4) for k in (3, 5)]
+    assert poles[0] != poles[1].conjugate()
+    gain = symobs.design(example("van-der-pol"), poles=poles).gain
+    assert [float(entry) for entry in gain] == pytest.approx([1, math.sqrt(2)])
+
+
+def test_a_value_that_divides_by_zero_is_named():
+    with pytest.raises(symobs.InputError, match="x/J has no finite real value for J = 0"):
+        symobs.design(model("params J = 0|x' = x/J|output y = x"))

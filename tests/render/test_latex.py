@@ -103,3 +103,43 @@ def test_the_derivation_shows_the_steps_and_the_values():
 
 def test_a_no_shows_its_witness():
     assert r"\left(0,\; - 6 x_{2}\right)" in symobs.derive(symobs.normal_form(example("cubic-damping")))
+
+
+def test_a_fragment_fits_one_of_two_columns(pdflatex, tmp_path):
+    generator = random.Random(4)
+    observer = symobs.design(disguised(generator, random_normal_form(generator, (4, 2), wrap=[sp.sin])))
+    (tmp_path / "part.tex").write_text(symobs.derive(observer, fragment=True, two_column=True))
+    host = r"\documentclass[twocolumn]{article}\usepackage{amsmath}\begin{document}\input{part}\end{document}"
+    _compile(pdflatex, tmp_path, host)
+
+
+def test_the_texts_own_letters_give_way_to_the_models():
+    latex = symobs.derive(symobs.design(example("pendulum")))
+    assert r"{\mathsf{g}} &= \left(0,\; u\right)" in latex
+    assert r"g \sin{\left(\theta \right)}" in latex
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        (str(example("sir-decimal")).replace("I/20", "beta*I"), r"\partial_{R}"),
+        ("A = [-1 0 0; 1 -2 1; 0 -5 0]|B = [1; 0; 1]|C = [1 0 0]", "Kalman decomposition"),
+        ("|".join([*(f"x{i}' = x{i + 1}^2" for i in range(1, 120)), "x120' = 0", "output y = x60"]), "not repeated"),
+    ],
+    ids=["directions", "linear", "large"],
+)
+def test_observability_and_sensors_compile(pdflatex, tmp_path, text, words):
+    system = model(text)
+    latex = symobs.derive(symobs.observability(system, "all", targets=[system.states[0]]))
+    assert words in latex
+    assert len(latex) < 15_000
+    _compile(pdflatex, tmp_path, latex)
+    _compile(pdflatex, tmp_path, symobs.derive(symobs.sensors(system, "all", candidates=system.states[:3])))
+
+
+def test_large_published_models_are_summarised(pdflatex, tmp_path, published_models):
+    for name in ("akt", "nf-kb", "jak-stat-bachmann", "unicycle-range-bearing"):
+        latex = symobs.derive(symobs.observability(symobs.load(published_models / f"{name}.sys"), "all"))
+        assert "{array}" not in latex or name.startswith("unicycle")
+        _compile(pdflatex, tmp_path, latex)
+    _compile(pdflatex, tmp_path, symobs.derive(symobs.check(symobs.load(published_models / "cart-pole.sys"))))

@@ -9,12 +9,13 @@ from dataclasses import dataclass
 import sympy as sp
 
 from symobs.algebra.linear import Echelon
-from symobs.analysis.derivation import Derivation, Verbatim, say
+from symobs.analysis.derivation import Derivation, Verbatim, say, series
 from symobs.analysis.given_values import beside, carries_over
 from symobs.analysis.model_step import model_step, titled
-from symobs.analysis.normal_form.explanation import form_step
+from symobs.analysis.normal_form.explanation import form_step, whole_region
 from symobs.analysis.normal_form.plant import Plant
 from symobs.analysis.normal_form.search import Search
+from symobs.analysis.sides import on_sides, sides_at_point
 from symobs.analysis.verdict import Answer, Condition
 from symobs.errors import TimeLimitError, UndecidedError
 from symobs.limits import DEFAULT_TIME_LIMIT, Deadline, TimeLimit
@@ -70,6 +71,19 @@ def region_of(form: NormalForm | None) -> tuple[sp.Rel, ...] | None:
 
 
 def generic_normal_form(system: System, deadline: Deadline) -> NormalForm:
+    """Where the sides of a switch disagree, the answer is for the side of the model's point."""
+    whole = _on_its_domain(system, deadline)
+    if whole.verdict != "undecided" or whole.timed_out or not (sides := sides_at_point(system)):
+        return whole
+    local = _on_its_domain(on_sides(system, sides), deadline)
+    if local.verdict == "undecided":
+        return whole
+    statement = say("On the side of the point, where ", series(sides), ": ", local.statement)
+    derivation = dataclasses.replace(local.derivation, summary=(statement,))
+    return dataclasses.replace(local, statement=statement, derivation=derivation)
+
+
+def _on_its_domain(system: System, deadline: Deadline) -> NormalForm:
     searches: list[Search] = []
     try:
         answer, search = deadline.run("testing for a normal form", lambda: decide(system, searches))
@@ -100,8 +114,10 @@ def decide(system: System, searches: list[Search], quick: bool = False) -> tuple
     for used in choices[:_MOST_OUTPUT_CHOICES]:
         searches.append(Search(system, used, quick))
         searches[-1].run()
-        if searches[-1].answer.verdict == "yes":
+        if (form := searches[-1].form) is not None and not any(item.has(*system.states) for item in form.injection):
             return searches[-1].answer, searches[-1]
+    if (search := next((search for search in searches if search.answer.verdict == "yes"), None)) is not None:
+        return search.answer, search
     search = next((search for search in searches if search.answer.verdict == "undecided"), searches[0])
     if len(choices) > _MOST_OUTPUT_CHOICES:
         return Answer("undecided", say("There are too many ways to choose independent outputs. Remove some.")), search
@@ -129,7 +145,7 @@ def result_of(answer: Answer, search: Search, timed_out: bool) -> NormalForm:
         found = {
             name: getattr(form, name) for name in ("chains", "transformation", "injection", "feedthrough", "region")
         }
-        found["coordinates"] = coordinates
+        found |= {"coordinates": coordinates, "region": whole_region(form.region, system)}
     derivation = Derivation(titled("The observer normal form of", system), (answer.statement,), tuple(steps))
     return NormalForm(
         answer.verdict,

@@ -69,6 +69,22 @@ def aim(plant: Plant) -> Items:
     return items
 
 
+def low_rank(plant: Plant, increments: Sequence[int]) -> Text:
+    system = plant.system
+    at_rest = say(" at the input ", at_values(plant.rest_input.items())) if system.inputs else say()
+    why = " A normal form is observable for every input." if system.inputs else ""
+    return say(
+        f"the rank is {sum(increments)} of {len(system.states)}", at_rest, f", with $s$ = {numbers(increments)}.{why}"
+    )
+
+
+def tie_statement(row: Text, others: Text) -> Text:
+    return say(
+        *(row, " depends on ", others, ", but not on the differentials of lower order alone. "),
+        "That rules out every assignment of the indices to the outputs.",
+    )
+
+
 def tie(plant: Plant, row: Row, others: Sequence[Row], factors: Vector) -> tuple[Text, Items]:
     def differential(item: Row) -> Notation:
         return Notation(f"d {lie_name(plant.used[item.output], item.order)}")
@@ -77,10 +93,7 @@ def tie(plant: Plant, row: Row, others: Sequence[Row], factors: Vector) -> tuple
     tied = [(other, factor) for other, factor in zip(others, factors, strict=True) if not field.is_zero(factor)]
     combination = sp.Add(*(shown(field, factor) * differential(other) for other, factor in tied))
     names = series(differential(other) for other, _ in tied)
-    statement = say(
-        *(differential(row), " depends on ", names, ", but not on the differentials of lower order alone. "),
-        "That rules out every assignment of the indices to the outputs.",
-    )
+    statement = tie_statement(say(differential(row)), names)
     return statement, [
         say("Modulo the differentials of lower order,"),
         Equation(differential(row), combination, "≡"),
@@ -198,8 +211,15 @@ def unsolvable(plant: Plant, found: Unsolvable) -> tuple[Text, Items]:
     ]
 
 
-def region_statement(region: Sequence[sp.Rel]) -> Text:
-    return say("wherever ", series(region)) if region else say("everywhere")
+def whole_region(region: Sequence[sp.Rel], system: System) -> tuple[sp.Rel, ...]:
+    """With the assumptions that a run could break, on which the analysis may have relied."""
+    moving = (item for item in system.assumptions if item.has(*system.states, *system.inputs, system.time))
+    return tuple(dict.fromkeys((*moving, *region)))
+
+
+def region_statement(region: Sequence[sp.Rel], system: System) -> Text:
+    whole = whole_region(region, system)
+    return say("wherever ", series(whole)) if whole else say("everywhere")
 
 
 def form_step(system: System, form: Form, coordinates: Sequence[sp.Symbol]) -> Step:
@@ -227,6 +247,6 @@ def form_step(system: System, form: Form, coordinates: Sequence[sp.Symbol]) -> S
         *readings,
         say("These equations were checked by substituting $T$ into them. As"),
         named(r"\det \partial T/\partial x", form.determinant),
-        say("the map $T$ is a local change of coordinates ", region_statement(form.region), "."),
+        say("the map $T$ is a local change of coordinates ", region_statement(form.region, system), "."),
     ]
     return Step("The transformation", tuple(items), is_part=True)

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 
 import sympy as sp
@@ -12,6 +13,7 @@ from symobs.algebra.domain import Domain, Point, restrictions
 from symobs.algebra.field import Field, Vector
 from symobs.algebra.lie import VectorField
 from symobs.algebra.readout import Readout
+from symobs.algebra.replay import Replay
 from symobs.errors import UndecidedError
 from symobs.model.functions import is_undefined, substitute
 from symobs.model.system import System
@@ -29,7 +31,7 @@ class Plant:
         self.system = system
         self.used = list(range(len(system.h)) if used is None else used)
         self.outputs = [system.outputs[number] for number in self.used]
-        self.field = field = Field([*system.f, *system.h, *system.states, *system.outputs], Domain(system.assumptions))
+        self.field = field = Field([*system.f, *system.h, *system.states, *system.outputs], Domain.of(system))
         f, readings = field.vector(system.f), field.vector(system.h)
         self.rest_input, resting = self._at_rest([*f, *readings])
         f_0, h = resting[: len(f)], resting[len(f) :]
@@ -39,7 +41,7 @@ class Plant:
             if not field.symbols(part).isdisjoint(system.states):
                 message = f"An input enters the output {output} other than as a separate term h(x) + d(u)."
                 raise UndecidedError(f"{message} The conditions do not cover that.")
-        self.is_time_varying = any(system.time in field.symbols(item) for item in (*f_0, *h))
+        self.is_time_varying = any(system.time in field.symbols(item) for item in (*f, *h))
         self.flow = VectorField(field, system.states, f_0, {system.time: field.one})
         self.full_flow = VectorField(field, system.states, f, {system.time: field.one})
         self.forcing = self.flow.beside([whole - rest for whole, rest in zip(f, f_0, strict=True)])
@@ -49,28 +51,46 @@ class Plant:
         system, field = self.system, self.field
         if not system.inputs:
             return {}, functions
-        round_inputs = [{u: system.at.get(u, sp.Integer(value)) for u in system.inputs} for value in (0, 1)]
-        others = ({u: point[u] for u in system.inputs} for point in field.domain.points(system.inputs))
-        for constants in itertools.islice(itertools.chain(round_inputs, others), 20):
+        for constants in self._constant_inputs():
             values = {u: field.convert(value) for u, value in constants.items()}
             undefined = any(is_undefined(substitute(item, constants)) for item in (*system.f, *system.h))
-            try:
+            with contextlib.suppress(ZeroDivisionError):
                 if field.domain.allows(constants) and not undefined:
                     return constants, [field.substitute(function, values) for function in functions]
-            except ZeroDivisionError:
-                continue
         raise UndecidedError("No constant input was found at which the model is defined.")
+
+    def _constant_inputs(self) -> Iterator[Point]:
+        """Round ones first. Where the model's domain depends on the input, they suit the point of interest."""
+        system = self.system
+        round_inputs = [{u: system.at.get(u, sp.Integer(value)) for u in system.inputs} for value in (0, 1, 2, 10, -1)]
+        others = ({u: point[u] for u in system.inputs} for point in self.field.domain.points(system.inputs))
+        candidates = Replay(itertools.islice(itertools.chain(round_inputs, others), 40))
+        if not any(relation.has(*system.inputs) for relation in self._restrictions):
+            yield from candidates
+        for wanted in (self._wanted, {}):
+            yield from (constants for constants in candidates if self._regular_point(wanted | constants))
+
+    @cached_property
+    def _restrictions(self) -> list[sp.Rel]:
+        return restrictions([*self.system.f, *self.system.h])
+
+    @cached_property
+    def _wanted(self) -> Point:
+        """The numbers that the model gives: its values, and its point or else its initial state."""
+        system, values = self.system, resolved_values(self.system)
+        start = dict.fromkeys(system.states, sp.S.Zero) | dict(system.initial) if system.initial else {}
+        given = values | {symbol: substitute(value, values) for symbol, value in (start | dict(system.at)).items()}
+        return {symbol: value for symbol, value in given.items() if value.is_number}
+
+    def _regular_point(self, given: Point) -> Point:
+        """A point with these values at which the model is defined, or nothing."""
+        system = self.system
+        points = self.field.domain.points([*system.states, *system.parameters, system.time], given, tries=30)
+        return next((point for point in points if not any(is_false(item, point) for item in self._restrictions)), {})
 
     @cached_property
     def near(self) -> Point:
         """A point of interest with its outputs, which picks the branch of a logarithm."""
-        system, values = self.system, resolved_values(self.system)
-        start = dict.fromkeys(system.states, sp.S.Zero) | dict(system.initial) if system.initial else {}
-        given = values | {symbol: substitute(value, values) for symbol, value in (start | dict(system.at)).items()}
-        symbols = [*system.states, *system.parameters, system.time]
-        needed = restrictions([*system.f, *system.h])
-        numeric = {symbol: value for symbol, value in given.items() if value.is_number}
-        points = itertools.chain(*(self.field.domain.points(symbols, fixed, tries=40) for fixed in (numeric, {})))
-        point = next((point for point in points if not any(is_false(item, point) for item in needed)), {})
+        point = self._regular_point(self._wanted | self.rest_input) or self._regular_point(self.rest_input)
         readings = (substitute(reading, point) for reading in self.field.expressions(self.h))
         return point | {y: value for y, value in zip(self.outputs, readings, strict=True) if value.is_real}

@@ -9,60 +9,33 @@ import sympy as sp
 
 from symobs.algebra.field import Vector
 from symobs.algebra.linear import combination, dual_vectors
-from symobs.algebra.ring import Fraction
-from symobs.analysis.derivation import Step, Text, Verbatim, at_values, numbers, say
+from symobs.algebra.ring import Fraction, TooLarge
+from symobs.analysis.derivation import Step, Verbatim, at_values, numbers, say
 from symobs.analysis.flag import Flag, increments_at, is_nonzero_at, require_smooth, successive
 from symobs.analysis.normal_form import construction, explanation
 from symobs.analysis.normal_form.brackets import Bracket, Frame, input_bracket, longest_frame
 from symobs.analysis.normal_form.explanation import Items
 from symobs.analysis.normal_form.jets import Jets, TooHeavy, Unsolvable
+from symobs.analysis.normal_form.ledger import BRACKETS, INPUTS, RANK, SPANS, Ledger
 from symobs.analysis.normal_form.plant import Plant
-from symobs.analysis.normal_form.verification import Form, verified
-from symobs.analysis.verdict import Answer, Condition, Verdict
+from symobs.analysis.normal_form.refutation import Refutation
+from symobs.analysis.normal_form.verification import verified
 from symobs.errors import UndecidedError
 from symobs.model.system import System
 from symobs.model.validation import is_false
 from symobs.model.writer import text
 
-RANK, SPANS, BRACKETS, INPUTS = "rank", "spans", "brackets", "inputs"
-NUMBERS = {RANK: 1, SPANS: 2, BRACKETS: 3, INPUTS: 4}
-
-_REFUSAL = "There is no observer normal form."
-_CLAIMS = {
-    RANK: "The $s_k$ must be constant, and the differentials $d L_f^k h_i$ with $k < k_i$ must have full rank.",
-    SPANS: (
-        "For each $j$, let $Q_j$ hold the differentials $d L_f^k h_i$ with $k < k_j$, less $d L_f^{k_j-1} h_j$. "
-        "Its span must be that of its members with $k < k_i$."
-    ),
-    BRACKETS: (
-        r"There must be fields $\tau_i$ such that $L_{\tau_i} L_f^k h_j$, for $k < k_i$, is 1 if $j = i$ and "
-        r"$k = k_i - 1$, and 0 otherwise, and such that all $\operatorname{ad}_{-f}^k \tau_i$ with $k < k_i$ commute."
-    ),
-    INPUTS: r"The input field $g$ must commute with every $\operatorname{ad}_{-f}^k \tau_i$ with $k \le k_i - 2$.",
-}
+# Below this size the formulas come faster than numbers would, and make the better witness.
+_TERMS_BEFORE_SCREENING = 500
 
 
-def cause(answer: Answer) -> Text:
-    """The statement without its opening sentence, for a list of failures."""
-    parts = answer.statement.parts
-    return Text(parts[1:]) if parts[0] == _REFUSAL else say(" ", answer.statement)
-
-
-class Search:
-    """`run` fills in the attributes as it goes, so that a time limit leaves those that are settled.
-
-    A `quick` search stops at the first failure, and writes no derivation.
-    """
+class Search(Ledger):
+    """A `quick` search stops at the first failure."""
 
     def __init__(self, system: System, used: Sequence[int] | None = None, quick: bool = False) -> None:
-        self.system = system
-        self._used, self._quick = used, quick
-        self._settled: dict[str, Condition] = {}
-        self.steps: list[Step] = []
-        self.obstacle: str | None = None
-        self.increments: tuple[int, ...] | None = None
+        super().__init__(system, quick)
+        self._used = used
         self.frame: Frame = {}
-        self.form: Form | None = None
         self._chains: list[Vector] | None = None
 
     @property
@@ -81,89 +54,60 @@ class Search:
         try:
             if self.system.is_discrete:
                 raise UndecidedError("The system is discrete, and the conditions are for continuous time.")
-            if not self._quick:
+            if not self.quick:
                 self.steps.append(Step("The observer normal form", tuple(explanation.aim(self.plant))))
-            self.increments = self.flag.increments
-            self._test_rank()
-            if sum(self.increments) < len(self.system.states) or (self._quick and self._failed):
+            refutation = Refutation(self.plant, self)
+            if self.quick and refutation.by_ranks():
                 return
-            if self._test_spans() and (
-                self._test_equal() if len(set(self.flag.lengths)) == 1 else self._test_unequal()
-            ):
-                self._construct()
+            try:
+                with self.plant.field.ring.limited(_TERMS_BEFORE_SCREENING):
+                    _ = self._longest_frame
+            except TooLarge:
+                if refutation.by_ranks() or refutation.by_brackets():
+                    return
+            except UndecidedError:
+                pass  # it comes up again below, once the conditions before it are recorded
+            self._test_in_symbols()
         except UndecidedError as error:
             self.obstacle = str(error)
 
-    @property
-    def _failed(self) -> list[Condition]:
-        return [condition for condition in self._settled.values() if condition.verdict == "no"]
+    @functools.cached_property
+    def _longest_frame(self) -> tuple[Frame, Bracket | None]:
+        is_defined = len(self.flag.echelon) == len(self.system.states) and not self.flag.tied
+        return longest_frame(self.plant, self.flag) if is_defined else ({}, None)
 
-    @property
-    def conditions(self) -> tuple[Condition, ...]:
-        """Every condition, those that were not reached too."""
-        names = [RANK, SPANS, BRACKETS, *([INPUTS] if self.system.inputs else [])]
-        cause = say("It has a meaning only once the conditions before it hold.")
-        cause = say(Verbatim(self.obstacle)) if self.obstacle else cause
-        return tuple(self._settled.get(name, Condition("undecided", cause, name)) for name in names)
-
-    @property
-    def answer(self) -> Answer:
-        if failed := self._failed:
-            parts = (say(f" Condition {NUMBERS[c.name]} fails: ", c.statement) for c in failed)
-            return Answer("no", say(_REFUSAL, *parts))
-        doubts = [condition.statement for condition in self.conditions if condition.verdict != "yes"]
-        if doubts:
-            return Answer("undecided", say("The normal form is undecided. ", doubts[0]))
-        if self.form is None:
-            lead = "The conditions for a normal form hold, but no checked transformation was found. "
-            return Answer("undecided", say(lead, Verbatim(self.obstacle or "")))
-        where = explanation.region_statement(self.form.region)
-        return Answer(
-            "yes",
-            say(f"The system has a normal form with chains {numbers(self.form.chains)}, valid ", where, "."),
-        )
-
-    def _record(
-        self,
-        name: str,
-        verdict: Verdict,
-        statement: Text,
-        evidence: Callable[[], Items] = list,
-        witness: Callable[[], sp.Basic | None] = lambda: None,
-    ) -> bool:
-        self._settled[name] = Condition(verdict, statement, name, None if self._quick else witness())
-        if not self._quick:
-            outcome = {"yes": "The condition holds: ", "no": "The condition fails: ", "undecided": ""}[verdict]
-            items = (say(_CLAIMS[name]), *evidence(), say(outcome, statement))
-            self.steps.append(Step(f"Condition {NUMBERS[name]}: {name}", items, is_part=True))
-        return verdict == "yes"
+    def _test_in_symbols(self) -> None:
+        self.increments = self.flag.increments
+        self._test_rank()
+        if sum(self.increments) < len(self.system.states) or (self.quick and self.failed):
+            return
+        is_equal = len(set(self.flag.lengths)) == 1
+        if self._test_spans() and (self._test_equal() if is_equal else self._test_unequal()):
+            self._construct()
 
     def _test_rank(self) -> None:
         system, plant, flag = self.system, self.plant, self.flag
         size, rank, generic = len(system.states), len(flag.echelon), numbers(flag.increments)
         if rank < size:
-            at_rest = say(" at the input ", at_values(plant.rest_input.items())) if system.inputs else say()
-            why = " A normal form is observable for every input." if system.inputs else ""
-            statement = say(f"the rank is {rank} of {size}", at_rest, f", with $s$ = {generic}.{why}")
-            self._record(RANK, "no", statement, witness=self._unseen_direction)
+            self.record(RANK, "no", explanation.low_rank(plant, flag.increments), witness=self._unseen_direction)
             return
         try:
             local = self._increments_at_point()
         except UndecidedError as error:
-            self._record(RANK, "undecided", say(Verbatim(str(error))))
+            self.record(RANK, "undecided", say(Verbatim(str(error))))
             return
         if local == flag.increments:
-            self._record(
+            self.record(
                 RANK,
                 "yes",
                 say(f"$s$ = {generic}{', also at the point' if system.at else ''}, and the rank is {size}."),
             )
         else:
-            count = max(flag.lengths) if self._quick else size
+            count = max(flag.lengths) if self.quick else size
             there, nearby = numbers(local[:count]), numbers(flag.increments[:count])
-            verb = "begin" if self._quick else "are"
+            verb = "begin" if self.quick else "are"
             statement = say("at ", at_values(system.at.items()), f" the $s_k$ {verb} {there}, but nearby {nearby}.")
-            self._record(RANK, "no", statement, witness=lambda: plant.field.expression(flag.echelon.minor))
+            self.record(RANK, "no", statement, witness=lambda: plant.field.expression(flag.echelon.minor))
 
     def _unseen_direction(self) -> sp.ImmutableMatrix:
         return self.plant.flow.beside(self.flag.echelon.null_vector()).matrix()
@@ -177,9 +121,7 @@ class Search:
         if is_nonzero_at(plant.field, flag.echelon.minor, point):
             return flag.increments
         orders = successive(plant.h, plant.flow.derivative)
-        return increments_at(
-            plant.field, orders, system.states, point, size, max(flag.lengths) if self._quick else size
-        )
+        return increments_at(plant.field, orders, system.states, point, size, max(flag.lengths) if self.quick else size)
 
     def _test_spans(self) -> bool:
         """The condition holds for some assignment exactly when no row is tied, and then for the flag's."""
@@ -187,38 +129,38 @@ class Search:
         if not flag.tied:
             equal = len(set(flag.lengths)) == 1
             why = "all indices are equal." if equal else f"the spans agree for the chains {numbers(flag.lengths)}."
-            return self._record(SPANS, "yes", say(why))
+            return self.record(SPANS, "yes", say(why))
         row = flag.tied[0]
         others = [other for other in flag.rows if other.order == row.order]
         factors = combination(plant.field, [other.form for other in others], row.form)
         statement, evidence = explanation.tie(plant, row, others, factors)
         witness = next(factor for factor in factors if not plant.field.is_zero(factor))
-        return self._record(SPANS, "no", statement, lambda: evidence, lambda: plant.field.expression(witness))
+        return self.record(SPANS, "no", statement, lambda: evidence, lambda: plant.field.expression(witness))
 
     def _refute(self, name: str, bracket: Bracket, lead: Callable[[], Items]) -> bool:
         statement, evidence = explanation.bracket(self.plant, bracket)
-        return self._record(name, "no", statement, lambda: [*lead(), *evidence], bracket.value.matrix)
+        return self.record(name, "no", statement, lambda: [*lead(), *evidence], bracket.value.matrix)
 
     def _frame_items(self, lead: str) -> Items:
         return [say(lead), *explanation.frame(self.plant, self.frame)]
 
     def _test_equal(self) -> bool:
-        self.frame, bracket = longest_frame(self.plant, self.flag)
+        self.frame, bracket = self._longest_frame
         lead = functools.partial(self._frame_items, r"With equal indices each $\tau_i$ is unique:")
         if bracket is not None:
             return self._refute(BRACKETS, bracket, lead)
-        self._record(BRACKETS, "yes", say(r"all the fields $\operatorname{ad}_{-f}^k \tau_i$ commute."), lead)
+        self.record(BRACKETS, "yes", say(r"all the fields $\operatorname{ad}_{-f}^k \tau_i$ commute."), lead)
         if not self.system.inputs:
             return True
         bracket = input_bracket(self.plant, self.frame)
         return self._inputs_hold() if bracket is None else self._refute(INPUTS, bracket, list)
 
     def _inputs_hold(self) -> bool:
-        return self._record(INPUTS, "yes", say(r"the input enters through $\gamma(y, u)$ alone."))
+        return self.record(INPUTS, "yes", say(r"the input enters through $\gamma(y, u)$ alone."))
 
     def _test_unequal(self) -> bool:
         plant, lengths = self.plant, self.flag.lengths
-        self.frame, bracket = longest_frame(plant, self.flag)
+        self.frame, bracket = self._longest_frame
         if bracket is not None:
             return self._refute(
                 BRACKETS, bracket, lambda: self._frame_items(r"For a longest chain $\tau_i$ is unique:")
@@ -240,7 +182,7 @@ class Search:
             input_failure = failure
         statement = say(r"for a suitable choice of $\tau$, all the fields $\operatorname{ad}_{-f}^k \tau_i$ commute.")
         lead = r"The equations have a solution. It selects these fields, which are the $\partial/\partial z$:"
-        self._record(BRACKETS, "yes", statement, lambda: [*setting(), *self._frame_items(lead)])
+        self.record(BRACKETS, "yes", statement, lambda: [*setting(), *self._frame_items(lead)])
         if isinstance(input_failure, UndecidedError):
             raise input_failure
         if input_failure is not None:
@@ -254,7 +196,7 @@ class Search:
             statement, evidence = explanation.too_heavy(plant, failure)
         else:
             statement, evidence = explanation.unsolvable(plant, failure)
-        return self._record(
+        return self.record(
             name, "no", statement, lambda: [*lead(), *evidence], lambda: plant.field.expression(failure.value)
         )
 
@@ -270,7 +212,7 @@ class Search:
 
     def _construct(self) -> None:
         system, plant, lengths = self.system, self.plant, self.flag.lengths
-        if self._failed:
+        if self.failed:
             return
         chains = self._chains or construction.chain_coordinates(
             plant, lengths, construction.injection_from_frame(plant, self.frame)

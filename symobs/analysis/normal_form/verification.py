@@ -35,7 +35,7 @@ def verified(
     feedthrough: Sequence[sp.Expr],
 ) -> Form:
     """Check ∂T/∂t + (∂T/∂x) f = A T + γ(h, u), C T = h − d(u) and det ∂T/∂x ≠ 0, or raise UndecidedError."""
-    field = Field([*system.f, *system.h, *transformation, *injection], Domain(system.assumptions))
+    field = Field([*system.f, *system.h, *transformation, *injection], Domain.of(system))
     f, h, z, gamma, d = map(field.vector, (system.f, system.h, transformation, injection, feedthrough))
     states, readings = system.states, dict(zip(system.outputs, h, strict=True))
     jacobian = [field.gradient(coordinate, states) for coordinate in z]

@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import sympy as sp
 
@@ -22,7 +23,7 @@ from symobs.model.names import Names
 from symobs.model.system import System, all_symbols
 from symobs.model.validation import resolved_values
 
-Matrix = sp.ImmutableMatrix
+Matrix: TypeAlias = sp.ImmutableMatrix
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,7 @@ class Decomposition:
 
 def decomposition(system: System) -> Decomposition | None:
     """None unless the system is linear, with constant coefficients. Terms in t alone are known signals."""
-    field = Field([*system.f, *system.h, *system.states], Domain(system.assumptions))
+    field = Field([*system.f, *system.h, *system.states], Domain.of(system))
     states, size, signals = system.states, len(system.states), {*system.states, *system.inputs, system.time}
     f, h = field.vector(system.f), field.vector(system.h)
     a, b, c = (
@@ -119,7 +120,7 @@ def _detectability(system: System, polynomial: sp.Expr, variable: sp.Symbol) -> 
 
 def _decay(system: System, polynomial: sp.Expr, variable: sp.Symbol) -> Answer:
     """Hurwitz's criterion, factor by factor. The map (1 + s)/(1 − s) takes the left half-plane to the unit disc."""
-    domain, open_conditions = Domain(system.assumptions), []
+    domain, open_conditions = Domain.of(system), []
     for factor, _ in _factors(polynomial, variable):
         degree, coefficients = factor.degree(), factor.monic().all_coeffs()
         if system.is_discrete:

@@ -41,19 +41,19 @@ class DirectionSearch:
     """`found` holds what is proved so far, so that a time limit loses nothing."""
 
     def __init__(self, question: Question) -> None:
-        self._question, self._variables = question, question.variables
-        self.found: list[Direction] = []
+        self._question, self._variables, system = question, question.variables, question.system
+        self._field = Field([*system.f, *system.h, *self._variables], Domain.of(system), _MOST_TERMS)
+        self._span = Echelon(self._field, len(self._variables))
         self._guesses: list[tuple[Direction, Vector]] = []
+        self.found: list[Direction] = []
 
     def run(self, samples: Samples) -> None:
-        system, wanted = self._question.system, len(samples.base.null_space)
-        self._field = Field([*system.f, *system.h, *self._variables], Domain(system.assumptions), _MOST_TERMS)
-        self._span = Echelon(self._field, len(self._variables))
-        self._offer(_with_constant_weights(samples, self._variables))
+        wanted = len(samples.base.null_space)
+        self.offer(_with_constant_weights(samples, self._variables), wanted)
         if len(self._guesses) < wanted:
-            self._offer(_interpolated(samples, self._variables, self._field), wanted)
+            self.offer(_interpolated(samples, self._variables, self._field), wanted)
 
-    def _offer(self, guesses: Iterator[Direction], wanted: int | None = None) -> None:
+    def offer(self, guesses: Iterator[Direction], wanted: int | None = None) -> None:
         for guess in guesses:
             vector = self._field.vector(guess.components.get(name, sp.S.Zero) for name in self._variables)
             with contextlib.suppress(UndecidedError):

@@ -39,6 +39,8 @@ _MOST_LISTED = 12
 def derivation(result: Observability, question: Question, found: Formulas | None, point_obstacle: str) -> Derivation:
     system = question.system
     summary = [verdict(result, question), *_targets(result), _singular_set(found)]
+    if question.sides:
+        summary.append(say("That is for the side of the point, where ", series(question.sides), ". Others differ."))
     if system.at:
         summary.append(_point(result, question, point_obstacle))
     steps = [model_step(system), _rank_step(result, question, found, summary)]
@@ -62,6 +64,12 @@ def verdict(result: Observability, question: Question) -> Text:
     figures = f"rank {result.rank} of {result.dimension}, indices {numbers(result.indices)}."
     if result.is_observable:
         return say(f"The system is locally observable: {figures}")
+    if not question.system.h:
+        return say(
+            "The system is not observable, as it has no output. Add a line such as ",
+            Verbatim(f"output y = {question.variables[0]}"),
+            ".",
+        )
     hidden = (variable for variable in question.variables if variable.name in result.unobservable)
     return say(f"The system is not observable: {figures} The outputs do not determine ", series(hidden, " or "), ".")
 
@@ -131,9 +139,12 @@ def setting(question: Question) -> Text:
 
 
 def _rank_step(result: Observability, question: Question, found: Formulas | None, summary: Sequence[Text]) -> Step:
+    shown = found.derivatives[:_MOST_LISTED] if found else ()
+    wanted = len(question.system.h) * (max(result.indices, default=0) - 1)
     items: list[Item] = [
         setting(question),
-        *(found.derivatives[:_MOST_LISTED] if found else ()),
+        *shown,
+        *([say("The derivatives that are not shown here are too long.")] if len(shown) < wanted else []),
         say(
             "Let $s_k$ be the rank that the differentials of order $k$ add to those of lower order. The index ",
             r"$k_i$ is the number of $k$ with $s_k \ge i$. A quantity is observable when its differential lies in ",
@@ -145,7 +156,7 @@ def _rank_step(result: Observability, question: Question, found: Formulas | None
         items.append(
             say("Exact elimination confirms the rank. Take the differentials that add rank as the rows of $Q$.")
         )
-        items += [] if found.matrix is None else [named("Q", found.matrix)]
+        items.append(say("It is too large to show.") if found.matrix is None else named("Q", found.matrix))
         what = "determinant" if result.is_observable else "minor at the pivot columns"
         items += [say(f"Up to its sign, its {what} is"), named(r"\Delta", found.minor)]
     return Step("Observability", (*items, say(*(say(line, " ") for line in summary))))

@@ -21,7 +21,7 @@ from symobs.model.names import Names
 from symobs.model.system import all_symbols
 
 MOST_TERMS_READ = 30
-_MOST_TERMS = 1500
+_MOST_TERMS = 5000
 _LARGEST_MATRIX = 6
 _MOST_VARIABLES = 60
 
@@ -52,7 +52,7 @@ class _Expansion:
     def __init__(self, question: Question, orders: int) -> None:
         self._system = system = question.system
         self._variables, self._count = question.variables, orders
-        self._field = field = Field([*system.f, *system.h, *self._variables], Domain(system.assumptions), _MOST_TERMS)
+        self._field = field = Field([*system.f, *system.h, *self._variables], Domain.of(system), _MOST_TERMS)
         self._f, self._h = field.vector(system.f), field.vector(system.h)
         self._later = self._later_inputs()
         rates = [*self._f, *[field.zero] * len(question.unknown)]
@@ -96,6 +96,8 @@ class _Expansion:
         matrix = None
         if 0 < len(short) == self._count and len(self._variables) <= _LARGEST_MATRIX:
             matrix = sp.ImmutableMatrix([field.expressions(row) for row in self._independent_rows(short)[1]])
-        edges = [nonzero(item.lhs - item.rhs) for item in restrictions([*system.f, *system.h], smooth=True)]
+        # In discrete time the model must be defined at the later states too.
+        later = field.expressions(itertools.chain(*self._orders())) if system.is_discrete else ()
+        edges = [nonzero(item.lhs - item.rhs) for item in restrictions([*system.f, *system.h, *later], smooth=True)]
         singular = dict.fromkeys([*field.factors(echelon.minor), *(item.lhs for item in field.open_conditions(edges))])
         return Formulas(tuple(derivatives), matrix, shown(field, echelon.minor), tuple(singular))

@@ -32,6 +32,8 @@ class Question:
     targets: tuple[sp.Expr, ...] = ()
     constant_inputs: tuple[sp.Symbol, ...] = ()
     zero_inputs: tuple[sp.Symbol, ...] = ()
+    # Assumptions that were added to keep to the side of each switch on which the model's point lies.
+    sides: tuple[sp.Rel, ...] = ()
 
     @property
     def variables(self) -> tuple[sp.Symbol, ...]:

@@ -15,6 +15,7 @@ from symobs.algebra.arithmetic import Row
 from symobs.algebra.domain import Point
 from symobs.algebra.probes import Probe
 from symobs.algebra.ties import PRIME_BITS
+from symobs.algebra.zero_test import RegionsDiffer
 from symobs.analysis.observability.rows import Model
 from symobs.errors import InputError, UndecidedError
 from symobs.model.names import listed
@@ -22,7 +23,6 @@ from symobs.model.writer import text
 
 Found = TypeVar("Found")
 
-REAL_POINTS = 4
 _MOST_FAILED_PROBES = 40
 _MOST_REPEATS = 5
 # A deficit is a "no", and is held to more than the indices of a rank that is already proved full.
@@ -148,6 +148,8 @@ def ranks(model: Model, outputs: int, rank_nearby: int | None = None) -> Ranks:
         (region, item) for region in model.prober.regions() for item in _in_region(model, region, outputs, rank_nearby)
     ]
     if not found:
+        if rank_nearby is not None:
+            raise UndecidedError("A derivative or a later value of an output is not defined there.")
         if model.prober.is_exact:
             raise InputError("The model is nowhere defined: it divides by zero. Correct it.")
         raise UndecidedError("No real point was found at which the model is defined and the assumptions hold.")
@@ -155,7 +157,7 @@ def ranks(model: Model, outputs: int, rank_nearby: int | None = None) -> Ranks:
     if len(distinct) > 1:
         cause = "the side on which abs, sign, min or max is" if model.prober.switches else "the branch of a function"
         cases = "; ".join(_case(model, region, item) for region, item in reversed(distinct.values()))
-        raise UndecidedError(f"The answer depends on {cause}: {cases}. Choose a region with 'assume'.")
+        raise RegionsDiffer(f"The answer depends on {cause}: {cases}. Choose a region with 'assume'.")
     errors = [item.error for _, item in found]
     return Ranks(found[0][1].span, outputs, None if None in errors else sum(filter(None, errors)))
 
@@ -173,7 +175,7 @@ def _case(model: Model, region: Point, found: Ranks) -> str:
 def _in_region(model: Model, region: Point, outputs: int, rank_nearby: int | None) -> list[Ranks]:
     spans = at_probes(model, region, lambda probe: full_span(model, probe, outputs, rank_nearby))
     if not model.prober.is_exact:
-        compared = itertools.islice(spans, REAL_POINTS)
+        compared = itertools.islice(spans, model.prober.needed)
         return [Ranks(span, outputs, 0.0 if _is_proved(span, outputs) else None) for span in compared]
     best, error = None, 1.0
     for span in itertools.islice(spans, _MOST_REPEATS):

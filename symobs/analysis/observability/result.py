@@ -11,6 +11,7 @@ from typing import Any, Literal
 
 import sympy as sp
 
+from symobs.algebra.zero_test import RegionsDiffer
 from symobs.analysis.derivation import Derivation
 from symobs.analysis.flag import indices_of, require_smooth
 from symobs.analysis.given_values import given_values
@@ -23,6 +24,7 @@ from symobs.analysis.observability.question import InputKinds, NameList, Questio
 from symobs.analysis.observability.ranks import ranks
 from symobs.analysis.observability.rows import Model
 from symobs.analysis.observability.samples import Samples
+from symobs.analysis.sides import on_sides, sides_at_point
 from symobs.errors import InputError, UndecidedError
 from symobs.limits import DEFAULT_TIME_LIMIT, Allowance, Deadline, TimeLimit
 from symobs.model.system import FrozenMapping, System
@@ -66,7 +68,7 @@ class Observability:
     @property
     def singular_set(self) -> tuple[sp.Expr, ...] | None:
         """The figures hold wherever none of these vanishes. None when the expressions are too large."""
-        return self._formulas and self._formulas.singular_set
+        return None if self._formulas is None else self._formulas.singular_set
 
     @property
     def directions(self) -> tuple[Direction, ...]:
@@ -160,7 +162,12 @@ def _figures(result: Observability) -> object:
 def _answer(asked: Question, seed: int, deadline: Deadline) -> Observability:
     system, variables, outputs = asked.system, asked.variables, len(asked.system.h)
     model = Model(system, variables, [*system.h, *asked.targets], seed)
-    found = ranks(model, outputs)
+    try:
+        found = ranks(model, outputs)
+    except RegionsDiffer:
+        if not (sides := sides_at_point(system)):
+            raise
+        return _answer(dataclasses.replace(asked, system=on_sides(system, sides), sides=tuple(sides)), seed, deadline)
     increments, error, is_exact = found.span.increments, found.error, model.prober.is_exact
     local, obstacle = None, ""
     if system.at:

@@ -32,7 +32,7 @@ class Model:
     ) -> None:
         self.system, self.variables = system, variables
         period = [system.sample_time] if system.is_discrete else []
-        self.program = program = Program([*system.f, *functions, *period, *variables], Domain(system.assumptions))
+        self.program = program = Program([*system.f, *functions, *period, *variables], Domain.of(system))
         self.rates = program.results[: len(system.f)]
         self.functions = program.results[len(system.f) : len(system.f) + len(functions)]
         self._period = program.results[len(system.f) + len(functions)]

@@ -64,7 +64,7 @@ class Samples:
         vectors = (
             list(map(self.arithmetic.recognised, item)) for item in self.arithmetic.null_space(rows, width).values()
         )
-        return [vector for vector in vectors if None not in vector]  # type: ignore[misc]
+        return [vector for vector in vectors if None not in vector]
 
 
 def monomials(nodes: Sequence[int], degree: int) -> list[Monomial]:

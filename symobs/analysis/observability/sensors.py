@@ -17,7 +17,7 @@ from symobs.analysis.given_values import given_values, warning
 from symobs.analysis.model_step import model_step, titled
 from symobs.analysis.observability.explanation import certainty, setting
 from symobs.analysis.observability.question import InputKinds, NameList, Question, quantities, question
-from symobs.analysis.observability.ranks import REAL_POINTS, at_probes, error_bound, full_span
+from symobs.analysis.observability.ranks import at_probes, error_bound, full_span
 from symobs.analysis.observability.result import require_seed
 from symobs.analysis.observability.rows import Model
 from symobs.errors import InputError, TimeLimitError, UndecidedError
@@ -93,7 +93,10 @@ def sensors(
         return dataclasses.replace(generic, timed_out=True)
     if special.sets == generic.sets:
         return generic
-    summary = (*generic.derivation.summary, warning(asked.system, special.derivation.summary[0], not special.timed_out))
+    summary = (
+        *generic.derivation.summary,
+        warning(asked.system, special.derivation.summary[0], "may fail" if special.timed_out else "fails"),
+    )
     derivation = dataclasses.replace(generic.derivation, summary=summary)
     return dataclasses.replace(generic, derivation=derivation, at_given_values=special, timed_out=special.timed_out)
 
@@ -156,7 +159,7 @@ class _Search:
             for region in model.prober.regions()
             for view in itertools.islice(
                 at_probes(model, region, lambda probe: _View(model, probe, outputs, count)),
-                1 if model.prober.is_exact else REAL_POINTS,
+                model.prober.needed,
             )
         ]
         if not self._views:
