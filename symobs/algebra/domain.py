@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
+import functools
 import math
 import random
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from functools import cached_property
 
 import sympy as sp
 
@@ -16,6 +16,7 @@ from symobs.model.validation import is_false
 Point = dict[sp.Symbol, sp.Expr]
 Interval = tuple[float, float]
 
+_MOST_TERMS_SIGNED = 60
 _SCALES = (1, sp.Rational(1, 5), 5, 20, sp.Rational(1, 100), 100, 10_000)
 
 
@@ -31,7 +32,7 @@ class Domain:
     def of(system: System) -> Domain:
         return Domain(system.assumptions, system.at)
 
-    @cached_property
+    @functools.cached_property
     def _bounds(self) -> dict[sp.Symbol, tuple[sp.Expr, sp.Expr]]:
         """The bounds on single symbols among the assumptions."""
         bounds: dict[sp.Symbol, tuple[sp.Expr, sp.Expr]] = {}
@@ -52,7 +53,7 @@ class Domain:
             low, high = self._bounds.get(symbol, (-sp.oo, sp.oo))
             facts = {"nonnegative": low >= 0, "nonpositive": low < 0 and high <= 0, "real": True}
             facts["nonzero"] = any(is_false(r, {symbol: sp.S.Zero}) for r in self.assumptions if r.has(symbol))
-            self._stand_ins[symbol] = sp.Dummy(symbol.name, **{fact: True for fact in facts if facts[fact]})
+            self._stand_ins[symbol] = _dummy(symbol, tuple(fact for fact in facts if facts[fact]))
         return self._stand_ins[symbol]
 
     def for_sympy(self, expression: sp.Expr) -> sp.Expr:
@@ -71,10 +72,10 @@ class Domain:
         return None
 
     def _is_positive(self, expression: sp.Expr) -> bool:
+        if len(expression.args) > _MOST_TERMS_SIGNED or (expression.is_Symbol and not self.assumptions):
+            return False
         if self._range(expression)[0] > 0:
             return True
-        if expression.is_Symbol and not self.assumptions:
-            return False
         for relation in self.assumptions:
             if relation.rel_op in "<>" and (expression / positive_side(relation)).cancel().is_positive:
                 return True
@@ -144,6 +145,12 @@ class Domain:
         if low.is_finite or high.is_finite:
             return low + size if low.is_finite else high - size
         return size if number % 2 == 0 else size * generator.choice((-1, 1) if number > 1 else (-1,))
+
+
+@functools.lru_cache(maxsize=4096)
+def _dummy(symbol: sp.Symbol, facts: tuple[str, ...]) -> sp.Dummy:
+    """The same one for every domain, so that sympy's cache serves them all."""
+    return sp.Dummy(symbol.name, **dict.fromkeys(facts, True))
 
 
 def positive_side(relation: sp.Rel) -> sp.Expr | None:

@@ -21,7 +21,7 @@ from symobs.model.names import Names
 from symobs.model.system import all_symbols
 
 MOST_TERMS_READ = 30
-_MOST_TERMS = 5000
+_MOST_TERMS = 3000
 _LARGEST_MATRIX = 6
 _MOST_VARIABLES = 60
 

@@ -85,7 +85,7 @@ def full_span(model: Model, probe: Probe, outputs: int, rank_nearby: int | None 
     size = len(model.variables)
     stops_early = rank_nearby is None and not model.system.is_discrete
     most = size if rank_nearby is None else 2 * size + 4
-    orders = [min(most, -(-size // max(outputs, 1)) + (outputs > 1))] * outputs
+    orders = [min(most, -(-size // max(outputs, 1)) + 2 * (outputs > 1))] * outputs
     while True:
         span = span_for(model, probe, orders)
         missing, lengths = (size if rank_nearby is None else rank_nearby) - len(span.rows), span.lengths(outputs)
