@@ -24,6 +24,7 @@ _ESCAPES = {
     "…": r"\dots{}",
 }
 _LONGEST_WORD = 24
+_LONG_PARAGRAPH = 280
 
 
 def derive(
@@ -83,7 +84,13 @@ def _blocks(items: Sequence[Item], layout: Layout) -> Iterator[str]:
             # Prose may lead into an equation, so the names in it are defined after that too.
             yield from _definitions(layout, "where")
         else:
-            yield from (_paragraph(item, layout) for item in run if not isinstance(item, Equation))
+            written = ""
+            for paragraph in (_paragraph(item, layout) for item in run if not isinstance(item, Equation)):
+                if len(written) > _LONG_PARAGRAPH and written.endswith("."):
+                    written = ""
+                    yield ""
+                written += paragraph
+                yield paragraph
     yield from _definitions(layout, "Here")
 
 

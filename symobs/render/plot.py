@@ -46,6 +46,8 @@ def plot(run: Run, path: str | os.PathLike[str] | None = None) -> Figure:
             axes.plot(run.t[shown], _drawable(run.estimate[place, shown]), "--", color="tab:red", label="estimate")
             if place == 0:
                 axes.legend(ncols=2)
+        if run.status == "blow-up":
+            _spare_the_start(axes, run.x[place, shown])
         _finish(axes, label, is_lowest=run.estimate is None and place + columns >= len(states))
     if run.estimate is not None:
         axes = figure.add_subplot(grid[rows, :])
@@ -80,6 +82,13 @@ def picture(figure: Figure, path: Path) -> bytes:
 
 def _drawable(values: Any) -> Any:
     return np.where(np.abs(values) < _LARGEST_DRAWN, values, np.nan)
+
+
+def _spare_the_start(axes: Any, values: Any) -> None:
+    """Fit the axis to the first nine tenths of a run that blows up, and let the rest leave the picture."""
+    early = values[: max(1, 9 * values.size // 10)]
+    if 0 < 10 * np.ptp(early) < np.ptp(values) < math.inf and np.abs(early).max() < _LARGEST_DRAWN:
+        axes.set_ylim(early.min() - np.ptp(early) / 2, early.max() + np.ptp(early) / 2)
 
 
 def _finish(axes: Any, label: str, is_lowest: bool) -> None:

@@ -81,9 +81,9 @@ def _observability(result: Observability) -> Lines:
     lines = _sentences([verdict, ranks, *rest])
     if not result.is_observable:
         count = f"{len(result.directions)} of {result.dimension - result.rank}"
-        lines.append(f"  Directions that no output sees ({count} in closed form):")
+        lines.append(f"  Directions that no output sees, with ∂_x for ∂/∂x ({count} in closed form):")
         for direction in result.directions:
-            moves = ", ".join(f"{name}: {text(value)}" for name, value in direction.components.items())
+            moves = text(sp.Add(*(value * sp.Symbol(f"∂_{name}") for name, value in direction.components.items())))
             lines += wrapped(moves, f"    {direction.kind:<13}")
         lines += _sentences(["To see which measurements would help, run: symobs sensors"])
     return lines + _sentences([certainty(result.route, result.error_probability, result.seed)])

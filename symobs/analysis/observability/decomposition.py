@@ -115,7 +115,7 @@ def _detectability(system: System, polynomial: sp.Expr, variable: sp.Symbol) -> 
     if generic.verdict != "undecided" or not polynomial.has(*values):
         return generic
     special = _decay(system, substitute(polynomial, values), variable)
-    return Answer(special.verdict, say("For the given values, ", special.statement))
+    return Answer(special.verdict, say("for the given values, ", special.statement))
 
 
 def _decay(system: System, polynomial: sp.Expr, variable: sp.Symbol) -> Answer:
