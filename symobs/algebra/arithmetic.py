@@ -20,7 +20,13 @@ Scalar = Any  # flint.nmod or flint.arb
 Series = Any  # flint.nmod_poly, flint.arb_poly or Dual; they add, and have derivative() and integral()
 Row = list[Scalar]
 
-_LARGEST_RECOGNISED = 10**7
+# A random residue passes for a fraction this small about once in ten million times.
+_LARGEST_RECOGNISED = 10**5
+
+
+class LostPrecision(UndecidedError):
+    def __init__(self, bits: int) -> None:
+        super().__init__(f"Ball arithmetic with {bits} bits lost too much precision. Rescale the model.")
 
 
 class SeriesArithmetic(Protocol):
@@ -191,10 +197,13 @@ class Balls(Arithmetic):
         for column in range(len(pending[0]) if pending else 0):
             usable = [place for place, row in enumerate(pending) if 0 not in row[column]]
             if not usable:
+                # Only a narrow ball may stand for zero.
+                if not all(row[column].rad() < flint.arb(2) ** -(self.bits // 4) for row in pending):
+                    raise LostPrecision(self.bits)
                 continue
             chosen = pending.pop(max(usable, key=lambda place: pending[place][column].rel_accuracy_bits()))
             if chosen[column].rel_accuracy_bits() < self.bits // 4:
-                raise UndecidedError(f"Ball arithmetic with {self.bits} bits lost too much precision.")
+                raise LostPrecision(self.bits)
             chosen = [entry / chosen[column] for entry in chosen]
             for row in (*pending, *done.values()):
                 if not (factor := row[column]).is_zero():

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import functools
+import itertools
 import math
 import random
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 import sympy as sp
 
+from symobs.algebra.inequalities import are_contradictory
+from symobs.errors import InputError
 from symobs.model.functions import substitute, with_kept_functions
 from symobs.model.system import System
 from symobs.model.validation import is_false
@@ -30,6 +33,8 @@ class Domain:
 
     @staticmethod
     def of(system: System) -> Domain:
+        if are_contradictory(system.assumptions):
+            raise InputError("The assumptions contradict each other. Correct the 'assume' lines.")
         return Domain(system.assumptions, system.at)
 
     @functools.cached_property
@@ -79,6 +84,9 @@ class Domain:
         for relation in self.assumptions:
             if relation.rel_op in "<>" and (expression / positive_side(relation)).cancel().is_positive:
                 return True
+        related = any(relation.has(*expression.free_symbols) for relation in self.assumptions)
+        if related and are_contradictory([*self.assumptions, sp.Le(expression, 0, evaluate=False)]):
+            return True
         if len(expression.free_symbols) == 1 and not expression.atoms(sp.Function) and expression.is_polynomial():
             polynomial = sp.Poly(expression)
             if len(polynomial.gens) == 1 and polynomial.eval(0) > 0 and polynomial.count_roots() == 0:
@@ -106,6 +114,24 @@ class Domain:
             lows, highs = zip(*map(self._range, expression.args), strict=True)
             return _widened(sum(lows), sum(highs))
         return -math.inf, math.inf
+
+    def within(self, expressions: Iterable[sp.Expr]) -> Domain:
+        """The part on which the expressions are real."""
+        bounds = (relation for relation in restrictions(expressions) if relation.rel_op != "!=")
+        return Domain((*self.assumptions, *bounds), self._near)
+
+    def regions(self, signs: Sequence[sp.Expr]) -> list[Point]:
+        """Each choice of 1 or −1 for the calls of sign, less those that are proved to have no point."""
+        choices = (
+            dict(zip(signs, sides, strict=True))
+            for sides in itertools.product((sp.S.One, -sp.S.One), repeat=len(signs))
+        )
+
+        def is_empty(region: Point) -> bool:
+            sides = (sp.Gt(side * sign.args[0].xreplace(region), 0, evaluate=False) for sign, side in region.items())
+            return are_contradictory([*self.assumptions, *sides])
+
+        return [region for region in choices if not (region and is_empty(region))]
 
     def implies(self, relation: sp.Rel) -> bool:
         """Whether `a > 0` or `a != 0` is seen to hold throughout."""

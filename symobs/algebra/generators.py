@@ -13,7 +13,7 @@ from symobs.algebra.domain import Domain
 from symobs.algebra.lattice import Lattice
 from symobs.algebra.ring import MOST_TERMS, Fraction, Polynomial, Ring, rational
 from symobs.errors import UndecidedError
-from symobs.model.functions import KEPT, is_undefined, real_power
+from symobs.model.functions import KEPT, SWITCHING, is_undefined, real_power
 
 _LARGEST_ANGLE_MULTIPLE = 12
 _LARGEST_EXPONENT_MULTIPLE = 200
@@ -112,6 +112,14 @@ class Generators:
         refined = self._refined(expression)
         if refined != expression and self._refined(refined) == refined:
             return self.convert(refined)
+        if any(argument.has(sp.Abs, sp.Min, sp.Max) for argument in expression.args) and not isinstance(
+            expression, SWITCHING
+        ):
+            # Inside another call too, a switch is written through its sign, so that one choice of side sets both.
+            arguments = [self.expression(self.convert(argument)) for argument in expression.args]
+            rebuilt = real_power(*arguments) if expression.is_Pow else expression.func(*arguments)
+            if not self._refined(rebuilt).has(sp.Abs, sp.Min, sp.Max):
+                return self.convert(rebuilt)
         return self._call(expression)
 
     def _call(self, call: sp.Expr) -> Fraction:
@@ -158,7 +166,7 @@ class Generators:
         return (self.convert(first + rest) + spread) * self.ring.constant(1, 2)
 
     def _sign(self, argument: sp.Expr) -> Fraction:
-        canonical = self.expression(self.convert(argument))
+        canonical = self.expression(self.convert(argument)).primitive()[1]
         known = 0 if canonical == 0 else self.domain.sign(canonical)
         if known is not None:
             return self.ring.constant(known)

@@ -8,7 +8,7 @@ import sympy as sp
 
 from symobs.algebra.domain import Domain, Point
 from symobs.algebra.field import Field, Vector
-from symobs.algebra.ring import Fraction
+from symobs.algebra.ring import Fraction, Monomial
 from symobs.errors import UndecidedError
 from symobs.model.functions import real_power
 
@@ -75,19 +75,11 @@ def _linear_step(
 
 def _with_highest_terms_cancelled(field: Field, equations: Vector, unknowns: Sequence[sp.Symbol]) -> Vector:
     """Undo a linear mixing of the equations, which can hide a triangular structure."""
-    ring, tables = field.ring, []
+    ring = field.ring
     varying = {i for i, generator in enumerate(field.generators) if not generator.symbols.isdisjoint(unknowns)}
-    for equation in equations:
-        table: dict[tuple[tuple[int, int], ...], Fraction] = {}
-        for powers, number in ring.terms(equation.numerator):
-            key = tuple((i, power) for i, power in powers.items() if i in varying)
-            term = ring.constant(int(number.p), int(number.q))
-            for index in powers.keys() - varying:
-                term *= ring.generator(index) ** powers[index]
-            table[key] = table.get(key, field.zero) + term
-        tables.append(table)
+    tables = [ring.collected(equation.numerator, varying) for equation in equations]
 
-    def height(key: tuple[tuple[int, int], ...]) -> int:
+    def height(key: Monomial) -> int:
         return sum(power * (1 if field.generators[i].expression.is_Symbol else 100) for i, power in key)
 
     rows, free = [ring.polynomial(equation.numerator) for equation in equations], set(range(len(equations)))

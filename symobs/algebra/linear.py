@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 from symobs.algebra.field import Field, Vector
 from symobs.algebra.ring import Fraction
@@ -72,10 +72,10 @@ class Echelon:
         """An x for which each row's first `width` entries times x give its entry in `column`."""
         return self._back_substituted([self._field.zero] * self._width, [row[column] for row in self.rows])
 
-    def null_vector(self) -> Vector:
-        """A nonzero x that every row annihilates. The rank must be below `width`."""
-        free = next(column for column in range(self._width) if column not in self.pivots)
-        return self._back_substituted(unit(self._field, self._width, free), [self._field.zero] * len(self))
+    def null_vectors(self) -> Iterator[Vector]:
+        """A basis of the x that every row annihilates."""
+        for free in (column for column in range(self._width) if column not in self.pivots):
+            yield self._back_substituted(unit(self._field, self._width, free), [self._field.zero] * len(self))
 
     def _back_substituted(self, unknowns: Vector, targets: Vector) -> Vector:
         for row, pivot, target in reversed(list(zip(self.rows, self.pivots, targets, strict=True))):

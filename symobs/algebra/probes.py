@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-import itertools
+import dataclasses
+import functools
 import math
 import random
 from collections.abc import Collection, Iterator
@@ -12,7 +13,7 @@ import sympy as sp
 
 from symobs.algebra.arithmetic import Arithmetic, Balls, PrimeField, Scalar
 from symobs.algebra.balls import Enclosure
-from symobs.algebra.domain import Point
+from symobs.algebra.domain import Domain, Point
 from symobs.algebra.program import Program
 from symobs.algebra.ties import Ties
 from symobs.algebra.zero_test import is_one_piece
@@ -27,11 +28,15 @@ _MOST_EXTRA_BITS = 40_000
 
 @dataclass(frozen=True)
 class Probe:
-    """The `values` of a program's symbol nodes and call nodes. A real one has its `point` too."""
+    """The `values` of a program's symbol nodes and call nodes. A real one has its `point` too.
+
+    `seed` fixes the later course of the inputs, so that every run at one probe sees the same.
+    """
 
     arithmetic: Arithmetic
     values: dict[int, Scalar]
     region: Point
+    seed: int
     point: Point = field(default_factory=dict)
 
 
@@ -62,16 +67,29 @@ class Prober:
     @property
     def needed(self) -> int:
         """How many probes of a region to compare. Real ones may lie on different branches of a function."""
+        return 1 if self.is_exact else _POINTS_FOR_PIECES if self.has_branches else 2
+
+    @property
+    def has_branches(self) -> bool:
         calls = (call.expression for call in self.program.calls.values() if call.expression not in self.switches)
-        return 1 if self.is_exact else 2 if all(map(is_one_piece, calls)) else _POINTS_FOR_PIECES
+        return not all(map(is_one_piece, calls))
 
     def regions(self) -> list[Point]:
-        """Every choice of sides, also those that no point has. The pinned symbols settle some."""
-        sides = [
-            [side] if (side := substitute(switch, self._fixed)) in (1, -1) else [sp.S.One, sp.S.NegativeOne]
-            for switch in self.switches
-        ]
-        return [dict(zip(self.switches, choice, strict=True)) for choice in itertools.product(*sides)]
+        """The choices of sides that may have a point, and agree with the pinned symbols."""
+        pinned = {sign: side for sign in self.switches if (side := substitute(sign, self._fixed)) in (1, -1)}
+        regions = self._real_domain.regions(self.switches) if self.switches else [{}]
+        return [region for region in regions if pinned.items() <= region.items()]
+
+    @functools.cached_property
+    def _real_domain(self) -> Domain:
+        return self.program.domain.within(call.expression for call in self.program.calls.values())
+
+    def sharper(self, probe: Probe) -> Probe | None:
+        """The same real point with more precision, up to a limit."""
+        if isinstance(probe.arithmetic, Balls) and probe.arithmetic.bits < _MOST_EXTRA_BITS:
+            found = self._real_probe(Balls(4 * probe.arithmetic.bits), probe.point, probe.region)
+            return found and dataclasses.replace(found, seed=probe.seed)
+        return None
 
     def probes(self, region: Point) -> Iterator[Probe]:
         """Independent probes, each with an arithmetic of its own. Real ones may run out."""
@@ -85,7 +103,9 @@ class Prober:
                 if c.expression in region
             }
             kept |= {program.symbols[s]: arithmetic.number(v) for s, v in self._fixed.items() if s in program.symbols}
-            yield Probe(arithmetic, self.ties.values(arithmetic, self.generator, kept), region)
+            yield Probe(
+                arithmetic, self.ties.values(arithmetic, self.generator, kept), region, self.generator.getrandbits(64)
+            )
 
     def moved(self, probe: Probe, changed: Collection[sp.Symbol]) -> Probe:
         """A probe in the same arithmetic and region, with other values for some symbols."""
@@ -95,7 +115,7 @@ class Prober:
                 node: probe.values[node] for node, call in self.program.calls.items() if call.expression in probe.region
             }
             values = self.ties.values(arithmetic, self.generator, probe.values, changed) | sides
-            return Probe(arithmetic, values, probe.region)
+            return Probe(arithmetic, values, probe.region, self.generator.getrandbits(64))
         # Stay near, and so on the same branch of each root and inverse function.
         for step in range(1, 30):
             shifts = {s: 1 + sp.Rational(self.generator.randrange(1, 10**6), 10**6 * 2**step) for s in changed}
@@ -107,24 +127,33 @@ class Prober:
     def _real_probe(self, arithmetic: Arithmetic, point: Point, region: Point) -> Probe | None:
         with arithmetic.active():
             values = self.real_values(Enclosure(point | region))
-        return None if values is None else Probe(arithmetic, values, region, point)
+        return None if values is None else Probe(arithmetic, values, region, self.generator.getrandbits(64), point)
 
     def real_values(self, enclosure: Enclosure) -> dict[int, Scalar] | None:
         values = {node: enclosure.value(symbol) for symbol, node in self.program.symbols.items()}
         values |= {node: enclosure.value(call.expression) for node, call in self.program.calls.items()}
         return values if all(value.is_finite() for value in values.values()) else None
 
+    def _saturations(self, point: Point) -> Iterator[Scalar]:
+        """About the logarithm of how close each tanh and erf is to 1."""
+        for call in (call.expression for call in self.program.calls.values()):
+            if isinstance(call, sp.tanh | sp.erf):
+                argument = Enclosure(point).value(call.args[0])
+                yield 2 * argument if isinstance(call, sp.tanh) else argument * argument
+
     def _real_probes(self, region: Point) -> Iterator[Probe]:
         symbols = sorted({*self.program.symbols, *(s for v in self._fixed.values() for s in v.free_symbols)}, key=str)
         numbers = {symbol: value for symbol, value in self._fixed.items() if value.is_number}
-        for point in self.program.domain.points(symbols, numbers, self.generator.getrandbits(32)):
+        for point in self._real_domain.points(symbols, numbers, self.generator.getrandbits(32)):
             point |= {symbol: substitute(value, point) for symbol, value in self._fixed.items()}
             rough = self._real_probe(Balls(_BASE_BITS), point, region)
             if rough is None:
                 continue
             # A term like exp(-8000/T) is lost beside 1, unless the precision spans the gap.
             sizes = (abs(value).log() for value in rough.values.values() if 0 not in value)
-            extra = 2 * self._depth * math.fsum(abs(float(size)) for size in sizes)
+            extra = (
+                2 * self._depth * math.fsum(abs(float(size)) for size in (*sizes, *self._saturations(point | region)))
+            )
             if extra < _MOST_EXTRA_BITS:
                 probe = self._real_probe(Balls(_BASE_BITS + 24 * self._depth + int(extra)), point, region)
                 yield from [] if probe is None else [probe]

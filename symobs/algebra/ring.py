@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from typing import Any
 
 import sympy as sp
@@ -12,6 +12,8 @@ from flint import fmpq, fmpq_mpoly_ctx
 from symobs.errors import UndecidedError
 
 Polynomial = Any  # flint.fmpq_mpoly
+# Pairs (generator, exponent).
+Monomial = tuple[tuple[int, int], ...]
 
 # flint cannot be interrupted, so these bound the time and the memory of any one call into it.
 MOST_TERMS = 200_000
@@ -100,6 +102,23 @@ class Ring:
             rest, remainder = divmod(rest, generator)
             found.append(Fraction(self, remainder, self.one))
         return found
+
+    def collected(self, polynomial: Polynomial, varying: Collection[int]) -> dict[Monomial, Fraction]:
+        """The coefficient of each monomial in the generators `varying`."""
+        table: dict[Monomial, Fraction] = {}
+        for powers, number in self.terms(polynomial):
+            term = self.constant(int(number.p), int(number.q))
+            for index in (index for index in powers if index not in varying):
+                term *= self.generator(index) ** powers[index]
+            key = tuple((index, power) for index, power in powers.items() if index in varying)
+            table[key] = table[key] + term if key in table else term
+        return table
+
+    def common_denominator(self, fractions: Iterable[Fraction]) -> Fraction:
+        common = self.constant(1)
+        for fraction in filter(None, fractions):
+            common *= self.polynomial((fraction * common).denominator)
+        return common
 
     def compose(self, polynomial: Polynomial, images: dict[int, Fraction]) -> Fraction:
         """The polynomial with some generators replaced, all at once."""

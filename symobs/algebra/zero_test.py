@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Callable
 
 import flint
@@ -48,7 +47,7 @@ class ZeroTest:
 
     def __init__(self, generators: Generators) -> None:
         self._generators = generators
-        self._points: dict[tuple[sp.Symbol, ...], Replay[Point]] = {}
+        self._points: dict[object, Replay[Point]] = {}
 
     def is_zero(self, polynomial: Polynomial) -> bool:
         """Raises UndecidedError when it can be neither proved nor refuted, or differs between regions."""
@@ -87,11 +86,15 @@ class ZeroTest:
         if len(signs) > _MOST_SIGNS:
             raise UndecidedError(f"An expression holds more than {_MOST_SIGNS} of abs, sign, min and max.")
         outcomes: set[bool] = set()
-        for pattern in itertools.product((sp.S.One, sp.S.NegativeOne), repeat=len(signs)):
-            outcomes |= self._nonzero_at_points(polynomial, parts, dict(zip(signs, pattern, strict=True)))
+        domain = self._generators.domain
+        for region in domain.regions(signs):
+            found = self._nonzero_at_points(polynomial, parts, region, domain)
+            outcomes |= found or self._nonzero_at_points(polynomial, parts, region, domain.within(parts.values()))
         return outcomes
 
-    def _nonzero_at_points(self, polynomial: Polynomial, parts: dict[int, sp.Expr], forced: Point) -> set[bool]:
+    def _nonzero_at_points(
+        self, polynomial: Polynomial, parts: dict[int, sp.Expr], forced: Point, domain: Domain
+    ) -> set[bool]:
         one_piece = all(part in forced or is_one_piece(part) for part in parts.values())
         symbols = tuple(sorted({symbol for part in parts.values() for symbol in part.free_symbols}, key=str))
         exponents = {
@@ -99,7 +102,7 @@ class ZeroTest:
         }
         terms, outcomes = self._generators.ring.terms(polynomial), []
         with flint.ctx.workprec(_PRECISION_BITS):
-            for point in self._sample(symbols):
+            for point in self._points.setdefault((symbols, domain.assumptions), Replay(domain.points(symbols))):
                 enclosure = Enclosure(point | forced)
                 values = {index: enclosure.value(part) for index, part in parts.items()}
                 if not all(value.is_finite() for value in values.values()):
@@ -118,9 +121,6 @@ class ZeroTest:
                 if len(outcomes) == _POINTS_FOR_PIECES:
                     break
         return set(outcomes)
-
-    def _sample(self, symbols: tuple[sp.Symbol, ...]) -> Replay[Point]:
-        return self._points.setdefault(symbols, Replay(self._generators.domain.points(symbols)))
 
     def _rewrites_to_zero(self, expression: sp.Expr) -> bool:
         domain = Domain((*self._generators.domain.assumptions, *restrictions([expression])))

@@ -110,7 +110,7 @@ class Search(Ledger):
             self.record(RANK, "no", statement, witness=lambda: plant.field.expression(flag.echelon.minor))
 
     def _unseen_direction(self) -> sp.ImmutableMatrix:
-        return self.plant.flow.beside(self.flag.echelon.null_vector()).matrix()
+        return self.plant.flow.beside(next(self.flag.echelon.null_vectors())).matrix()
 
     def _increments_at_point(self) -> tuple[int, ...]:
         system, plant, flag = self.system, self.plant, self.flag

@@ -81,7 +81,7 @@ class _Ansatz:
         yield [*self._products(map(_alone, hidden)), *self._sums(monomials(hidden, 1)[1:])]
         # What the translations leave unchanged can still be scaled.
         shifts = [[item.components.get(name, 0) for name in names] for item in directions if item.kind == "translation"]
-        forms = sp.Matrix(shifts).nullspace() if shifts else []
+        forms = [form for form in (sp.Matrix(shifts).nullspace() if shifts else []) if all(c.is_Rational for c in form)]
         yield list(
             self._products([(c, (n,)) for c, n in zip(whole_numbers(f), hidden, strict=True) if c] for f in forms)
         )

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import sympy as sp
 
@@ -77,8 +77,7 @@ def decomposition(system: System) -> Decomposition | None:
     if not field.all_zero(entry for row in (*new_a[:rank], *new_c) for entry in row[rank:]):
         raise UndecidedError("The decomposition that was found failed its check.")
     variable, blocks = Names(all_symbols(system)).one("z" if system.is_discrete else "s"), matrix(new_a, size)
-    coefficients = blocks[rank:, rank:].charpoly(sp.Dummy()).all_coeffs()
-    polynomial = sp.factor(sp.Add(*(value * variable**power for power, value in enumerate(reversed(coefficients)))))
+    polynomial = _masked(lambda block: _characteristic(block, variable), blocks[rank:, rank:])
     new_b = matrix(product(rows, list(zip(*b, strict=True))), len(system.inputs))
     modes, detectable = _modes(polynomial, variable), _detectability(system, polynomial, variable)
     return Decomposition(
@@ -95,18 +94,40 @@ def _reduced(span: Echelon) -> list[Vector]:
     return [rows[pivot] for pivot in sorted(rows)]
 
 
-def _factors(polynomial: sp.Expr, variable: sp.Symbol) -> list[tuple[sp.Poly, int]]:
-    powers = (factor.as_base_exp() for factor in sp.Mul.make_args(sp.factor(polynomial)) if factor.has(variable))
-    return [(sp.Poly(base, variable), int(count)) for base, count in powers]
+def _masked(work: Callable[[Any], sp.Basic], value: sp.Basic) -> Any:
+    """The work on the value with its calls as plain symbols, which sympy's polynomial tools need."""
+    calls = (part for part in value.atoms(sp.Function, sp.Pow) if not (part.is_Pow and part.exp.is_Integer))
+    masks = {call: sp.Dummy() for call in calls}
+    return work(value.xreplace(masks)).xreplace({mask: call for call, mask in masks.items()})
+
+
+def _characteristic(block: Matrix, variable: sp.Symbol) -> sp.Expr:
+    if not block.rows:
+        return sp.S.One
+    matrix = block.to_DM().to_field()
+    return sp.factor(sp.Poly(map(matrix.domain.to_sympy, matrix.charpoly()), variable).as_expr())
+
+
+def _factors(polynomial: sp.Expr, variable: sp.Symbol) -> list[tuple[list[sp.Expr], int]]:
+    """The coefficients of each monic factor, from the highest down, and its multiplicity."""
+
+    def listed(masked: sp.Expr) -> sp.Tuple:
+        powers = (factor.as_base_exp() for factor in sp.Mul.make_args(sp.factor(masked)) if factor.has(variable))
+        return sp.Tuple(*((tuple(sp.Poly(base, variable).monic().all_coeffs()), count) for base, count in powers))
+
+    return [(list(coefficients), int(count)) for coefficients, count in _masked(listed, polynomial)]
 
 
 def _modes(polynomial: sp.Expr, variable: sp.Symbol) -> tuple[sp.Expr, ...]:
     modes = []
-    for factor, count in _factors(polynomial, variable):
-        if factor.degree() <= 2:
-            modes += sp.roots(factor, multiple=True) * count
-        elif all(coefficient.is_Rational for coefficient in factor.coeffs()):
-            modes += factor.all_roots(radicals=False) * count
+    for coefficients, count in _factors(polynomial, variable):
+        if len(coefficients) == 2:
+            modes += [-coefficients[1]] * count
+        elif len(coefficients) == 3:
+            root = sp.sqrt(sp.expand(coefficients[1] ** 2 - 4 * coefficients[2]))
+            modes += [(side * root - coefficients[1]) / 2 for side in (-1, 1)] * count
+        elif all(coefficient.is_Rational for coefficient in coefficients):
+            modes += sp.Poly(coefficients, variable).all_roots(radicals=False) * count
     return tuple(modes)
 
 
@@ -121,8 +142,9 @@ def _detectability(system: System, polynomial: sp.Expr, variable: sp.Symbol) -> 
 def _decay(system: System, polynomial: sp.Expr, variable: sp.Symbol) -> Answer:
     """Hurwitz's criterion, factor by factor. The map (1 + s)/(1 − s) takes the left half-plane to the unit disc."""
     domain, open_conditions = Domain.of(system), []
-    for factor, _ in _factors(polynomial, variable):
-        degree, coefficients = factor.degree(), factor.monic().all_coeffs()
+    for coefficients, _ in _factors(polynomial, variable):
+        degree = len(coefficients) - 1
+        factor = sp.Add(*(c * variable ** (degree - k) for k, c in enumerate(coefficients)))
         if system.is_discrete:
             terms = (c * (1 + variable) ** (degree - k) * (1 - variable) ** k for k, c in enumerate(coefficients))
             mapped = sp.Poly(sp.Add(*terms), variable)
@@ -130,9 +152,12 @@ def _decay(system: System, polynomial: sp.Expr, variable: sp.Symbol) -> Answer:
         hurwitz = sp.Matrix(
             degree, degree, lambda i, j, c=coefficients: c[2 * j - i + 1] if 0 <= 2 * j - i + 1 < len(c) else 0
         )
-        for minor in (coefficients[0], *(sp.factor(hurwitz[:k, :k].det()) for k in range(1, degree + 1))):
+        for minor in (
+            coefficients[0],
+            *(_masked(lambda block: sp.factor(block.det()), Matrix(hurwitz[:k, :k])) for k in range(1, degree + 1)),
+        ):
             if domain.sign(minor) == -1 or domain.for_sympy(minor).is_nonpositive:
-                return Answer("no", say("a root of ", factor.as_expr(), " is unobservable, and does not decay."))
+                return Answer("no", say("a root of ", factor, " is unobservable, and does not decay."))
             if domain.sign(minor) != 1:
                 open_conditions.append(sp.Gt(minor, 0, evaluate=False))
     if open_conditions:

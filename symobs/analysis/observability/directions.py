@@ -16,11 +16,14 @@ from symobs.algebra.field import Field, Vector
 from symobs.algebra.lie import VectorField
 from symobs.algebra.linear import Echelon
 from symobs.algebra.ring import Fraction
+from symobs.analysis.flag import Flag
 from symobs.analysis.observability.question import Question
 from symobs.analysis.observability.ranks import Span
 from symobs.analysis.observability.samples import Monomial, Samples, monomials, whole_numbers
 from symobs.errors import UndecidedError
 from symobs.model.system import FrozenMapping
+
+Kind = Literal["scaling", "translation", "general"]
 
 _HIGHEST_DEGREE = 6
 _MOST_TERMS = 20_000
@@ -33,7 +36,7 @@ class Direction:
     A "scaling" has whole multiples of the variables as its components, and a "translation" has numbers.
     """
 
-    kind: Literal["scaling", "translation", "general"]
+    kind: Kind
     components: Mapping[sp.Symbol, sp.Expr]
 
 
@@ -49,9 +52,44 @@ class DirectionSearch:
 
     def run(self, samples: Samples) -> None:
         wanted = len(samples.base.null_space)
-        self.offer(_with_constant_weights(samples, self._variables), wanted)
-        if len(self._guesses) < wanted:
-            self.offer(_interpolated(samples, self._variables, self._field), wanted)
+        for guesses in (
+            self._translations(),
+            _scalings(samples, self._variables),
+            _interpolated(samples, self._variables, self._field),
+            self._eliminated(),
+        ):
+            if len(self._guesses) < wanted:
+                with contextlib.suppress(UndecidedError):
+                    self.offer(guesses, wanted)
+
+    def _translations(self) -> Iterator[Direction]:
+        """The largest constant subspace that dh annihilates and ∂f/∂x keeps, found through its annihilator."""
+        field, system, size = self._field, self._question.system, len(self._variables)
+        f, h = field.vector(system.f), field.vector(system.h)
+        annihilator, pending = Echelon(field, size), list(h)
+        for function in pending:
+            gradient = field.gradient(function, self._variables)
+            common = field.ring.common_denominator(gradient)
+            varying = {index for index, generator in enumerate(field.generators) if generator.symbols}
+            tables = [field.ring.collected((entry * common).numerator, varying) if entry else {} for entry in gradient]
+            for key in dict.fromkeys(key for table in tables for key in table):
+                if annihilator.add([table.get(key, field.zero) for table in tables]):
+                    pending.append(field.ring.dot(annihilator.rows[-1][: len(f)], f))
+            if len(annihilator) == size:
+                return
+        yield from (_direction("translation", field, self._variables, vector) for vector in annihilator.null_vectors())
+
+    def _eliminated(self) -> Iterator[Direction]:
+        """The null space of the exact rows, for a small model whose coefficients were too long to be recognised."""
+        field, system = self._field, self._question.system
+        if not system.is_discrete:
+            for vector in Flag(field.vector(system.h), self._flow()).echelon.null_vectors():
+                yield _direction("general", field, self._variables, vector)
+
+    def _flow(self) -> VectorField:
+        field, question = self._field, self._question
+        rates = [*field.vector(question.system.f), *[field.zero] * len(question.unknown)]
+        return VectorField(field, self._variables, rates, {question.system.time: field.one})
 
     def offer(self, guesses: Iterator[Direction], wanted: int | None = None) -> None:
         for guess in guesses:
@@ -87,8 +125,7 @@ class DirectionSearch:
         system, along = question.system, self._along(vector)
         if system.is_discrete:
             return [along.derivative(entry) for entry in field.vector((*system.f, *question.unknown))]
-        rates = [*field.vector(system.f), *[field.zero] * len(question.unknown)]
-        return VectorField(field, self._variables, rates, {system.time: field.one}).bracket(along).components
+        return self._flow().bracket(along).components
 
     def _later(self, vector: Vector) -> Vector:
         field, system = self._field, self._question.system
@@ -100,22 +137,22 @@ class DirectionSearch:
         return [field.substitute(entry, shift) for entry in vector]
 
 
-def _with_constant_weights(samples: Samples, variables: Sequence[sp.Symbol]) -> Iterator[Direction]:
-    """Translations Σ w_i ∂/∂x_i and scalings Σ w_i x_i ∂/∂x_i, with the same rational w at every sample."""
-    hidden, nodes = samples.base.hidden, samples.model.program.symbols
-    kinds: tuple[Literal["translation", "scaling"], ...] = ("translation", "scaling")
-    for kind in kinds:
-        factors = [(nodes[variables[place]],) if kind == "scaling" else () for place in hidden]
-        equations = (
-            [
-                [row[place] * samples.value(span, factor) for place, factor in zip(hidden, factors, strict=True)]
-                for row in span.rows
-            ]
-            for span in samples.pool
-        )
-        for weights in samples.relations(equations, len(hidden)):
-            parts = zip(hidden, factors, whole_numbers(weights), strict=True)
-            yield Direction(kind, FrozenMapping({variables[i]: w * samples.expression(f) for i, f, w in parts if w}))
+def _direction(kind: Kind, field: Field, variables: Sequence[sp.Symbol], vector: Vector) -> Direction:
+    common = field.ring.common_denominator(vector)
+    pairs = zip(variables, vector, strict=True)
+    return Direction(kind, FrozenMapping({name: field.expression(entry * common) for name, entry in pairs if entry}))
+
+
+def _scalings(samples: Samples, variables: Sequence[sp.Symbol]) -> Iterator[Direction]:
+    """Σ w_i x_i ∂/∂x_i, with the same rational w at every sample."""
+    nodes = {place: samples.model.program.symbols[variables[place]] for place in samples.base.hidden}
+    equations = (
+        [[row[place] * span.probe.values[node] for place, node in nodes.items()] for row in span.rows]
+        for span in samples.pool
+    )
+    for weights in samples.relations(equations, len(nodes)):
+        pairs = zip((variables[place] for place in nodes), whole_numbers(weights), strict=True)
+        yield Direction("scaling", FrozenMapping({name: weight * name for name, weight in pairs if weight}))
 
 
 def _interpolated(samples: Samples, variables: Sequence[sp.Symbol], field: Field) -> Iterator[Direction]:
@@ -137,11 +174,7 @@ def _interpolated(samples: Samples, variables: Sequence[sp.Symbol], field: Field
                 break
             entries[key[1]] = entry
         else:
-            common = field.one
-            for entry in entries.values():
-                common *= field.ring.polynomial((entry * common).denominator)
-            components = {variables[place]: field.expression(entries[place] * common) for place in sorted(entries)}
-            yield Direction("general", FrozenMapping(components))
+            yield _direction("general", field, variables, [entries.get(i, field.zero) for i in range(len(variables))])
 
 
 def _fitted(samples: Samples, field: Field, key: tuple[int, int], movers: list[sp.Symbol]) -> Fraction | None:

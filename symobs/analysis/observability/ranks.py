@@ -11,7 +11,7 @@ from typing import TypeVar
 
 import sympy as sp
 
-from symobs.algebra.arithmetic import Row
+from symobs.algebra.arithmetic import LostPrecision, Row
 from symobs.algebra.domain import Point
 from symobs.algebra.probes import Probe
 from symobs.algebra.ties import PRIME_BITS
@@ -103,11 +103,20 @@ def at_probes(model: Model, region: Point, work: Callable[[Probe], Found]) -> It
     failures = 0
     for probe in model.prober.probes(region):
         try:
-            yield work(probe)
+            yield _precisely(model, probe, work)
         except ZeroDivisionError:
             failures += 1
             if failures == _MOST_FAILED_PROBES:
                 return
+
+
+def _precisely(model: Model, probe: Probe, work: Callable[[Probe], Found]) -> Found:
+    try:
+        return work(probe)
+    except LostPrecision:
+        if (sharper := model.prober.sharper(probe)) is None:
+            raise
+        return _precisely(model, sharper, work)
 
 
 def error_bound(model: Model, orders: int, minors: int) -> float:
@@ -152,7 +161,7 @@ def ranks(model: Model, outputs: int, rank_nearby: int | None = None) -> Ranks:
             raise UndecidedError("A derivative or a later value of an output is not defined there.")
         if model.prober.is_exact:
             raise InputError("The model is nowhere defined: it divides by zero. Correct it.")
-        raise UndecidedError("No real point was found at which the model is defined and the assumptions hold.")
+        raise UndecidedError("No real point was found at which the model can be evaluated. Give one with 'at'.")
     distinct = {item.answer: (region, item) for region, item in reversed(found)}
     if len(distinct) > 1:
         cause = "the side on which abs, sign, min or max is" if model.prober.switches else "the branch of a function"
@@ -160,6 +169,12 @@ def ranks(model: Model, outputs: int, rank_nearby: int | None = None) -> Ranks:
         raise RegionsDiffer(f"The answer depends on {cause}: {cases}. Choose a region with 'assume'.")
     errors = [item.error for _, item in found]
     return Ranks(found[0][1].span, outputs, None if None in errors else sum(filter(None, errors)))
+
+
+def observable_in_every_region(model: Model, outputs: int) -> list[bool]:
+    """For each of the model's functions after its outputs."""
+    found = [item.targets for region in model.prober.regions() for item in _in_region(model, region, outputs, None)]
+    return [bool(found) and all(targets[place] for targets in found) for place in range(len(model.functions) - outputs)]
 
 
 def _case(model: Model, region: Point, found: Ranks) -> str:
@@ -175,18 +190,24 @@ def _case(model: Model, region: Point, found: Ranks) -> str:
 def _in_region(model: Model, region: Point, outputs: int, rank_nearby: int | None) -> list[Ranks]:
     spans = at_probes(model, region, lambda probe: full_span(model, probe, outputs, rank_nearby))
     if not model.prober.is_exact:
-        compared = itertools.islice(spans, model.prober.needed)
+        compared = list(itertools.islice(spans, model.prober.needed))
+        if compared and not model.prober.has_branches:
+            compared = [max(compared, key=_height)]
         return [Ranks(span, outputs, 0.0 if _is_proved(span, outputs) else None) for span in compared]
     best, error = None, 1.0
     for span in itertools.islice(spans, _MOST_REPEATS):
-        # A bad probe can only lose rank.
-        best = max(filter(None, [best, span]), key=lambda item: list(itertools.accumulate(item.increments))[::-1])
+        best = max(filter(None, [best, span]), key=_height)
         is_full, orders = len(best.rows) == best.width, max(map(len, best.table), default=0)
         minors = orders + (0 if is_full else best.width + len(best.table))
         error = 0.0 if _is_proved(best, outputs) else error * error_bound(model, orders, minors)
         if error <= (_WANTED_FOR_INDICES if is_full else _WANTED_FOR_DEFICIT):
             break
     return [] if best is None else [Ranks(best, outputs, error if error < 1 else None)]
+
+
+def _height(span: Span) -> list[int]:
+    """A bad probe can only lose rank, so the highest is right."""
+    return list(itertools.accumulate(span.increments))[::-1]
 
 
 def _is_proved(span: Span, outputs: int) -> bool:

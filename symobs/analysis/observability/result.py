@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
+import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -21,7 +22,7 @@ from symobs.analysis.observability.decomposition import Decomposition, decomposi
 from symobs.analysis.observability.directions import Direction, DirectionSearch
 from symobs.analysis.observability.formulas import Formulas, formulas
 from symobs.analysis.observability.question import InputKinds, NameList, Question, question
-from symobs.analysis.observability.ranks import ranks
+from symobs.analysis.observability.ranks import observable_in_every_region, ranks
 from symobs.analysis.observability.rows import Model
 from symobs.analysis.observability.samples import Samples
 from symobs.analysis.sides import on_sides, sides_at_point
@@ -119,7 +120,21 @@ class Observability:
         for task, work in (("unseen directions", find_directions), ("observable combinations", find_combinations)):
             with contextlib.suppress(UndecidedError, ZeroDivisionError):
                 self._allowance.spend(f"finding the {task}", work)
-        return tuple(search.found), tuple(found)
+        return tuple(search.found), self._confirmed(found)
+
+    def _confirmed(self, fitted: list[sp.Expr]) -> tuple[sp.Expr, ...]:
+        """They were fitted modulo one prime, on one side of each switch. Test them with another, on every side."""
+        system, variables = self._question.system, self._question.variables
+
+        def test() -> list[bool]:
+            return observable_in_every_region(
+                Model(system, variables, [*system.h, *fitted], self.seed + 1), len(system.h)
+            )
+
+        with contextlib.suppress(UndecidedError):
+            passed = self._allowance.spend("testing the combinations", test) if fitted else None
+            return tuple(itertools.compress(fitted, passed or []))
+        return ()
 
     def __str__(self) -> str:
         return " ".join(map(str, self.derivation.summary))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import random
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 
@@ -63,8 +64,11 @@ class Model:
         for name in symbols.keys() & {self.system.time}:
             terms[symbols[name]].append(arithmetic.number(1))
         for name in (name for name in self.system.inputs if name in symbols):
-            terms[symbols[name]] += [arithmetic.random(self.prober.generator) for _ in range(length - 1)]
+            terms[symbols[name]] += [self._drawn(probe, name, order) for order in range(1, length)]
         return {node: arithmetic.series(coefficients) for node, coefficients in terms.items()}
+
+    def _drawn(self, probe: Probe, name: sp.Symbol, order: int) -> Scalar:
+        return probe.arithmetic.random(random.Random(hash((probe.seed, self.system.inputs.index(name), order))))
 
     def gradients(self, arithmetic: SeriesArithmetic, leaves: Mapping[int, Series], length: int) -> list[Covector]:
         """The gradient of every node along the solution."""
@@ -109,16 +113,16 @@ class Model:
             if step + 1 < max(orders):
                 jacobian = [self._row(probe, gradients[rate]) for rate in self.rates]
                 sensitivity = arithmetic.matrix(jacobian + identity[len(jacobian) :]) * sensitivity
-                values = self._next_values(probe, expansion)
+                values = self._next_values(probe, expansion, step + 1)
         return found
 
-    def _next_values(self, probe: Probe, expansion: Expansion) -> dict[int, Scalar]:
+    def _next_values(self, probe: Probe, expansion: Expansion, step: int) -> dict[int, Scalar]:
         system, symbols, prober = self.system, self.program.symbols, self.prober
         now = {symbol: expansion.values[node][0] for symbol, node in symbols.items()}
         later = now | {state: expansion.values[rate][0] for state, rate in zip(system.states, self.rates, strict=True)}
         for name in (name for name in system.inputs if name in now):
             # A real input stays near, so that it keeps to the assumptions.
-            shift = probe.arithmetic.random(prober.generator)
+            shift = self._drawn(probe, name, step)
             later[name] = shift if prober.is_exact else probe.values[symbols[name]] + shift / 16
         if system.time in now:
             later[system.time] = now[system.time] + expansion.values[self._period][0]

@@ -101,3 +101,27 @@ def test_detectability(text, verdict):
 @pytest.mark.parametrize("text", ["x1' = x1^2|x2' = 0", "x1' = t*x1|x2' = 0", "x1' = sign(x1)|x2' = 0"])
 def test_other_systems_have_no_decomposition(text):
     assert symobs.observability(model(f"{text}|output y = x1")).decomposition is None
+
+
+@pytest.mark.parametrize("weight", ["1518*pi", "0.123456789", "sqrt(2)", "0.123456789*x2"])
+def test_long_coefficients_give_a_direction_and_no_false_combination(weight):
+    system = model(f"x1' = 0|x2' = 0|output y = x1 + {weight}*x2")
+    result = symobs.observability(system)
+    assert len(result.directions) == 1
+    _assert_unseen(system, result)
+
+
+def test_a_combination_holds_on_every_side_of_a_switch():
+    friction = "params F, Fc|x' = v|v' = F - Fc*sign(v)|output y = x"
+    assert symobs.observability(model(friction), "all").combinations == ()
+    assert symobs.observability(model(f"{friction}|assume v < 0"), "all").combinations == (expr("F + Fc"),)
+
+
+@pytest.mark.parametrize("rate", ["sqrt(2)", "exp(a)", "sqrt(a)", "max(a, 1)"])
+def test_modes_may_hold_calls(rate):
+    system = model(f"params a|x1' = 0|x2' = -{rate}*x2|x3' = -a*x3|output y = x1")
+    modes = symobs.observability(system).decomposition.modes
+    for value in (0.5, 3):
+        assert sorted(float(mode.subs("a", value)) for mode in modes) == pytest.approx(
+            sorted([-value, float(system.f[1].subs({"a": value, "x2": 1}))])
+        )

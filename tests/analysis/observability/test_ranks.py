@@ -277,3 +277,36 @@ def test_a_long_chain():
     lines = [f"x{i}' = x{i + 1} - x{i}^2/(1 + x{i})" for i in range(1, size)]
     result = symobs.observability(model("|".join([*lines, f"x{size}' = sin(x{size})", "output y = x2"])))
     assert (result.rank, result.unobservable) == (size - 1, ("x1",))
+
+
+LOGISTIC = "|".join(f"x{i}[k+1] = 4*x{i}*(1 - x{i}) + sin(x{i + 1})/10" for i in range(1, 12))
+
+
+@pytest.mark.parametrize(
+    ("text", "rank"),
+    [
+        ("x1' = 2*sign(x1)*sqrt(abs(x1))*x2|x2' = x2|output y = sqrt(abs(x1)) - x2", 1),
+        ("x[k+1] = x|assume x > 0|output y = tanh(1000x)", 1),
+        ("x1[k+1] = x1/2|x2[k+1] = x2/3|output y = x1 + tanh(1000*x2)", 2),
+        ("x' = -x|assume x > 0|output y = tanh(1000x) + log(2) + log(3)", 1),
+        (f"{LOGISTIC}|x12[k+1] = x12/2|output y = x1", 12),
+        ("x' = -x|output y = x + max(-1, min(1, x))", 1),
+        ("x' = -sqrt(x)|output y = max(x, 0)", 1),
+        ("x1' = -x1|x2' = -2*x2|assume x1 > x2 + 1|output y = max(x1 - x2, 0)", 2),
+        ("x1[k+1] = x1 + x2|x2[k+1] = x2|output y = log(x1 - 101325)", 2),
+    ],
+    ids=["nested switch", "saturated", "saturated later", "saturated flow", "growing", "empty side", "undefined side",
+         "excluded side", "far domain"],
+)  # fmt: skip
+def test_awkward_points_and_sides(text, rank):
+    assert symobs.observability(model(text)).rank == rank
+
+
+def test_a_far_side_of_a_nested_switch_is_not_missed():
+    with pytest.raises(symobs.UndecidedError, match="x2 - 100000 > 0"):
+        symobs.observability(model("x1' = -x1|x2' = -x2|output y = x1 + sqrt(max(x2, 100000)) - sqrt(x2)"))
+
+
+def test_assumptions_that_no_point_meets_are_refused():
+    with pytest.raises(symobs.InputError, match="contradict"):
+        symobs.observability(model("assume x > v, v > 1, x < 0|x' = v|v' = 0|output y = x"))

@@ -78,3 +78,12 @@ def test_published_models_are_mended(published_models):
         assert result.minimal
         assert {len(names) for names in result.sets} == {size}
         assert all(_serves(system, [sp.Symbol(item) for item in names], "all") for names in result.sets)
+
+
+def test_measuring_an_output_twice_adds_nothing():
+    system = model("inputs u|a[k+1] = c|b[k+1] = d|c[k+1] = 0|d[k+1] = 0|output y = a*u + b")
+    assert symobs.sensors(system, candidates="y", targets="c").sets == ()
+
+
+def test_a_side_that_no_state_has_needs_no_sensor():
+    assert symobs.sensors(model("x' = -x|output y = x + max(-1, min(1, x))")).sets == ((),)
