@@ -61,3 +61,12 @@ def test_parameters_without_values_are_asked_for(tmp_path):
     assert make(parameters={"a": 1}).step(30, y=2) == pytest.approx([1])
     with pytest.raises(ValueError, match="finite number"):
         make(parameters={"a": 1}).step(0.1, y=np.nan)
+
+
+def test_the_script_skips_empty_rows_and_names_a_bad_one(tmp_path, capsys):
+    main, log = _module(symobs.design(model("x' = -x|output y = x")), tmp_path)["main"], tmp_path / "log.csv"
+    log.write_text("t,y\n0,1\n ,\n1,0.5\n")
+    assert main([str(log)]) == 0
+    assert len(capsys.readouterr().out.splitlines()) == 3
+    log.write_text("t,y\n0,1\n1,nan\n")
+    assert "log.csv:3: expected 2 finite numbers" in main([str(log)])
