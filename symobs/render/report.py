@@ -24,7 +24,8 @@ from symobs.render.latex import derive
 from symobs.render.plot import picture, plot
 from symobs.render.table import csv_text
 
-DERIVATION, PLOT, TABLE, CODE = FILES = ("derivation.tex", "simulation.png", "simulation.csv", "observer.py")
+DERIVATION, PLOT, TABLE = "derivation.tex", "simulation.png", "simulation.csv"
+FILES = (DERIVATION, PLOT, TABLE, "observer.py")
 
 # What the analysis found is worth writing down even when it used up the time limit.
 LEAST_SECONDS_TO_WRITE = 10.0
