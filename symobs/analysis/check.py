@@ -7,10 +7,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from symobs.analysis.derivation import Derivation, Text, Verbatim, say
-from symobs.analysis.extension import Extension, extension_within
+from symobs.analysis.extension import Extension, extension_of
 from symobs.analysis.given_values import for_given_values
 from symobs.analysis.model_step import titled
-from symobs.analysis.normal_form.decision import NormalForm, generic_normal_form, with_given_values
+from symobs.analysis.normal_form.decision import NormalForm, PlainForms
 from symobs.analysis.observability.result import Observability, observability
 from symobs.analysis.verdict import Answer
 from symobs.errors import TimeLimitError, UndecidedError
@@ -55,9 +55,8 @@ def check(
     except UndecidedError as error:
         summary, steps = (say("Observability is undecided. ", Verbatim(str(error))),), ()
         timed_out = isinstance(error, TimeLimitError)
-    generic = generic_normal_form(system, deadline)
-    plain = with_given_values(generic, deadline)
-    extension = extension_within(generic, orders, max_filters, deadline)
+    unfiltered = PlainForms(system, deadline)
+    plain, extension = unfiltered.result(), extension_of(unfiltered, orders, max_filters)
 
     opening, *later = extension.derivation.steps
     summary += (plain.statement, *_news(extension, plain))
@@ -65,7 +64,9 @@ def check(
     forms = {"normal-form": for_given_values(plain), "extension": for_given_values(extension).form}
     methods = tuple(name for name, form in forms.items() if form is not None and design_obstacle(system, form) is None)
     timed_out = timed_out or plain.timed_out or extension.timed_out
-    return Check(system, observed, plain, _output_transformation(generic), extension, methods, timed_out, derivation)
+    return Check(
+        system, observed, plain, _output_transformation(unfiltered.generic), extension, methods, timed_out, derivation
+    )
 
 
 def _news(extension: Extension, plain: NormalForm) -> tuple[Text, ...]:

@@ -8,6 +8,7 @@ import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import Any
 
 import sympy as sp
@@ -20,8 +21,8 @@ from symobs.analysis.given_values import beside, carries_over, given_values
 from symobs.analysis.model_step import titled
 from symobs.analysis.normal_form.decision import (
     NormalForm,
+    PlainForms,
     decide,
-    generic_normal_form,
     region_of,
     result_of,
 )
@@ -34,7 +35,7 @@ from symobs.errors import InputError, TimeLimitError, UndecidedError
 from symobs.limits import DEFAULT_TIME_LIMIT, Deadline, TimeLimit
 from symobs.model.coercion import as_sequence
 from symobs.model.names import Names, counted
-from symobs.model.system import FrozenMapping, System, all_symbols, require_system, with_values_substituted
+from symobs.model.system import FrozenMapping, System, all_symbols, require_system
 
 Orders = tuple[int, ...]
 
@@ -86,24 +87,19 @@ def dynamic_extension(
     The search goes by rising total up to `max_filters`. By default that is 4, or m·k_1 − n if that is more,
     which is the total that makes all indices equal. A search that finds nothing gives "undecided".
     """
-    deadline = Deadline.of(time_limit)
-    plain = generic_normal_form(require_system(system), deadline)
-    return extension_within(plain, orders, max_filters, deadline)
+    return extension_of(PlainForms(require_system(system), Deadline.of(time_limit)), orders, max_filters)
 
 
-def extension_within(
-    plain: NormalForm, orders: Sequence[int] | None, max_filters: int | None, deadline: Deadline
-) -> Extension:
-    """`plain` is the generic answer on the normal form without filters."""
-    system = plain.system
+def extension_of(plain: PlainForms, orders: Sequence[int] | None, max_filters: int | None) -> Extension:
+    system, deadline = plain.generic.system, plain.deadline
     wanted = None if orders is None else checked_orders(orders, system)
     if max_filters is not None and not (isinstance(max_filters, int) and 0 <= max_filters <= HIGHEST_ORDER):
         raise InputError(f"The most filters must be a whole number from 0 to {HIGHEST_ORDER}, not {max_filters!r}.")
-    generic = _Extender(plain, deadline).result(wanted, max_filters)
-    holds, total = carries_over(system, region_of(generic.form)), sum(generic.orders or ())
+    generic = _Extender(plain.generic, deadline).result(wanted, max_filters)
+    holds, total = carries_over(system, region_of(generic.form), deadline), sum(generic.orders or ())
     if holds and (wanted is not None or not total or not given_values(system)):
         return generic
-    extender = _Extender(generic_normal_form(with_values_substituted(system), deadline), deadline)
+    extender = _Extender(plain.special, deadline)
     if not holds:
         return beside(generic, extender.result(wanted, max_filters))
     smaller = extender.result(None, min(total - 1, _USUAL_TOTAL))
@@ -164,6 +160,10 @@ class _Extender:
         self._plain, self._system, self._deadline = plain, plain.system, deadline
         self._attempts: dict[Orders, Answer] = {}
 
+    @cached_property
+    def _plant(self) -> Plant:
+        return Plant(self._system)
+
     def result(self, orders: Orders | None, max_filters: int | None) -> Extension:
         plain, system = self._plain, self._system
         zeros = (0,) * len(system.h)
@@ -188,12 +188,11 @@ class _Extender:
 
     def _searched(self, indices: Orders, max_filters: int | None) -> Extension:
         candidates, bound = self._deadline.run("listing filter orders", lambda: _candidates(indices, max_filters))
-        plant = Plant(self._system)
         for orders in filter(any, candidates):
             task = f"testing the filter orders {numbers(orders)}"
-            answer = self._deadline.run(task, lambda q=orders: decide(extended(plant, q), [], quick=True)[0])  # type: ignore[misc]
+            answer = self._deadline.run(task, partial(self._quick_answer, orders))
             if answer.verdict == "yes":
-                return self._deadline.run(task, lambda q=orders: self._examined(q))  # type: ignore[misc]
+                return self._deadline.run(task, partial(self._examined, orders))
             self._attempts[orders] = answer
         open_ones = sum(answer.verdict == "undecided" for answer in self._attempts.values())
         statement = say(
@@ -203,9 +202,11 @@ class _Extender:
         )
         return self._plain_result("undecided", statement)
 
+    def _quick_answer(self, orders: Orders) -> Answer:
+        return decide(extended(self._plant, orders), [], quick=True)[0]
+
     def _examined(self, orders: Orders) -> Extension:
-        plant = Plant(self._system)
-        answer, search = decide(extended(plant, orders), [])
+        answer, search = decide(extended(self._plant, orders), [])
         form, size = result_of(answer, search, timed_out=False), len(self._system.states)
         filters = dict(zip(form.system.states[size:], form.system.f[size:], strict=True))
         lead = f"With the filter orders {numbers(orders)}"
@@ -229,7 +230,7 @@ class _Extender:
         steps = [self._opening(*definition)]
         conditions = None
         with contextlib.suppress(UndecidedError):
-            if (found := _filter_conditions(plant, orders, search)) is not None:
+            if (found := _filter_conditions(self._plant, orders, search)) is not None:
                 conditions = found[0]
                 steps.append(found[1])
         steps += [

@@ -93,8 +93,6 @@ def increments_at(
         increments.append(sum(map(echelon.add, rows)))
         if len(echelon) == rank:
             break
-    while len(increments) > len(variables) and not increments[-1]:
-        increments.pop()
     return (*increments, *[0] * (len(variables) - len(increments)))
 
 

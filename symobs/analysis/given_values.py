@@ -13,6 +13,7 @@ from symobs.algebra.field import Field
 from symobs.analysis.derivation import Derivation, Text, at_values, say
 from symobs.analysis.verdict import Answer
 from symobs.errors import InputError, UndecidedError
+from symobs.limits import Deadline
 from symobs.model.functions import substitute
 from symobs.model.system import System
 from symobs.model.validation import is_false, resolved_values, symbols_in
@@ -36,12 +37,19 @@ def warning(system: System, special: Text, verb: str = "fails") -> Text:
     )
 
 
-def carries_over(system: System, region: Sequence[sp.Rel] | None) -> bool:
+def carries_over(system: System, region: Sequence[sp.Rel] | None, deadline: Deadline) -> bool:
     """Whether the generic answer is known to hold for the values. `region` is that of a "yes", else None."""
     if not given_values(system):
         return True
     if region is None:
         return False
+    try:
+        return deadline.run("testing the given values", lambda: _region_survives(system, region))
+    except (UndecidedError, InputError):
+        return False
+
+
+def _region_survives(system: System, region: Sequence[sp.Rel]) -> bool:
     values = resolved_values(system)
     point = values | {symbol: substitute(value, values) for symbol, value in system.at.items()}
     touched = [relation for relation in region if relation.has(*values, *system.at)]
@@ -50,11 +58,8 @@ def carries_over(system: System, region: Sequence[sp.Rel] | None) -> bool:
     gaps = [
         substitute(relation.lhs - relation.rhs, point) for relation in touched if relation.rel_op not in (">=", "<=")
     ]
-    try:
-        field = Field(gaps, Domain())
-        return not any(map(field.is_zero, field.vector(gaps)))
-    except (UndecidedError, InputError):
-        return False
+    field = Field(gaps, Domain())
+    return not any(map(field.is_zero, field.vector(gaps)))
 
 
 def beside(generic: Any, special: Any, verb: str = "fails") -> Any:

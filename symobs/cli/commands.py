@@ -22,7 +22,7 @@ from symobs.observers.observer import Observer
 from symobs.render import records, terminal
 from symobs.render.code import require_language
 from symobs.render.plot import picture, picture_format
-from symobs.render.report import FILES, LEAST_SECONDS_TO_WRITE
+from symobs.render.report import FILES, seconds_to_write
 from symobs.render.table import csv_text
 
 _OVERRIDES = {"set": "values", "initial": "initial", "estimate": "estimate", "signal": "signals"}
@@ -89,7 +89,7 @@ def _question(options: Namespace, deadline: Deadline) -> dict[str, Any]:
 
 
 def _latex(result: object, options: Namespace, deadline: Deadline) -> str:
-    seconds = max(deadline.remaining, LEAST_SECONDS_TO_WRITE)
+    seconds = seconds_to_write(deadline)
     return symobs.derive(result, fragment=options.fragment, two_column=options.two_column, time_limit=seconds)
 
 

@@ -6,8 +6,6 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
-import sympy as sp
-
 from symobs.analysis.check import Check, check, design_obstacle
 from symobs.analysis.extension import checked_orders
 from symobs.analysis.given_values import for_given_values, given_values
@@ -51,7 +49,6 @@ class Request:
 
     system: System
     method: str
-    poles: tuple[sp.Expr, ...]
     orders: tuple[int, ...] | None
     max_filters: int | None
 
@@ -79,7 +76,7 @@ class Request:
             exact = tuple(pole.xreplace({s: known.get(s.name, s) for s in pole.free_symbols}) for pole in exact)
             system = dataclasses.replace(system, poles=paired(exact))
         real_factors(system.poles)
-        return Request(system, method, tuple(system.poles), orders, max_filters)
+        return Request(system, method, orders, max_filters)
 
     def check(self, deadline: Deadline) -> Check:
         return check(self.system, orders=self.orders, max_filters=self.max_filters, time_limit=deadline)
@@ -98,7 +95,7 @@ class Request:
         method = self.method if self.method != "auto" else "extension" if any(orders) else "normal-form"
         observer = deadline.run(
             "designing the observer",
-            lambda: normal_form_observer(method, extension.system, form, orders, self.poles, check.derivation),
+            lambda: normal_form_observer(method, extension.system, form, orders, self.system.poles, check.derivation),
         )
         if extension is check.dynamic_extension:
             return observer

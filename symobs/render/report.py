@@ -28,7 +28,7 @@ DERIVATION, PLOT, TABLE = "derivation.tex", "simulation.png", "simulation.csv"
 FILES = (DERIVATION, PLOT, TABLE, "observer.py")
 
 # What the analysis found is worth writing down even when it used up the time limit.
-LEAST_SECONDS_TO_WRITE = 10.0
+_LEAST_SECONDS_TO_WRITE = 10.0
 _TIME_CONSTANTS_SHOWN = 20
 
 
@@ -68,14 +68,11 @@ def report(
     except (DesignError, TimeLimitError) as error:
         notes.append(f"No observer was designed. {error}")
 
-    def left() -> float:
-        return max(deadline.remaining, LEAST_SECONDS_TO_WRITE)
-
-    contents: dict[str, str | bytes] = {DERIVATION: derive(observer or check, time_limit=left())}
+    contents: dict[str, str | bytes] = {DERIVATION: derive(observer or check, time_limit=seconds_to_write(deadline))}
     if observer is not None:
-        contents |= codegen(observer, time_limit=left())
+        contents |= codegen(observer, time_limit=seconds_to_write(deadline))
         try:
-            run = simulate(observer, t_end or _horizon(observer), time_limit=left())
+            run = simulate(observer, t_end or _horizon(observer), time_limit=seconds_to_write(deadline))
         except InputError as error:
             notes.append(f"There is no simulation. {error}")
         else:
@@ -86,6 +83,10 @@ def report(
     if stale := [name for name in FILES if name not in contents and Path(directory, name).exists()]:
         notes.append(f"These files in the folder are not from this report: {', '.join(stale)}.")
     return Report(check, observer, run, tuple(files), tuple(notes))
+
+
+def seconds_to_write(deadline: Deadline) -> float:
+    return max(deadline.remaining, _LEAST_SECONDS_TO_WRITE)
 
 
 def _horizon(observer: Observer) -> float:

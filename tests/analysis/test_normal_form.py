@@ -4,7 +4,9 @@ import pytest
 import sympy as sp
 
 import symobs
+from symobs.analysis.given_values import carries_over
 from symobs.analysis.normal_form.verification import verified
+from symobs.limits import Deadline
 from tests.support import assert_is_normal_form, example, expr, model, same
 
 
@@ -211,3 +213,16 @@ def test_forms_behind_awkward_functions(text):
     form = symobs.normal_form(model(text))
     assert form.verdict == "yes"
     assert_is_normal_form(form, offset=5 if "assume" in text else 0)
+
+
+def test_a_model_too_large_to_expand_is_undecided_at_a_point_too():
+    form = symobs.normal_form(model("params a, b, c|x' = abs(x) + (x + a + b + c + 1)^200|output y = x|at x = 1"))
+    assert form.verdict == "undecided"
+    assert "grew past the limit" in form.reason
+
+
+def test_a_yes_is_not_carried_over_to_the_values_after_the_time_limit():
+    system = model("params a = 2|x1' = a*x2|x2' = -x1|output y = x1")
+    region = symobs.normal_form(system).region
+    assert carries_over(system, region, Deadline(60))
+    assert not carries_over(system, region, Deadline(1e-9))

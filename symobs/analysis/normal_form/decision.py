@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import itertools
 from dataclasses import dataclass
+from functools import cached_property
 
 import sympy as sp
 
@@ -56,24 +57,40 @@ class NormalForm(Answer):
 
 def normal_form(system: System, *, time_limit: TimeLimit = DEFAULT_TIME_LIMIT) -> NormalForm:
     """Decide whether the system has an observer normal form, and find it. A time limit gives "undecided"."""
-    deadline = Deadline.of(time_limit)
-    return with_given_values(generic_normal_form(require_system(system), deadline), deadline)
+    return PlainForms(require_system(system), Deadline.of(time_limit)).result()
 
 
-def with_given_values(generic: NormalForm, deadline: Deadline) -> NormalForm:
-    if carries_over(generic.system, region_of(generic)):
-        return generic
-    return beside(generic, generic_normal_form(with_values_substituted(generic.system), deadline))
+class PlainForms:
+    """The answers without filters: the generic one, and on demand the one for the parameters' given values."""
+
+    def __init__(self, system: System, deadline: Deadline) -> None:
+        self.deadline = deadline
+        self.generic = _generic_normal_form(system, deadline)
+
+    @cached_property
+    def special(self) -> NormalForm:
+        return _generic_normal_form(with_values_substituted(self.generic.system), self.deadline)
+
+    def result(self) -> NormalForm:
+        if carries_over(self.generic.system, region_of(self.generic), self.deadline):
+            return self.generic
+        return beside(self.generic, self.special)
 
 
 def region_of(form: NormalForm | None) -> tuple[sp.Rel, ...] | None:
     return form.region if form is not None and form.verdict == "yes" else None
 
 
-def generic_normal_form(system: System, deadline: Deadline) -> NormalForm:
+def _generic_normal_form(system: System, deadline: Deadline) -> NormalForm:
     """Where the sides of a switch disagree, the answer is for the side of the model's point."""
     whole = _on_its_domain(system, deadline)
-    if whole.verdict != "undecided" or whole.timed_out or not (sides := sides_at_point(system)):
+    if whole.verdict != "undecided" or whole.timed_out:
+        return whole
+    try:
+        sides = deadline.run("finding the side of the point", lambda: sides_at_point(system))
+    except UndecidedError as error:
+        return dataclasses.replace(whole, timed_out=isinstance(error, TimeLimitError))
+    if not sides:
         return whole
     local = _on_its_domain(on_sides(system, sides), deadline)
     if local.verdict == "undecided":
@@ -142,9 +159,7 @@ def result_of(answer: Answer, search: Search, timed_out: bool) -> NormalForm:
     if form is not None and answer.verdict == "yes":
         coordinates = Names(all_symbols(system)).numbered(len(system.states), "z", "eta", "chi")
         steps.append(form_step(system, form, coordinates))
-        found = {
-            name: getattr(form, name) for name in ("chains", "transformation", "injection", "feedthrough", "region")
-        }
+        found = {name: getattr(form, name) for name in ("chains", "transformation", "injection", "feedthrough")}
         found |= {"coordinates": coordinates, "region": whole_region(form.region, system)}
     derivation = Derivation(titled("The observer normal form of", system), (answer.statement,), tuple(steps))
     return NormalForm(

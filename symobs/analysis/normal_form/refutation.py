@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+from functools import cached_property
 
 from symobs.analysis.derivation import Text, ad_name, at_values, lie_name, named, numbers, say
 from symobs.analysis.normal_form import explanation
@@ -19,9 +20,13 @@ class Refutation:
 
     def __init__(self, plant: Plant, ledger: Ledger) -> None:
         self._plant, self._ledger = plant, ledger
-        self._screen: Screen | None = None
-        with contextlib.suppress(UndecidedError):
-            self._screen = Screen(plant)
+
+    @cached_property
+    def _screen(self) -> Screen | None:
+        try:
+            return Screen(self._plant)
+        except UndecidedError:
+            return None
 
     def by_ranks(self) -> bool:
         screen, quick = self._screen, self._ledger.quick
