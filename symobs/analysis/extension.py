@@ -116,7 +116,7 @@ def checked_orders(orders: Sequence[int], system: System) -> Orders:
 
 def extended(plant: Plant, orders: Orders) -> System:
     system, names = plant.system, Names(all_symbols(plant.system))
-    filters = names.numbered(sum(orders), "w", "nu", "rho")
+    filters = names.numbered(sum(orders), "w", "phi", "mu")
     rates, readings, unused = [], [], iter(filters)
     for reading, part, order in zip(system.h, plant.feedthrough, orders, strict=True):
         signal = plant.field.expression(plant.field.convert(reading) - part) if part and order else reading
@@ -128,7 +128,7 @@ def extended(plant: Plant, orders: Orders) -> System:
         (*system.states, *filters),
         (*system.f, *rates),
         readings,
-        outputs=names.numbered(len(readings), "v", "upsilon", "sigma"),
+        outputs=names.numbered(len(readings), "v", "sigma", "kappa"),
         **{
             name: getattr(system, name)
             for name in ("inputs", "parameters", "values", "assumptions", "name", "initial", "at")
