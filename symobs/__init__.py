@@ -20,16 +20,22 @@ if TYPE_CHECKING:
     from symobs.algebra.calculus import lie_bracket as lie_bracket
     from symobs.algebra.calculus import lie_derivative as lie_derivative
     from symobs.algebra.calculus import lie_derivative_of_form as lie_derivative_of_form
+    from symobs.algebra.traces import trace_gradient as trace_gradient
     from symobs.analysis.check import Check as Check
     from symobs.analysis.check import check as check
     from symobs.analysis.extension import Extension as Extension
     from symobs.analysis.extension import dynamic_extension as dynamic_extension
+    from symobs.analysis.linear.discretisation import Discretisation as Discretisation
+    from symobs.analysis.linear.discretisation import discretise as discretise
+    from symobs.analysis.linear.model import linearise as linearise
     from symobs.analysis.normal_form.decision import NormalForm as NormalForm
     from symobs.analysis.normal_form.decision import normal_form as normal_form
     from symobs.analysis.observability.result import Observability as Observability
     from symobs.analysis.observability.result import observability as observability
     from symobs.analysis.observability.sensors import Sensors as Sensors
     from symobs.analysis.observability.sensors import sensors as sensors
+    from symobs.analysis.riccati.solution import Riccati as Riccati
+    from symobs.analysis.riccati.solution import solve_riccati as solve_riccati
     from symobs.errors import DesignError as DesignError
     from symobs.errors import InputError as InputError
     from symobs.errors import ModelError as ModelError
@@ -39,7 +45,9 @@ if TYPE_CHECKING:
     from symobs.model.reader import load as load
     from symobs.model.reader import parse as parse
     from symobs.model.system import System as System
-    from symobs.numeric.simulation import Run as Run
+    from symobs.numeric.ensemble import MonteCarlo as MonteCarlo
+    from symobs.numeric.ensemble import monte_carlo as monte_carlo
+    from symobs.numeric.run import Run as Run
     from symobs.numeric.simulation import simulate as simulate
     from symobs.observers.design import design as design
     from symobs.observers.observer import Observer as Observer
@@ -64,10 +72,16 @@ _EXPORTS = {
     "analysis.observability.sensors": "Sensors sensors",
     "analysis.normal_form.decision": "NormalForm normal_form",
     "analysis.extension": "Extension dynamic_extension",
+    "algebra.traces": "trace_gradient",
+    "analysis.linear.model": "linearise",
+    "analysis.linear.discretisation": "Discretisation discretise",
+    "analysis.riccati.solution": "Riccati solve_riccati",
     "analysis.check": "Check check",
     "observers.observer": "Observer",
     "observers.design": "design",
-    "numeric.simulation": "Run simulate",
+    "numeric.run": "Run",
+    "numeric.simulation": "simulate",
+    "numeric.ensemble": "MonteCarlo monte_carlo",
     "render.latex": "derive",
     "render.code": "codegen",
     "render.plot": "plot",

@@ -16,7 +16,12 @@ def pdflatex():
 
 
 @pytest.fixture(scope="session")
-def published_models():
-    """The folder of published models, which are not part of this repository."""
+def benchmark_data():
+    """The folder of published models and problems, which are not part of this repository."""
     folder = os.environ.get("SYMOBS_BENCHMARK_DATA")
-    return Path(folder, "models") if folder else _missing("SYMOBS_BENCHMARK_DATA is not set")
+    return Path(folder) if folder else _missing("SYMOBS_BENCHMARK_DATA is not set")
+
+
+@pytest.fixture(scope="session")
+def published_models(benchmark_data):
+    return benchmark_data / "models"

@@ -4,6 +4,7 @@ import itertools
 import random
 from pathlib import Path
 
+import numpy as np
 import sympy as sp
 
 import symobs
@@ -107,3 +108,30 @@ def assert_is_normal_form(form, offset=0):
         measured = at(system.h) - at(form.feedthrough)
         assert all(abs(measured[j] - at(z)[end - 1]) < 1e-20 for j, end in enumerate(ends) if form.chains[j])
         assert abs(at(jacobian).det(method="lu")) > 1e-12
+
+
+def floats(matrix):
+    return np.array(sp.Matrix(matrix).evalf(20).tolist(), dtype=float)
+
+
+def linear(a, c, b=None, **fields):
+    x, u = sp.Matrix(sp.symbols(f"x1:{a.rows + 1}")), sp.symbols(f"u1:{1 if b is None else b.cols + 1}")
+    return symobs.System(x, a * x if b is None else a * x + b * sp.Matrix(u), c * x, inputs=u, **fields)
+
+
+def random_pair(generator, size, outputs, hidden=0):
+    """An observable pair of this size with `hidden` stable modes that no output sees, in mixed coordinates."""
+
+    def matrix(rows, columns):
+        return sp.Matrix(rows, columns, lambda *_: generator.randint(-3, 3))
+
+    while True:
+        a, c, change = matrix(size, size), matrix(outputs, size), matrix(size + hidden, size + hidden)
+        if sp.Matrix.vstack(*(c * a**k for k in range(size))).rank() == size and change.det():
+            break
+    if not hidden:
+        return a, c, []
+    modes = [-sp.Rational(generator.randint(1, 3), 4) for _ in range(hidden)]
+    whole = sp.diag(a, *modes)
+    whole[size:, :size] = matrix(hidden, size)
+    return change.inv() * whole * change, c.row_join(sp.zeros(outputs, hidden)) * change, modes

@@ -76,6 +76,20 @@ class Domain:
                 return sign
         return None
 
+    def weak_sign(self, expression: sp.Expr) -> int | None:
+        """1 or -1 where the expression is seen to have that sign wherever it is defined and not zero, else None."""
+        return self.sign(expression) or next((s for s in (1, -1) if self._is_nonnegative(s * expression)), None)
+
+    def _is_nonnegative(self, expression: sp.Expr) -> bool:
+        """It also sees sums such as r (a² − 2a + 1) + q, whose squares show once the signed symbols are collected."""
+        known = self.for_sympy(expression)
+        if known.is_nonnegative:
+            return True
+        signed = sorted((symbol for symbol in known.free_symbols if symbol.is_nonnegative), key=str)
+        if not signed or len(known.args) > _MOST_TERMS_SIGNED or not known.is_polynomial():
+            return False
+        return all(sp.factor(coefficient).is_nonnegative for coefficient in sp.Poly(known, *signed).coeffs())
+
     def _is_positive(self, expression: sp.Expr) -> bool:
         if len(expression.args) > _MOST_TERMS_SIGNED or (expression.is_Symbol and not self.assumptions):
             return False

@@ -143,7 +143,7 @@ class Ring:
 
     def quotient(self, top: Polynomial, bottom: Polynomial) -> Fraction:
         """top / bottom in lowest terms."""
-        best = self._cancelled(top, bottom)
+        best = self.cancelled(top, bottom)
         if not self._quadratic or best.denominator.is_one():
             return best
         # A common factor can hide behind a relation, as in (1 - sin²)/cos. Clearing the root from one side
@@ -157,13 +157,13 @@ class Ring:
                         self.multiply(best.numerator, conjugate),
                         self.multiply(best.denominator, conjugate),
                     )
-                    other = best if scaled[1].is_zero() else self._cancelled(*scaled)
+                    other = best if scaled[1].is_zero() else self.cancelled(*scaled)
                     # With tied roots, as in √6 − √2·√3, the conjugate can be the zero function.
                     if _complexity(other) < _complexity(best) and self.is_proved_nonzero(conjugate):
                         best = other
         return best
 
-    def _cancelled(self, top: Polynomial, bottom: Polynomial) -> Fraction:
+    def cancelled(self, top: Polynomial, bottom: Polynomial) -> Fraction:
         if bottom.is_zero():
             raise ZeroDivisionError
         if not bottom.is_constant():

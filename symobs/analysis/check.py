@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from symobs.analysis.derivation import Derivation, Text, Verbatim, say
 from symobs.analysis.extension import Extension, extension_of
 from symobs.analysis.given_values import for_given_values
+from symobs.analysis.linear.methods import linear_methods
 from symobs.analysis.model_step import titled
 from symobs.analysis.normal_form.decision import NormalForm, PlainForms
 from symobs.analysis.observability.result import Observability, observability
@@ -63,6 +64,10 @@ def check(
     derivation = Derivation(titled("Observers for", system), summary, (opening, *steps, *later))
     forms = {"normal-form": for_given_values(plain), "extension": for_given_values(extension).form}
     methods = tuple(name for name, form in forms.items() if form is not None and design_obstacle(system, form) is None)
+    try:
+        methods += deadline.run("testing the linear methods", lambda: linear_methods(system))
+    except UndecidedError as error:
+        timed_out = timed_out or isinstance(error, TimeLimitError)
     timed_out = timed_out or plain.timed_out or extension.timed_out
     return Check(
         system, observed, plain, _output_transformation(unfiltered.generic), extension, methods, timed_out, derivation

@@ -6,17 +6,20 @@ import itertools
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Any
 
 import sympy as sp
 
 from symobs.algebra.field import Field, Vector
 from symobs.algebra.ring import Fraction
+from symobs.model.names import counted
 from symobs.model.writer import number_text, text
 
 # Intermediate results above this many terms are described by their size. Final ones are always whole.
 MOST_TERMS_SHOWN = 120
 _MOST_NAMED = 45
 _LONGEST_RUN = 8
+_LONGEST_CONDITION = 80
 
 _PLAIN = {
     **{
@@ -37,6 +40,14 @@ _PLAIN = {
         r"\cdot": "·",
         r"\varphi": "φ",
         r"\chi": "χ",
+        r"\kappa": "κ",
+        r"\lambda": "λ",
+        r"\rho": "ρ",
+        r"\sigma": "σ",
+        r"\Lambda": "Λ",
+        r"\Phi": "Φ",
+        r"\Psi": "Ψ",
+        r"\|": "‖",
         r"\,": " ",
         r"\ ": " ",
     },
@@ -129,12 +140,36 @@ def series(items: Iterable[str | sp.Basic | Text], last: str = " and ", whole: b
     return say(*parts)
 
 
+def provided(conditions: Iterable[sp.Rel]) -> Text:
+    """The conditions that a sentence has room for, and a count of the others."""
+    short, long = sp.sift(conditions, lambda condition: len(text(condition)) <= _LONGEST_CONDITION, binary=True)
+    return series(
+        [
+            *short,
+            *(
+                [f"{counted(len(long), 'longer condition')} in its 'region' hold{'s' * (len(long) == 1)}"]
+                if long
+                else []
+            ),
+        ]
+    )
+
+
 def at_values(values: Iterable[tuple[sp.Symbol, sp.Expr]], whole: bool = False) -> Text:
     return series((sp.Eq(symbol, value, evaluate=False) for symbol, value in values), ", ", whole)
 
 
 def named(latex: str, right: sp.Basic, relation: str = "=") -> Equation:
     return Equation(Notation(latex), right, relation)
+
+
+def about(latex: str, values: Any) -> Equation:
+    """A matrix of numbers, to the six digits that a page shows."""
+    return named(latex, rounded(values), "≈")
+
+
+def rounded(values: Any) -> sp.ImmutableMatrix:
+    return sp.ImmutableMatrix([[sp.Float(f"{float(value):.6g}", 17) for value in row] for row in values.tolist()])
 
 
 def numbers(values: Iterable[int]) -> str:
@@ -173,6 +208,8 @@ def plain(part: str | Verbatim | sp.Basic) -> str:
         return re.sub(r"\$(.*?)\$", lambda match: _plain_mathematics(match[1]), part)
     if isinstance(part, sp.Eq) and part.rhs.is_number:
         return f"{plain(part.lhs)} = {number_text(part.rhs)}"
+    if isinstance(part, sp.Expr) and part.is_number and (part.has(sp.I) or (part.is_Rational and part.q % 5 == 0)):
+        return number_text(part)
     if isinstance(part, sp.MatrixBase) and part.cols == 1:
         return f"({', '.join(map(plain, part))})"
     if isinstance(part, Rate | Next):
@@ -181,6 +218,7 @@ def plain(part: str | Verbatim | sp.Basic) -> str:
 
 
 def _plain_mathematics(latex: str) -> str:
+    latex = re.sub(r"\\hat (\w)", r"\1_hat", latex.replace(r"^{\mathsf{T}}", "ᵀ"))
     latex = re.sub(r"\\dot (\w)", r"\1'", latex.replace(r"\partial ", "∂"))
     words = re.sub(r"\\[a-zA-Z]+|\\.", lambda match: _PLAIN.get(match[0], match[0][1:]), latex)
     return re.sub(r"([_^])\{([^{}]*[-+,][^{}]*)\}", r"\1(\2)", words).replace("{", "").replace("}", "")

@@ -23,6 +23,7 @@ _COMMANDS = {
     "codegen": "a standalone observer",
 }
 _DESIGNING = ("report", "design", "derive", "simulate", "codegen")
+_NOISES = ("both", "process", "measurement", "none")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -62,8 +63,22 @@ def _add_command(commands: argparse._SubParsersAction[_Parser], name: str) -> No
     if name == "codegen":
         add("--lang", default="python", help="the language: python")
     if name in _DESIGNING:
-        add("--method", default="auto", metavar="M", help="auto (default), normal-form or extension")
+        add(
+            "--method",
+            default="auto",
+            metavar="M",
+            help="auto (default), normal-form, extension, luenberger, reduced or kalman",
+        )
         add("--poles", metavar="LIST", help="the poles of the error, such as -2,-1+1j,-1-1j")
+        add("--linearise", "--linearize", action="store_true", help="design for the tangent at the model's 'at' point")
+        add("--discretise", "--discretize", metavar="T", help="sample the linear model every T, and design for that")
+        add("--gain", metavar="MATRIX", help="luenberger: your own L, such as '[4; 3]'")
+        add("--error-matrix", metavar="MATRIX", help="luenberger: the F of the general observer, T A - F T = L C")
+        for flag, value, meaning in (
+            ("--steady-state", True, "a constant gain"),
+            ("--time-varying", False, "a gain that varies, from P0"),
+        ):
+            add(flag, dest="steady_state", action="store_const", const=value, help=f"kalman: {meaning}")
     if name in (*_DESIGNING, "check"):
         add(
             "--orders",
@@ -75,6 +90,15 @@ def _add_command(commands: argparse._SubParsersAction[_Parser], name: str) -> No
     if name in ("report", "simulate"):
         add("--t-end", type=float, metavar="T", help="the end of the run")
         add("--signal", action="append", metavar="u=EXPR", help="an input, as an expression in t")
+        add(
+            "--noise",
+            nargs="?",
+            const="both",
+            choices=_NOISES,
+            metavar="KIND",
+            help="add the model's noise: both (default), process, measurement or none",
+        )
+        add("--seed", type=int, metavar="N", help="add noise from this seed (default: 0)")
     if name in ("report", "simulate", "codegen"):
         add("--initial", action="append", metavar="x=VALUE", help="the plant's initial state")
         add("--estimate", action="append", metavar="x=VALUE", help="the initial estimate")
@@ -83,6 +107,8 @@ def _add_command(commands: argparse._SubParsersAction[_Parser], name: str) -> No
         add("--plot", metavar="F", help="write the plot: .png, .pdf or .svg")
         add("--rtol", type=float, default=1e-8, help="the relative tolerance (default: %(default)g)")
         add("--atol", type=float, default=1e-10, help="the absolute tolerance (default: %(default)g)")
+        add("--noise-step", type=float, metavar="H", help="how long continuous noise is held (default: chosen)")
+        add("--runs", type=int, metavar="N", help="compare the error's covariance over N noisy runs with P(t)")
         add("--plant-only", action="store_true", help="run the plant without an observer")
     add("--set", action="append", metavar="a=VALUE", help="give a parameter a value")
     add("--json", action="store_true", help="print one JSON object")
@@ -113,9 +139,14 @@ def _with_poles_joined(arguments: Sequence[str]) -> list[str]:
     """argparse would take -2,-3 for an option. The poles may also be separate words, as in --poles -2 -3."""
     joined: list[str] = []
     is_open = False
-    for argument in arguments:
+    for argument, following in zip(arguments, [*arguments[1:], ""], strict=False):
         is_pole = argument.lstrip("+-")[:1] in tuple("0123456789.") and not argument.endswith(".sys")
-        if joined[-1:] == ["--poles"] and not argument.startswith("--"):
+        if argument == "--noise" and following.endswith(".sys"):
+            joined.append("--noise=both")
+            is_open = False
+        elif joined[-1:] in (["--gain"], ["--error-matrix"]) and not argument.startswith("--"):
+            joined[-1] += f"={argument}"
+        elif joined[-1:] == ["--poles"] and not argument.startswith("--"):
             joined[-1], is_open = f"--poles={argument}", True
         elif is_open and (is_pole or joined[-1].endswith(",")):
             joined[-1] = f"{joined[-1].rstrip(',')},{argument}"

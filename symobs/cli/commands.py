@@ -15,12 +15,15 @@ from symobs.errors import DesignError, InputError
 from symobs.files import write_files
 from symobs.limits import Deadline
 from symobs.model.options import overridden, read_bindings
+from symobs.model.reader import located
 from symobs.model.system import System
+from symobs.model.validation import Fault
 from symobs.numeric.simulation import time_grid
-from symobs.observers.design import Request
 from symobs.observers.observer import Observer
-from symobs.render import records, terminal
+from symobs.observers.request import Options
+from symobs.render import observer_text, records, terminal
 from symobs.render.code import require_language
+from symobs.render.lines import Lines, sentences, wrapped
 from symobs.render.plot import picture, picture_format
 from symobs.render.report import FILES, seconds_to_write
 from symobs.render.table import csv_text
@@ -33,14 +36,17 @@ class Outcome:
     """`failure` says what was asked for and not done, which makes the exit status 1."""
 
     record: records.Record
-    lines: terminal.Lines
+    lines: Lines
     failure: str | None = None
 
 
 def execute(options: Namespace) -> Outcome:
     deadline = Deadline(options.time_limit)
     system = deadline.run("reading the model", lambda: _system(options))
-    return _COMMANDS[options.command](system, options, deadline)
+    try:
+        return _COMMANDS[options.command](system, options, deadline)
+    except Fault as fault:
+        raise located(options.file, fault) from None
 
 
 def _system(options: Namespace) -> System:
@@ -57,8 +63,15 @@ def _system(options: Namespace) -> System:
 
 
 def _observer(system: System, options: Namespace, deadline: Deadline) -> Observer:
-    request = Request.checked(system, options.method, options.poles, options.orders, options.max_filters)
-    return request.observer(request.check(deadline), deadline)
+    return symobs.design(system, options.method, options.poles, time_limit=deadline, **_design_options(options))
+
+
+def _design_options(options: Namespace) -> dict[str, Any]:
+    return {name: getattr(options, name) for name in Options.__annotations__}
+
+
+def _noise(options: Namespace) -> dict[str, Any]:
+    return {"noise": False if options.noise == "none" else options.noise, "seed": options.seed}
 
 
 def _require_distinct(options: Namespace, *paths: str | Path | None) -> None:
@@ -121,7 +134,7 @@ def _check(system: System, options: Namespace, deadline: Deadline) -> Outcome:
 
 def _design(system: System, options: Namespace, deadline: Deadline) -> Outcome:
     observer = _observer(system, options, deadline)
-    return Outcome(records.observer_record(observer), terminal.observer_lines(observer))
+    return Outcome(records.observer_record(observer), observer_text.observer_lines(observer))
 
 
 def _derive(system: System, options: Namespace, deadline: Deadline) -> Outcome:
@@ -138,7 +151,7 @@ def _derive(system: System, options: Namespace, deadline: Deadline) -> Outcome:
     record = {"method": method, "summary": summary}
     if options.output is None:
         return Outcome(record | {"latex": latex, "files": []}, latex.splitlines(), failure)
-    lines = [line for sentence in summary for line in terminal.wrapped(sentence)]
+    lines = [line for sentence in summary for line in wrapped(sentence)]
     return _written(Outcome(record, lines, failure), {Path(options.output): latex})
 
 
@@ -152,14 +165,25 @@ def _simulate(system: System, options: Namespace, deadline: Deadline) -> Outcome
         observer = None if options.plant_only else _observer(system, options, deadline)
     except DesignError as error:
         raise DesignError(f"{error} To run the plant alone, add --plant-only.", error.evidence) from None
-    run = symobs.simulate(observer or system, t_end, rtol=options.rtol, atol=options.atol, time_limit=deadline)
+    settings = {"rtol": options.rtol, "atol": options.atol, "noise_step": options.noise_step, **_noise(options)}
+    run: symobs.Run | symobs.MonteCarlo
+    if options.runs is None:
+        run = symobs.simulate(observer or system, t_end, time_limit=deadline, **settings)
+        failure = f"{run.message} {MORE_TIME}" if run.status == "time-limit" else None
+        outcome = Outcome(
+            records.run_record(run), [f"{system.name}: {run.status}", *observer_text.run_lines(run)], failure
+        )
+    elif observer is None or options.noise == "none":
+        raise InputError("--runs measures an observer's error under noise. Leave out --plant-only and --noise none.")
+    else:
+        settings = {name: value for name, value in settings.items() if value is not None}
+        run = symobs.monte_carlo(observer, options.runs, t_end, time_limit=deadline, **settings)
+        outcome = Outcome(records.monte_carlo_record(run), observer_text.monte_carlo_lines(run))
     files: dict[Path, str | bytes] = {Path(options.csv): csv_text(run)} if options.csv else {}
     if options.plot:
         files[Path(options.plot)] = picture(symobs.plot(run), Path(options.plot))
-    notes = [line for note in (observer.notes if observer else ()) for line in terminal.wrapped(note, "  ")]
-    lines = [f"{system.name}: {run.status}", *terminal.run_lines(run), *notes]
-    failure = f"{run.message} {MORE_TIME}" if run.status == "time-limit" else None
-    return _written(Outcome(records.run_record(run), lines, failure), files)
+    outcome.lines.extend(sentences(observer.notes if observer else ()))
+    return _written(outcome, files)
 
 
 def _codegen(system: System, options: Namespace, deadline: Deadline) -> Outcome:
@@ -171,18 +195,21 @@ def _codegen(system: System, options: Namespace, deadline: Deadline) -> Outcome:
     files = {Path(options.output, name): source for name, source in sources.items()}
     _require_distinct(options, *files)
     lines = [f"{system.name}: a standalone observer, by the method {observer.method}"]
-    lines += [line for note in observer.notes for line in terminal.wrapped(note, "  ")]
+    lines += sentences(observer.notes)
     return _written(Outcome({"method": observer.method, "lang": options.lang, "notes": observer.notes}, lines), files)
 
 
 def _report(system: System, options: Namespace, deadline: Deadline) -> Outcome:
     _require_distinct(options, *(Path(options.output, name) for name in FILES))
     found = symobs.report(
-        *(system, options.output, options.method, options.poles),
-        orders=options.orders,
-        max_filters=options.max_filters,
+        system,
+        options.output,
+        options.method,
+        options.poles,
         t_end=options.t_end,
         time_limit=deadline,
+        **_noise(options),
+        **_design_options(options),
     )
     observer, run, notes = found.observer, found.run, list(found.notes)
     record = {
@@ -195,9 +222,9 @@ def _report(system: System, options: Namespace, deadline: Deadline) -> Outcome:
     if run is not None and run.status == "time-limit":
         failure = f"{run.message} {MORE_TIME}"
     lines = terminal.check_lines(found.check)
-    lines += terminal.observer_section(observer) if observer else []
-    lines += ["", "Simulation", *terminal.run_lines(run)] if run else []
-    lines += [line for note in notes for line in ("", *terminal.wrapped(note))]
+    lines += observer_text.observer_section(observer) if observer else []
+    lines += ["", "Simulation", *observer_text.run_lines(run)] if run else []
+    lines += [line for note in notes for line in ("", *wrapped(note))]
     return _with_files(Outcome(record, lines, failure), found.files)
 
 

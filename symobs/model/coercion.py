@@ -30,7 +30,7 @@ def exact(value: Any, role: str, complex_allowed: bool = False) -> sp.Expr:
     others = [node for node in _distinct_nodes(value) if not _is_polynomial_node(node)]
     if not others:
         return value
-    decimals = {n: sp.Rational(*Decimal(repr(float(n))).as_integer_ratio()) for n in others if n.is_Float}
+    decimals = {n: decimal(float(n)) for n in others if n.is_Float}
     value = with_kept_functions(value.xreplace(decimals))
     if is_undefined(value.xreplace({sp.I: sp.Dummy()}) if complex_allowed else value):
         raise ModelError(f"There is no finite real value for {value} in {role}. Correct the expression.")
@@ -39,6 +39,11 @@ def exact(value: Any, role: str, complex_allowed: bool = False) -> sp.Expr:
             hint = f"Use plain symbols and the functions {', '.join(KEPT.values())}."
             raise ModelError(f"{node} in {role} is not part of the model language. {hint}")
     return value
+
+
+def decimal(number: float) -> sp.Rational:
+    """The decimal that the float prints as."""
+    return sp.Rational(*Decimal(repr(number)).as_integer_ratio())
 
 
 def _distinct_nodes(expression: sp.Expr) -> list[sp.Basic]:
@@ -95,8 +100,9 @@ def _mapping(mapping: Any, role: str) -> Mapping[Any, Any]:
     return mapping
 
 
-def _matrix(value: Any, role: str) -> sp.ImmutableMatrix:
-    rows = [expressions(row, role) for row in as_sequence(value.tolist() if hasattr(value, "tolist") else value)]
+def matrix(value: Any, role: str, complex_allowed: bool = False) -> sp.ImmutableMatrix:
+    listing = as_sequence(value.tolist() if hasattr(value, "tolist") else value)
+    rows = [expressions(row, role, complex_allowed) for row in listing]
     if len({len(row) for row in rows}) != 1:
         raise ModelError(f"The rows of {role} differ in length. Make them equal.")
     return sp.ImmutableMatrix(rows)
@@ -126,7 +132,7 @@ def normalised_fields(system: System) -> dict[str, Any]:
         "sample_time": None if system.sample_time is None else exact(system.sample_time, "the sample time"),
     }
     for name in ("noise", "cost"):
-        fields[name] = {key: _matrix(value, key) for key, value in _mapping(getattr(system, name), name).items()}
+        fields[name] = {key: matrix(value, key) for key, value in _mapping(getattr(system, name), name).items()}
     mappings = {
         name: _mapping(getattr(system, name), name) for name in ("values", "initial", "at", "signals", "estimate")
     }

@@ -9,11 +9,13 @@ from typing import Any
 import sympy as sp
 
 from symobs.errors import InputError, ModelError
+from symobs.model.coercion import matrix
 from symobs.model.expressions import Evaluator, as_matrix
 from symobs.model.scope import Scope
 from symobs.model.source import Source
 from symobs.model.syntax import parse_statements
 from symobs.model.system import System, all_symbols
+from symobs.model.validation import symbols_in
 
 
 def read_poles(text: str, system: System, origin: str) -> list[sp.Expr]:
@@ -38,6 +40,30 @@ def read_expressions(text: str, symbols: Iterable[sp.Symbol], origin: str) -> li
         return [evaluator.scalar(item) for item in items]
     except ModelError as error:
         raise InputError(f"The {origin} are expressions, separated by commas, not '{text}'. {error.message}") from None
+
+
+def read_argument(given: Any, system: System, role: str, complex_allowed: bool = False) -> sp.ImmutableMatrix:
+    """A number, an expression or a matrix that a caller gives, also as text such as "[1 0; 0 a]".
+
+    A flat list is a column. A symbol stands for the system's own of that name.
+    """
+    if isinstance(given, str):
+        try:
+            evaluator, items = _statement("poles", given, all_symbols(system), role)
+            given = as_matrix(evaluator.value(items[0])) if len(items) == 1 else list(map(evaluator.scalar, items))
+        except ModelError as error:
+            raise InputError(f"Cannot read '{given}' as {role}. {error.message}") from None
+    found, known = matrix(given, role, complex_allowed), {symbol.name: symbol for symbol in all_symbols(system)}
+    found = found.xreplace({symbol: known.get(symbol.name, symbol) for symbol in found.free_symbols})
+    for symbol in found.free_symbols & (set(known.values()) - set(system.parameters)):
+        raise InputError(f"{role.capitalize()} depends on '{symbol}', but may use only numbers and parameters.")
+    return found
+
+
+def with_symbols_of(system: System, part: Any) -> System:
+    """The system with each new symbol in the expressions as a parameter."""
+    new = sorted(symbols_in(part) - set(all_symbols(system)), key=str)
+    return dataclasses.replace(system, parameters=(*system.parameters, *new)) if new else system
 
 
 def _statement(keyword: str, text: str, symbols: Iterable[sp.Symbol], origin: str) -> tuple[Evaluator, list[Any]]:

@@ -40,6 +40,16 @@ def parse(text: str) -> System:
     return _read(Source.of_text(text, "<text>"), "system")
 
 
+def located(path: str | os.PathLike[str], fault: Fault) -> ModelError:
+    """The fault at its line in the file, for one that shows only when a method comes to use that part."""
+    try:
+        reader = _Reader(Source.of_file(as_path(path)))
+        reader.system("system")
+    except InputError:  # the file has changed, or was a pipe
+        return fault
+    return reader.located(fault)
+
+
 def _read(source: Source, name: str) -> System:
     try:
         return _Reader(source).system(name)
@@ -98,10 +108,11 @@ class _Reader:
         except ModelError as error:
             if error.file is not None:
                 raise
-            place = self._places.get(error.subject) if isinstance(error, Fault) else None
-            if place is None:
-                raise self._source.error_at(1, 1, error.message) from None
-            raise self._source.error(place, error.message) from None
+            raise self.located(error) from None
+
+    def located(self, error: ModelError) -> ModelError:
+        place = self._places.get(error.subject) if isinstance(error, Fault) else None
+        return self._source.error_at(1, 1, error.message) if place is None else self._source.error(place, error.message)
 
     def _items(self, keyword: str) -> list[Any]:
         return [item for statement in self._statements[keyword] for item in statement.children]

@@ -26,7 +26,7 @@ class Fault(ModelError):
     subject: tuple[str, object]
 
 
-def _fault(field: str, key: object, message: str) -> Fault:
+def fault(field: str, key: object, message: str) -> Fault:
     fault = Fault(message)
     fault.subject = (field, key)
     return fault
@@ -67,7 +67,7 @@ def resolved_values(system: System) -> dict[sp.Symbol, sp.Expr]:
             pending = circular
             break
         values = {key: substitute(value, values) for key, value in values.items()}
-    raise _fault("values", pending[0], f"The value of {pending[0]} refers to itself. Give it a number.")
+    raise fault("values", pending[0], f"The value of {pending[0]} refers to itself. Give it a number.")
 
 
 def validate(system: System) -> None:
@@ -121,23 +121,23 @@ def _check_dependencies(system: System) -> None:
                 kinds = "states, inputs, parameters and t" if allowed is anything else "numbers and parameters"
                 kinds = "t, numbers and parameters" if allowed is timed else kinds
                 message = f"{words.format(key)} depends on '{strangers[0]}', but may use only the model's {kinds}."
-                raise _fault(field, key, message)
+                raise fault(field, key, message)
 
 
 def _check_values(system: System) -> None:
     values = resolved_values(system)
     for parameter, value in values.items():
         if is_undefined(value):
-            raise _fault("values", parameter, f"The value of {parameter} is not a finite real number. Change it.")
+            raise fault("values", parameter, f"The value of {parameter} is not a finite real number. Change it.")
     for relation in system.assumptions:
         if is_false(relation, values):
             given = ", ".join(f"{key} = {text(values[key])}" for key in values if relation.has(key))
             message = f"The assumption {text(relation)} fails{given and ' for '}{given}. Change one of them."
-            raise _fault("assumptions", relation, message)
+            raise fault("assumptions", relation, message)
         point = {symbol: substitute(value, values) for symbol, value in system.at.items() if relation.has(symbol)}
         if point and is_false(relation, values | point):
             message = f"The point given by 'at' lies outside the assumption {text(relation)}. Change one of them."
-            raise _fault("at", next(iter(point)), message)
+            raise fault("at", next(iter(point)), message)
 
 
 def is_false(relation: sp.Rel, values: Mapping[sp.Symbol, sp.Expr]) -> bool:
@@ -156,11 +156,11 @@ def _check_matrices(system: System) -> None:
     for field, expected in shapes.items():
         for key, matrix in getattr(system, field).items():
             if key not in expected:
-                raise _fault(field, key, f"There is no {field} matrix '{key}'. Use {', '.join(expected)}.")
+                raise fault(field, key, f"There is no {field} matrix '{key}'. Use {', '.join(expected)}.")
             if matrix.shape != expected[key]:
                 name = key if field == "noise" else f"The cost of the {key}"
                 message = "{} must be {}×{} for this model, but is {}×{}.".format(name, *expected[key], *matrix.shape)
-                raise _fault(field, key, f"{message} Write all of it, for instance with diag or eye.")
+                raise fault(field, key, f"{message} Write all of it, for instance with diag or eye.")
     if len(system.cost) == 1:
         raise ModelError("A cost needs weights for both 'states' and 'inputs'.")
 
@@ -168,18 +168,18 @@ def _check_matrices(system: System) -> None:
 def _check_timing(system: System) -> None:
     values = resolved_values(system)
     if system.sample_time is not None and substitute(system.sample_time, values).is_nonpositive:
-        raise _fault("sample_time", None, "The sample time must be positive.")
+        raise fault("sample_time", None, "The sample time must be positive.")
     sampling = system.sampling
     if sampling is None:
         return
     if system.is_discrete:
-        raise _fault("sampling", None, "'sample' describes readings of a continuous plant. Remove it here.")
+        raise fault("sampling", None, "'sample' describes readings of a continuous plant. Remove it here.")
     if len(sampling.times) != len(sampling.groups) or not all(
         output in system.outputs for group in sampling.groups for output in group
     ):
-        raise _fault("sampling", None, "Each group needs one time, and holds outputs of the model.")
+        raise fault("sampling", None, "Each group needs one time, and holds outputs of the model.")
     moments = [substitute(moment, values) for moment in (*sampling.times, sampling.frame)]
     gaps = [later - earlier for earlier, later in itertools.pairwise(moments)]
     if moments[0].is_negative or any(gap.is_nonpositive for gap in gaps):
         message = "The readings must come at rising times from 0 on, all before the end of the frame."
-        raise _fault("sampling", None, f"{message} A delay must be shorter than the spacing.")
+        raise fault("sampling", None, f"{message} A delay must be shorter than the spacing.")

@@ -24,8 +24,18 @@ class _Printer(StrPrinter):
     def _print_Pow(self, power: sp.Pow, rational: bool = False) -> str:
         return super()._print_Pow(power, rational).replace("**", "^")
 
+    def _print_Float(self, number: sp.Float) -> str:
+        return repr(float(number)).removesuffix(".0")
+
+    def _print_Rational(self, number: sp.Rational) -> str:
+        return long_decimal(number) or super()._print_Rational(number)
+
     def _print_Mul(self, product: sp.Mul) -> str:
         coefficient, rest = product.as_coeff_Mul()
+        if digits := long_decimal(coefficient):
+            factors = self._print(rest)
+            is_plain = rest.is_Symbol or rest.is_Function
+            return f"{digits}*{factors}" if is_plain else f"{digits}*({factors})"
         factors = sp.Mul.make_args(rest)
         first = next((factor for factor in rest.as_ordered_factors() if not _is_divisor(factor)), None)
         below = [factor for factor in factors if _is_divisor(factor)]
@@ -76,6 +86,13 @@ class _Printer(StrPrinter):
 
 def _is_divisor(factor: sp.Expr) -> bool:
     return bool(factor.is_Pow and factor.exp.as_coeff_Mul()[0].is_negative)
+
+
+def long_decimal(value: sp.Expr) -> str:
+    """The exact decimal of a rational that came from a float, and is illegible as a fraction; or nothing."""
+    if not value.is_Rational or value.q < 10**6 or abs(value.p) < 10**5 or 10**400 % value.q:
+        return ""
+    return format(Context(prec=900).divide(Decimal(value.p), Decimal(value.q)), "g")
 
 
 def _decimal(value: sp.Expr) -> str:

@@ -16,16 +16,20 @@ _NUMPY_NAMES |= {f"a{name}": f"arc{name}" for name in ("sin", "cos", "tan", "sin
 _LARGEST_EXACT_INTEGER = 2**53
 
 
+def as_float(number: sp.Rational) -> float:
+    try:
+        return float(number.p / number.q)
+    except OverflowError:
+        raise InputError(f"The number {sp.Float(number, 3)} is too large for floats. Rescale it.") from None
+
+
 class _Printer(StrPrinter):
     """Symbols print as their names, so the caller must first replace a user's symbols with safe ones."""
 
     def _print_Rational(self, number: sp.Rational) -> str:
         if max(abs(number.p), number.q) < _LARGEST_EXACT_INTEGER:
             return f"{number.p}.0" if number.q == 1 else f"{number.p}.0/{number.q}.0"
-        try:
-            return repr(number.p / number.q)
-        except OverflowError:
-            raise InputError(f"The number {sp.Float(number, 3)} is too large for floats. Rescale it.") from None
+        return repr(as_float(number))
 
     _print_Integer = _print_Zero = _print_Rational
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -14,12 +15,20 @@ from symobs.model.functions import substitute
 from symobs.model.names import listed
 from symobs.model.system import System
 from symobs.model.validation import is_false, resolved_values, symbols_in
-from symobs.model.writer import text
+from symobs.model.writer import bindings_text, text
 from symobs.observers.observer import Observer
 
 
 def known_values(system: System) -> Point:
     return {parameter: value for parameter, value in resolved_values(system).items() if value.is_number}
+
+
+def with_plant(observer: Observer, plant: System) -> Observer:
+    """The observer beside its plant with other values or signals, unless those are built into it."""
+    before, after = resolved_values(observer.plant), resolved_values(plant)
+    if any(after[name] != before[name] for name in observer.fixed_values):
+        raise InputError(f"The observer was designed for {bindings_text(observer.fixed_values)}. Design it again.")
+    return dataclasses.replace(observer, plant=plant)
 
 
 def require_values(system: System, needed: object) -> Point:
@@ -80,6 +89,10 @@ def _conditions(system: System, observer: Observer | None) -> list[sp.Rel]:
         *restrictions([*system.f, *system.h]),
         *(observer.region if observer else ()),
     ]
+
+
+def is_regular(system: System, observer: Observer | None, point: Point) -> bool:
+    return _meets(_conditions(system, observer), point)
 
 
 def _meets(conditions: Sequence[sp.Rel], point: Point) -> bool:

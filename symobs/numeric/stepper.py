@@ -1,26 +1,36 @@
-"""The Dormand–Prince method of order 8 (DOP853) with its dense output, compiled by numba.
-
-The right-hand side is passed as a native function pointer, so the stepper is compiled once and kept on disk.
-It writes the n rates and, after them, the guards: functions whose change of sign ends the run.
-"""
+"""The Dormand–Prince method of order 8 (DOP853) with its dense output, compiled by numba."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any
 
-import numba
 import numpy as np
-from numba import float64, int64, void
+from numba import float64, int64
 from scipy.integrate import DOP853
 
+from symobs.numeric.covariance import add_riccati, keep_positive
 from symobs.numeric.functions import Array
-
-PAUSED, FINISHED, CROSSED, COLLAPSED = range(4)
-# The places in the `progress` array, which carries a run from one call to the next.
-TIME, STEP, SAMPLE, GUARD = range(4)
-
-RIGHT_HAND_SIDE = void(float64, float64[::1], float64[::1], float64[::1])
+from symobs.numeric.native import (
+    COLLAPSED,
+    CROSSED,
+    FINISHED,
+    FUNCTION,
+    GUARD,
+    INTEGERS,
+    INTERVAL,
+    OUTPUTS,
+    PAUSED,
+    PLANT,
+    SAMPLE,
+    STATES,
+    STEP,
+    TABLE,
+    TIME,
+    VECTOR,
+    crossed_guard,
+    native,
+    row_width,
+)
 
 # Rows 0 to 11 are the stages, row 12 is the new state, and rows 13 to 15 serve the dense output.
 _A = np.zeros((16, 16))
@@ -32,20 +42,20 @@ _EPSILON = float(np.finfo(float).eps)
 _GUARD_SAMPLES = 8
 
 
-def _native(signature: Any = None) -> Callable[[Any], Any]:
-    def compiled(function: Any) -> Any:
-        try:
-            return numba.njit(signature, cache=True, error_model="numpy")(function)
-        except (RuntimeError, OSError):  # there is no place to keep the cache
-            return numba.njit(signature, error_model="numpy")(function)
-
-    return compiled
+@native()
+def _rates(rhs: Any, parameters: Array, t: float, state: Array, layout: Any, guards: int, row: Array) -> None:
+    rhs(t, state, parameters, row)
+    first, n = layout[PLANT], layout[STATES]
+    if n:
+        add_riccati(state[first + n :], row[state.size + guards :], n, layout[OUTPUTS], row[first:])
 
 
-@_native()
+@native()
 def _stages(
     rhs: Any,
     parameters: Array,
+    layout: Any,
+    guards: int,
     t: float,
     h: float,
     state: Array,
@@ -60,19 +70,25 @@ def _stages(
             for earlier in range(stage):
                 total += _A[stage, earlier] * rates[earlier, i]
             work[i] = state[i] + h * total
-        rhs(t + _C[stage] * h, work, parameters, rates[stage])
+        _rates(rhs, parameters, t + _C[stage] * h, work, layout, guards, rates[stage])
 
 
-@_native()
-def _error(h: float, state: Array, new: Array, rates: Array, rtol: float, atol: float, followers: int) -> float:
-    largest = fifth = third = 0.0
+@native()
+def _error(h: float, state: Array, new: Array, rates: Array, rtol: float, atol: float, layout: Any) -> float:
+    n, largest, widest, fifth, third = layout[STATES], 0.0, 1e-280, 0.0, 0.0
+    plain = state.size - n * n
     for i in range(state.size):
         if not (np.isfinite(new[i]) and np.isfinite(rates[12, i])):
             return np.inf
-        largest = max(largest, abs(new[i]))
+        largest, widest = (max(largest, abs(new[i])), widest) if i < plain else (largest, max(widest, abs(new[i])))
     for i in range(state.size):
         scale = atol + rtol * max(abs(state[i]), abs(new[i]))
-        if i >= followers:
+        if i >= plain:
+            # A covariance has squared units, and an entry matters beside the deviations of its row and column.
+            row, column = divmod(i - plain, n)
+            scale = rtol * (atol * widest + np.sqrt(abs(new[plain + row * (n + 1)] * new[plain + column * (n + 1)])))
+            scale += 100 * _EPSILON * h * abs(rates[0, i])
+        elif i >= layout[PLANT]:
             # An observer subtracts signals from each other, and cannot be more exact than they are stored.
             scale += 100 * _EPSILON * largest
         error5 = error3 = 0.0
@@ -84,7 +100,7 @@ def _error(h: float, state: Array, new: Array, rates: Array, rtol: float, atol: 
     return h * fifth / np.sqrt((fifth + 0.01 * third) * state.size) if fifth != 0 else 0.0
 
 
-@_native()
+@native()
 def _interpolate(share: float, h: float, state: Array, new: Array, rates: Array, out: Array) -> None:
     for i in range(state.size):
         change, total = new[i] - state[i], 0.0
@@ -98,22 +114,22 @@ def _interpolate(share: float, h: float, state: Array, new: Array, rates: Array,
         out[i] = state[i] + (total + change) * share
 
 
-@_native()
-def _crossed_guard(values: Array, sides: Array) -> int:
-    for guard in range(sides.size):
-        if values[values.size - sides.size + guard] * sides[guard] < 0:
-            return guard
-    return -1
-
-
-_VECTOR = float64[::1]
-
-
-@_native(
+@native(
     int64(
-        numba.types.FunctionType(RIGHT_HAND_SIDE),
-        *(_VECTOR, _VECTOR, _VECTOR, _VECTOR, _VECTOR, float64[:, ::1]),
-        *(float64, float64, float64, int64, int64),
+        FUNCTION,
+        VECTOR,
+        VECTOR,
+        VECTOR,
+        VECTOR,
+        INTEGERS,
+        VECTOR,
+        TABLE,
+        VECTOR,
+        TABLE,
+        float64,
+        float64,
+        float64,
+        int64,
     )
 )
 def advance(
@@ -122,66 +138,75 @@ def advance(
     state: Array,
     progress: Array,
     sides: Array,
+    layout: Any,
+    ends: Array,
+    held: Array,
     times: Array,
     samples: Array,
     rtol: float,
     atol: float,
     longest_step: float,
-    followers: int,
     attempts: int,
 ) -> int:
-    """Try up to `attempts` steps towards times[-1], filling in `samples`. Updates `state` and `progress`.
+    """Try up to `attempts` steps, filling in `samples` at `times`. Updates `state` and `progress`.
 
-    Each guard must keep the sign that it has in `sides`. The states from number `followers` on are the observer's.
+    Up to each of the `ends`, the first parameters are that row of `held`. Each guard must keep its sign in `sides`.
     """
-    size = state.size
-    rates, values = np.empty((16, size + sides.size)), np.empty(size + sides.size)
-    new, work = np.empty(size), np.empty(size)
-    t, h, sample = progress[TIME], progress[STEP], int(progress[SAMPLE])
-    status, may_grow = PAUSED, True
-    rhs(t, state, parameters, rates[0])
+    size, guards, n = state.size, sides.size, layout[STATES]
+    width = row_width(size, guards, n, layout[OUTPUTS])
+    rates, values, new, work = np.empty((16, width)), np.empty(width), np.empty(size), np.empty(size)
+    t, wanted, sample, interval = progress[TIME], progress[STEP], int(progress[SAMPLE]), int(progress[INTERVAL])
+    status, may_grow, is_fresh = PAUSED, True, True
     for _ in range(attempts):
-        if h < 16 * _EPSILON * t or h < 1e-200:
+        if wanted < 16 * _EPSILON * abs(t) or wanted < 1e-200:
             status = COLLAPSED
             break
-        is_last = h >= times[-1] - t
-        h = times[-1] - t if is_last else h
-        _stages(rhs, parameters, t, h, state, rates, new, 1, 13)
-        error = _error(h, state, new, rates, rtol, atol, followers)
+        if is_fresh:
+            for slot in range(held.shape[1]):
+                parameters[slot] = held[interval, slot]
+            _rates(rhs, parameters, t, state, layout, guards, rates[0])
+            is_fresh = False
+        is_last = 1.001 * wanted >= ends[interval] - t
+        h = ends[interval] - t if is_last else wanted
+        _stages(rhs, parameters, layout, guards, t, h, state, rates, new, 1, 13)
+        error = _error(h, state, new, rates, rtol, atol, layout)
         if not error <= 1:
-            h *= max(0.2, 0.9 * error**-0.125) if np.isfinite(error) else 0.2
-            may_grow = False
+            wanted, may_grow = h * (max(0.2, 0.9 * error**-0.125) if np.isfinite(error) else 0.2), False
             continue
 
-        end = times[-1] if is_last else t + h
-        if sides.size or times[sample] <= end:
-            _stages(rhs, parameters, t, h, state, rates, work, 13, 16)
+        end = ends[interval] if is_last else t + h
+        if guards or times[sample] < end:
+            _stages(rhs, parameters, layout, guards, t, h, state, rates, work, 13, 16)
         # Walk along the step, and bisect once a guard has crossed.
         inside, outside = 0.0, np.inf
-        while sides.size and inside < 1 and outside - inside > 1e-13:
+        while guards and inside < 1 and outside - inside > 1e-13:
             share = inside + 1 / _GUARD_SAMPLES if outside > 1 else (inside + outside) / 2
             _interpolate(share, h, state, new, rates, work)
             rhs(t + share * h, work, parameters, values)
-            guard = _crossed_guard(values, sides)
+            guard = crossed_guard(values, size, sides)
             if guard < 0:
                 inside = share
             else:
                 outside, progress[GUARD], status = share, guard, CROSSED
         if status == CROSSED:
             end = t + inside * h
-        while sample < times.size and times[sample] <= end:
+        while sample < times.size and times[sample] < end:
             _interpolate((times[sample] - t) / h, h, state, new, rates, samples[sample])
+            keep_positive(samples[sample, size - n * n :], n, work)
             sample += 1
         if status == CROSSED:
             _interpolate(inside, h, state, new, rates, new)
 
         t = end
+        keep_positive(new[size - n * n :], n, work)
         for i in range(size):
-            state[i], rates[0, i] = new[i], rates[12, i]
-        if status == CROSSED or is_last:
+            state[i], rates[0, i], samples[sample, i] = new[i], rates[12, i], new[i]
+        sample += times[sample] == end
+        grown = min(h * min(10.0 if may_grow else 1.0, 0.9 * error**-0.125), longest_step)
+        wanted, may_grow = max(grown, wanted) if is_last and grown > h else grown, True
+        interval, is_fresh = interval + is_last, is_last
+        if status == CROSSED or interval == ends.size:
             status = CROSSED if status == CROSSED else FINISHED
             break
-        h = min(h * min(10.0 if may_grow else 1.0, 0.9 * error**-0.125), longest_step)
-        may_grow = True
-    progress[TIME], progress[STEP], progress[SAMPLE] = t, h, sample
+    progress[TIME], progress[STEP], progress[SAMPLE], progress[INTERVAL] = t, wanted, sample, interval
     return status

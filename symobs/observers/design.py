@@ -3,24 +3,24 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, Unpack
 
 from symobs.analysis.check import Check, check, design_obstacle
-from symobs.analysis.extension import checked_orders
 from symobs.analysis.given_values import for_given_values, given_values
-from symobs.errors import DesignError, InputError, TimeLimitError
+from symobs.analysis.linear.model import linear_model
+from symobs.errors import DesignError, TimeLimitError
 from symobs.limits import DEFAULT_TIME_LIMIT, Deadline, TimeLimit
-from symobs.model.coercion import expressions
-from symobs.model.names import listed, suggestion
-from symobs.model.options import read_poles
-from symobs.model.system import FrozenMapping, System, require_system
+from symobs.model.names import listed
+from symobs.model.system import FrozenMapping, System
 from symobs.model.writer import bindings_text
+from symobs.observers.kalman import kalman_filter
+from symobs.observers.linear import Setting
+from symobs.observers.luenberger import given_gain_observer, luenberger_observer
 from symobs.observers.normal_form import normal_form_observer
 from symobs.observers.observer import Observer
-from symobs.observers.poles import paired, real_factors
-
-METHODS = ("auto", "normal-form", "extension")
+from symobs.observers.reduced import general_observer, reduced_observer
+from symobs.observers.request import Options, Request
 
 
 def design(
@@ -28,77 +28,118 @@ def design(
     method: str = "auto",
     poles: Sequence[Any] | str | None = None,
     *,
-    orders: Sequence[int] | None = None,
-    max_filters: int | None = None,
     time_limit: TimeLimit = DEFAULT_TIME_LIMIT,
+    **options: Unpack[Options],
 ) -> Observer:
     """Design an observer, or raise DesignError with the reason that there is none.
 
-    "normal-form" needs a plain normal form, "extension" adds the filters `orders` or searches for the fewest,
-    and "auto" takes the smaller observer. `poles` are numbers, expressions in the parameters, or text such as
-    "-1, -2+1j, -2-1j". They replace those of the model.
+    `poles` are numbers, expressions in the parameters, or text such as "-1, -2+1j, -2-1j". They replace those of
+    the model. A matrix among the options is a nested list, an array, a sympy matrix, or text such as "[1 0; 0 1]".
+
+    | method | options |
+    | --- | --- |
+    | "normal-form" | |
+    | "extension" | `orders`, the filters on each output, or `max_filters` for the search |
+    | "luenberger" | `gain`, your own L; `error_matrix`, the F of T A − F T = L C |
+    | "reduced" | |
+    | "kalman" | `steady_state`: True for a constant gain, False for one that varies from P0 |
+
+    The linear methods also take `linearise=True`, and a sample time as `discretise`. "auto" takes the best method.
     """
-    request = Request.checked(system, method, poles, orders, max_filters)
-    deadline = Deadline.of(time_limit)
-    return request.observer(request.check(deadline), deadline)
+    return Designer(Request.checked(system, method, poles, options), Deadline.of(time_limit)).observer()
 
 
-@dataclasses.dataclass(frozen=True)
-class Request:
-    """What the user asks for. A report shows the check and the observer, so they are two steps."""
+class Designer:
+    """A report shows the check beside the observer, and the normal forms need it too, so it is kept."""
 
-    system: System
-    method: str
-    orders: tuple[int, ...] | None
-    max_filters: int | None
+    def __init__(self, request: Request, deadline: Deadline) -> None:
+        self._request, self._deadline = request, deadline
+        self._check: Check | None = None
 
-    @staticmethod
-    def checked(
-        system: System,
-        method: str,
-        poles: Sequence[Any] | str | None,
-        orders: Sequence[int] | None,
-        max_filters: int | None,
-    ) -> Request:
-        require_system(system)
-        if method not in METHODS:
-            hint = suggestion(str(method), METHODS)
-            raise InputError(f"There is no method '{method}'.{hint} Choose {listed(METHODS, 'or')}.")
-        orders = None if orders is None else checked_orders(orders, system)
-        if method == "normal-form":
-            if orders is not None and any(orders):
-                raise InputError("The method 'normal-form' has no filters. Use 'extension' with these orders.")
-            orders = (0,) * len(system.h)
-        if poles is not None:
-            given = read_poles(poles, system, "poles") if isinstance(poles, str) else poles
-            known = {parameter.name: parameter for parameter in system.parameters}
-            exact = expressions(given, "the poles", complex_allowed=True)
-            exact = tuple(pole.xreplace({s: known.get(s.name, s) for s in pole.free_symbols}) for pole in exact)
-            system = dataclasses.replace(system, poles=paired(exact))
-        real_factors(system.poles)
-        return Request(system, method, orders, max_filters)
+    def check(self) -> Check:
+        if self._check is None:
+            request, bounds = self._request, self._request.options
+            self._check = check(
+                request.system,
+                orders=bounds.get("orders"),
+                max_filters=bounds.get("max_filters"),
+                time_limit=self._deadline,
+            )
+        return self._check
 
-    def check(self, deadline: Deadline) -> Check:
-        return check(self.system, orders=self.orders, max_filters=self.max_filters, time_limit=deadline)
+    def observer(self) -> Observer:
+        request = self._request
+        if request.method in _LINEAR:
+            return self._linear(request.method)
+        if request.method != "auto":
+            return self._from_normal_form()
+        return self._best()
 
-    def observer(self, check: Check, deadline: Deadline) -> Observer:
+    def _best(self) -> Observer:
+        system, options = self._request.system, self._request.options
+        linear = "kalman" if {"Q", "R"} <= system.noise.keys() and not self._request.has_poles else "luenberger"
+        if options.keys() & {"linearise", "discretise"}:
+            return self._linear(linear)
+        is_linear = self._deadline.run("reading the model", lambda: linear_model(system)) is not None
+        try:
+            observer = self._from_normal_form()
+        except DesignError as first:
+            if not is_linear or options:
+                raise
+            try:
+                return self._linear(linear)
+            except DesignError as second:
+                raise DesignError(str(second) if system.is_discrete else f"{first} {second}", first.evidence) from None
+        if others := [f"'{method}'" for method in self.check().methods if method in _LINEAR]:
+            note = f"The system is linear, so it can also have the method {listed(others, 'or')}."
+            return dataclasses.replace(observer, notes=(*observer.notes, note))
+        return observer
+
+    def _linear(self, method: str) -> Observer:
+        def designed() -> Observer:
+            request, options = self._request, self._request.options
+            setting = Setting.of(request.system, options.get("linearise", False), options.get("discretise"))
+            if request.has_poles and "discretise" in options:
+                setting = dataclasses.replace(
+                    setting, plant=dataclasses.replace(setting.plant, poles=request.system.poles)
+                )
+            return _LINEAR[method](setting, options)
+
+        return self._deadline.run("designing the observer", designed)
+
+    def _from_normal_form(self) -> Observer:
+        check, system, asked = self.check(), self._request.system, self._request.options.get("orders")
         extension = for_given_values(check.dynamic_extension)
         form, orders = extension.form, extension.orders
         if form is None or orders is None or form.verdict != "yes":
-            reasons = [check.normal_form.reason] if self.orders is None or not any(self.orders) else []
+            reasons = [check.normal_form.reason] if asked is None or not any(asked) else []
             reasons += [] if any(extension.reason in reason for reason in reasons) else [extension.reason]
             if extension.timed_out:
                 raise TimeLimitError(" ".join(reasons))
             raise DesignError(" ".join(reasons), check)
-        if (obstacle := design_obstacle(self.system, form)) is not None:
+        if (obstacle := design_obstacle(system, form)) is not None:
             raise DesignError(obstacle, check)
-        method = self.method if self.method != "auto" else "extension" if any(orders) else "normal-form"
-        observer = deadline.run(
+        method = self._request.method
+        method = method if method != "auto" else "extension" if any(orders) else "normal-form"
+        observer = self._deadline.run(
             "designing the observer",
-            lambda: normal_form_observer(method, extension.system, form, orders, self.system.poles, check.derivation),
+            lambda: normal_form_observer(method, extension.system, form, orders, system.poles, check.derivation),
         )
         if extension is check.dynamic_extension:
             return observer
-        fixed = given_values(self.system)
+        fixed = given_values(system)
         notes = (*observer.notes, f"This observer holds for {bindings_text(fixed)} alone.")
         return dataclasses.replace(observer, fixed_values=FrozenMapping(fixed), notes=notes)
+
+
+def _luenberger(setting: Setting, options: Options) -> Observer:
+    if "error_matrix" in options:
+        return general_observer(setting, options["error_matrix"], options.get("gain"))
+    return given_gain_observer(setting, options["gain"]) if "gain" in options else luenberger_observer(setting)
+
+
+_LINEAR: dict[str, Callable[[Setting, Options], Observer]] = {
+    "luenberger": _luenberger,
+    "reduced": lambda setting, _: reduced_observer(setting),
+    "kalman": lambda setting, options: kalman_filter(setting, options.get("steady_state")),
+}

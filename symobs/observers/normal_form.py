@@ -28,10 +28,9 @@ from symobs.limits import attempt
 from symobs.model.functions import substitute
 from symobs.model.names import Names, counted, listed
 from symobs.model.system import FrozenMapping, System, all_symbols
-from symobs.model.validation import resolved_values
 from symobs.model.writer import number_text
 from symobs.observers.observer import Observer
-from symobs.observers.poles import chain_gain, chain_matrices, default_poles, time_scale
+from symobs.observers.poles import chain_gain, chain_matrices, default_poles, time_scale, warnings_about
 
 _SECONDS_FOR_INVERSE = 10.0
 
@@ -122,6 +121,8 @@ def normal_form_observer(
         poles=tuple(poles),
         notes=tuple(notes),
         derivation=Derivation(titled("An observer for", plant), summary, (*evidence.steps, step)),
+        guarantee="Its error in z obeys e' = (A - K C) e exactly, "
+        f"with the poles {', '.join(map(number_text, poles))}.",
         form=form,
         orders=tuple(orders),
         filters=FrozenMapping(dict(zip(filters, extended.f[size:], strict=True))),
@@ -146,12 +147,7 @@ def _completed(poles: Sequence[sp.Expr], chains: Sequence[int], plant: System) -
         raise InputError(
             f"This observer needs {counted(size, 'pole')}{why}, but got {len(poles)}. Give {size}, with commas between."
         )
-    values = resolved_values(plant)
-    lasting = [pole for pole in poles if sp.re(substitute(pole, values)).is_nonnegative]
-    if lasting:
-        shown = listed(map(number_text, lasting))
-        notes.append(f"Warning: the estimate will not converge with poles outside the left half-plane: {shown}.")
-    return poles, notes
+    return poles, notes + warnings_about(poles, plant)
 
 
 def _filters(plant: System, form: NormalForm, orders: Sequence[int]) -> tuple[list[sp.Expr], list[sp.Expr]]:

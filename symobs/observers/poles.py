@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
@@ -12,6 +13,7 @@ from symobs.algebra.domain import Domain, value_at
 from symobs.algebra.field import Field
 from symobs.errors import InputError, UndecidedError
 from symobs.model.functions import substitute
+from symobs.model.names import counted, listed
 from symobs.model.system import System
 from symobs.model.validation import resolved_values
 from symobs.model.writer import number_text
@@ -47,6 +49,55 @@ def time_scale(plant: System) -> sp.Integer:
     jacobian = np.array([[value_at(entry, point) for entry in row] for row in rows])
     speed = np.abs(np.linalg.eigvals(jacobian)).max() if np.isfinite(jacobian).all() else 0
     return sp.Integer(float(f"{speed / 2:.1g}")) if speed > _FAST else sp.S.One
+
+
+def pole_values(poles: Sequence[sp.Expr], system: System) -> list[complex]:
+    """Those of the poles that are numbers for the system's values."""
+    values = resolved_values(system)
+    return [complex(value) for pole in poles if (value := pole.xreplace(values)).is_number and value.is_finite]
+
+
+def warnings_about(poles: Sequence[sp.Expr], plant: System) -> list[str]:
+    values, domain = resolved_values(plant), Domain.of(plant)
+    parts = ([sp.expand(pole.xreplace(values)).coeff(sp.I, power) for power in (0, 1)] for pole in poles)
+    growth = (real**2 + imaginary**2 - 1 if plant.is_discrete else real for real, imaginary in parts)
+    lasting = [pole for pole, rate in zip(poles, growth, strict=True) if domain.for_sympy(rate).is_nonnegative]
+    place = "on or outside the unit circle" if plant.is_discrete else "outside the left half-plane"
+    shown = listed(map(number_text, lasting))
+    return [f"Warning: the estimate will not converge with poles {place}: {shown}."] if lasting else []
+
+
+def chosen_poles(
+    plant: System, given: Sequence[sp.Expr], chains: Sequence[int], fixed: Sequence[sp.Expr]
+) -> tuple[list[sp.Expr], list[str]]:
+    """As many poles as the chains need, with a note on each choice.
+
+    One for each state of the plant is accepted too. Then those nearest to the `fixed` modes are left out, and after
+    them the last ones.
+    """
+    poles, size = list(given), sum(chains)
+    if not poles and size:
+        scale = time_scale(plant)
+        poles = [-1 / pole if plant.is_discrete else scale * pole for pole in default_poles(chains)]
+        why = "" if scale == 1 or plant.is_discrete else ", to match the plant's speed"
+        return poles, [f"No poles were given, so they are {', '.join(map(number_text, poles))}{why}."]
+    if not size <= len(poles) <= max(size, len(plant.states)):
+        raise InputError(
+            f"This observer needs {counted(size, 'pole')}, but got {len(poles)}. Give {size}, with commas between."
+        )
+    for mode in fixed[: len(poles) - size]:
+        numbers = pole_values([mode, *poles], plant)
+        distances = [abs(number - numbers[0]) for number in numbers[1:]] if len(numbers) > len(poles) else [0.0]
+        poles.pop(poles.index(mode) if mode in poles else len(poles) - 1 - int(np.argmin(distances[::-1])))
+    poles = poles[:size]
+    for place, pole in enumerate(poles):
+        if poles.count(pole) > poles.count(pole.xreplace({sp.I: -sp.I})):
+            poles[place] = pole.xreplace({sp.I: 0})
+    if Counter(given) == Counter(poles) + Counter(fixed) or len(given) == size:
+        return poles, warnings_about(poles, plant)
+    taken = ", ".join(map(number_text, poles)) or "none"
+    note = f"This observer can place {counted(size, 'pole')}, so of the {len(given)} given it takes {taken}."
+    return poles, [note, *warnings_about(poles, plant)]
 
 
 def paired(poles: Sequence[sp.Expr]) -> tuple[sp.Expr, ...]:

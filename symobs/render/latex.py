@@ -43,8 +43,12 @@ def derive(
 
 
 def document(derivation: Derivation, fragment: bool, two_column: bool) -> str:
-    names = (symbol.name for symbol in symbols_in(_contents(derivation)) if not isinstance(symbol, Notation))
-    layout = Layout(clashing(names), two_column)
+    leaves = list(_leaves(derivation))
+    symbols = symbols_in(leaves)
+    notation = [symbol.name for symbol in symbols if isinstance(symbol, Notation)]
+    notation += [formula for leaf in leaves if isinstance(leaf, str) for formula in re.findall(r"\$.*?\$", leaf)]
+    names = (symbol.name for symbol in symbols if not isinstance(symbol, Notation))
+    layout = Layout(clashing(names, notation), two_column)
     title = _prose(derivation.title, layout)
     body = [r"\begingroup", r"\allowdisplaybreaks", r"\sloppy", ""]
     body += [
@@ -69,11 +73,13 @@ def document(derivation: Derivation, fragment: bool, two_column: bool) -> str:
     return "\n".join(["% Written by symobs.", *preamble, *opening, *body, r"\end{document}", ""])
 
 
-def _contents(part: object) -> object:
-    """The derivation as nested lists, with its expressions at the ends."""
-    if isinstance(part, Derivation | Step | Points | Text | Equation):
-        return [_contents(value) for value in vars(part).values()]
-    return [_contents(item) for item in part] if isinstance(part, tuple) else part
+def _leaves(part: object) -> Iterator[object]:
+    """The derivation's words and expressions."""
+    if isinstance(part, Derivation | Step | Points | Text | Equation | tuple):
+        for item in part if isinstance(part, tuple) else vars(part).values():
+            yield from _leaves(item)
+    else:
+        yield part
 
 
 def _blocks(items: Sequence[Item], layout: Layout) -> Iterator[str]:

@@ -11,6 +11,7 @@ import sympy as sp
 from sympy.printing.latex import LatexPrinter
 
 from symobs.analysis.derivation import Notation
+from symobs.model.writer import long_decimal
 
 _LOWER_GREEK = (
     "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi "
@@ -18,7 +19,9 @@ _LOWER_GREEK = (
 )
 _UPPER_GREEK = "Gamma Delta Theta Lambda Xi Pi Sigma Upsilon Phi Psi Omega"
 _GREEK = {*_LOWER_GREEK.split(), *_UPPER_GREEK.split(), "varphi", "vartheta", "varepsilon"}
-_OWN_LETTERS = {*"abdefghijklqsABCKLQT", *(f"\\{name}" for name in ("gamma", "tau", "xi", "psi", "zeta", "Delta"))}
+# The letters of the general formulas that stand for the model's states, signals and time are not set apart.
+_SHARED_LETTERS = set("tuvwxyz")
+_LETTER = re.compile(r"\\(?:text|operatorname|mathcal|mathsf|mathrm)\{[^}]*\}|\\[a-zA-Z]+|[a-zA-Z]")
 _ACCENTS = {"hat": "hat", "ddot": "ddot", "dot": "dot", "bar": "bar", "tilde": "tilde"}
 _ACCENT = re.compile(rf"(.+?)(_?)({'|'.join(_ACCENTS)})")
 
@@ -73,9 +76,10 @@ def with_dot(latex: str) -> str:
     return rf"\dot{{{head}}}{mark}{subscript}"
 
 
-def clashing(names: Iterable[str]) -> set[str]:
-    """The letters of the derivations' own notation that the model uses too."""
-    return {name_latex(name).partition("_{")[0] for name in names} & _OWN_LETTERS
+def clashing(names: Iterable[str], notation: Iterable[str]) -> set[str]:
+    """The letters of a derivation's own notation that the model uses too."""
+    letters = {letter for latex in notation for letter in _LETTER.findall(latex)} - _SHARED_LETTERS
+    return {name_latex(name).partition("_{")[0] for name in names} & letters
 
 
 def set_apart(latex: str, taken: Collection[str]) -> str:
@@ -85,7 +89,7 @@ def set_apart(latex: str, taken: Collection[str]) -> str:
         font = r"\boldsymbol" if match[0].startswith("\\") else r"\mathsf"
         return f"{{{font}{{{match[0]}}}}}" if match[0] in taken else match[0]
 
-    return re.sub(r"\\(?:text|operatorname|mathcal)\{[^}]*\}|\\[a-zA-Z]+|[a-zA-Z]", changed, latex)
+    return _LETTER.sub(changed, latex)
 
 
 class MathPrinter(LatexPrinter):
@@ -116,6 +120,12 @@ class MathPrinter(LatexPrinter):
     def _print_Rational(self, number: sp.Rational) -> str:
         return _decimal(number) or super()._print_Rational(number)
 
+    def _print_Float(self, number: sp.Float) -> str:
+        return _decimal(number)
+
+    def _print_ComplexRootOf(self, root: sp.Expr) -> str:
+        return rf"\operatorname{{root}}_{{{root.index + 1}}}\left({self._print(root.expr)}\right)"
+
     def _print_Mul(self, product: sp.Mul) -> str:
         coefficient, rest = product.as_coeff_Mul()
         if not _decimal(coefficient):
@@ -133,10 +143,15 @@ class MathPrinter(LatexPrinter):
 
 
 def _decimal(number: sp.Expr) -> str:
-    """4.61 as it was typed. Halves and quarters read better as fractions."""
-    if not number.is_Rational or number.q % 5 or 10**6 % number.q or abs(number.p) > 10**12:
-        return ""
-    return format(Decimal(number.p) / Decimal(number.q), "f")
+    """4.61 as it was typed, and a float to six digits. Halves and quarters read better as fractions."""
+    if number.is_Float:
+        digits = f"{float(number):.6g}"
+    elif number.is_Rational and number.q % 5 == 0 and 10**6 % number.q == 0 and abs(number.p) <= 10**12:
+        digits = format(Decimal(number.p) / Decimal(number.q), "f")
+    else:
+        digits = long_decimal(number)
+    mantissa, _, exponent = digits.partition("e")
+    return rf"{mantissa} \cdot 10^{{{int(exponent)}}}" if exponent else mantissa
 
 
 _TOKEN = re.compile(r"\\[a-zA-Z]+|\\.|\S")

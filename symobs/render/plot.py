@@ -1,4 +1,4 @@
-"""A run as a figure: each state with its estimate, and the errors on a log scale."""
+"""A run as a figure: each state with its estimate, and the errors."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ import math
 import os
 import textwrap
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -14,7 +15,10 @@ import numpy as np
 
 from symobs.errors import InputError
 from symobs.files import as_path, write_files
-from symobs.numeric.simulation import Run, require_run
+from symobs.model.system import System
+from symobs.numeric.ensemble import MonteCarlo
+from symobs.numeric.noise import deviations
+from symobs.numeric.run import Run, require_run
 from symobs.render.latex_math import name_latex
 
 if TYPE_CHECKING:
@@ -26,29 +30,66 @@ _MOST_STATES = 24
 _LARGEST_DRAWN = 1e100
 
 
-def plot(run: Run, path: str | os.PathLike[str] | None = None) -> Figure:
-    """The figure, also saved to `path` (.png, .pdf or .svg) if that is given. It opens no window."""
+def plot(run: Run | MonteCarlo, path: str | os.PathLike[str] | None = None) -> Figure:
+    """The figure, also saved to `path` (.png, .pdf or .svg) if that is given. It opens no window.
+
+    Under noise each error has its own axes, with the ±3σ band of a Kalman filter.
+    """
+    if isinstance(run, MonteCarlo):
+        figure = _ensemble(run)
+    else:
+        is_noisy = require_run(run).seed is not None and run.estimate is not None
+        figure = _noisy(run, run.estimate) if is_noisy else _smooth(run)
+    if path is not None:
+        write_files({as_path(path): picture(figure, as_path(path))})
+    return figure
+
+
+def _labels(system: System, most: int = _MOST_STATES) -> list[str]:
+    return [f"${name_latex(state.name)}$" for state in system.states[:most]]
+
+
+def _figure(title: str, heights: Sequence[float], columns: int) -> tuple[Figure, Any]:
     from matplotlib.figure import Figure
 
-    states = require_run(run).system.states[:_MOST_STATES]
-    columns = 1 if len(states) <= 3 else 2 if len(states) <= 8 else 3
-    rows = math.ceil(len(states) / columns)
-    heights = [1.0] * rows + ([] if run.estimate is None else [1.6])
     figure = Figure(figsize=(5 + 2.5 * columns, 1 + 1.6 * sum(heights)), layout="constrained")
-    grid = figure.add_gridspec(len(heights), columns, height_ratios=heights)
-    # The last point of a run that ended early may be near infinity, and would flatten the rest.
-    shown = slice(None) if run.status == "completed" or run.t.size < 3 else slice(-1)
-    labels = [f"${name_latex(state.name)}$" for state in states]
+    figure.suptitle(title, fontsize="medium", parse_math=False)
+    return figure, figure.add_gridspec(len(heights), columns, height_ratios=heights)
+
+
+def _columns(count: int) -> int:
+    return 1 if count <= 3 else 2 if count <= 8 else 3
+
+
+def _shown(run: Run) -> slice:
+    """The last point of a run that ended early may be near infinity, and would flatten the rest."""
+    return slice(None) if run.status == "completed" or run.t.size < 3 else slice(-1)
+
+
+def _style(system: System) -> dict[str, Any]:
+    return {"drawstyle": "steps-post"} if system.is_discrete else {}
+
+
+def _draw_state(axes: Any, run: Run, place: int) -> None:
+    shown, style = _shown(run), _style(run.system)
+    axes.plot(run.t[shown], _drawable(run.x[place, shown]), color="black", label="plant", **style)
+    if run.estimate is not None:
+        axes.plot(run.t[shown], _drawable(run.estimate[place, shown]), "--", color="tab:red", label="estimate", **style)
+        if place == 0:
+            axes.legend(ncols=2)
+    if run.status == "blow-up":
+        _spare_the_start(axes, run.x[place, shown])
+
+
+def _smooth(run: Run) -> Figure:
+    labels, shown = _labels(run.system), _shown(run)
+    columns = _columns(len(labels))
+    rows = math.ceil(len(labels) / columns)
+    figure, grid = _figure(_title(run, len(labels)), [1.0] * rows + ([] if run.estimate is None else [1.6]), columns)
     for place, label in enumerate(labels):
         axes = figure.add_subplot(grid[divmod(place, columns)])
-        axes.plot(run.t[shown], _drawable(run.x[place, shown]), color="black", label="plant")
-        if run.estimate is not None:
-            axes.plot(run.t[shown], _drawable(run.estimate[place, shown]), "--", color="tab:red", label="estimate")
-            if place == 0:
-                axes.legend(ncols=2)
-        if run.status == "blow-up":
-            _spare_the_start(axes, run.x[place, shown])
-        _finish(axes, label, is_lowest=run.estimate is None and place + columns >= len(states))
+        _draw_state(axes, run, place)
+        _finish(axes, label, is_lowest=run.estimate is None and place + columns >= len(labels))
     if run.estimate is not None:
         axes = figure.add_subplot(grid[rows, :])
         with np.errstate(all="ignore"):
@@ -59,9 +100,73 @@ def plot(run: Run, path: str | os.PathLike[str] | None = None) -> Figure:
             axes.set_yscale("log")
         axes.legend(ncols=min(len(labels), 6))
         _finish(axes, "absolute error", is_lowest=True)
-    figure.suptitle(_title(run), fontsize="medium", parse_math=False)
-    if path is not None:
-        write_files({as_path(path): picture(figure, as_path(path))})
+    return figure
+
+
+def _noisy(run: Run, estimate: Any) -> Figure:
+    labels, shown = _labels(run.system, _MOST_STATES // 2), _shown(run)
+    figure, grid = _figure(_title(run, len(labels)), [1.2] * len(labels), 2)
+    with np.errstate(all="ignore"):
+        errors = _drawable(estimate - run.x)[:, shown]
+    for place, label in enumerate(labels):
+        left, right = (figure.add_subplot(grid[place, side]) for side in (0, 1))
+        _draw_state(left, run, place)
+        right.plot(run.t[shown], errors[place], color="tab:blue", linewidth=0.9, label="error", **_style(run.system))
+        sizes = np.abs(errors[place])
+        if run.covariance is not None:
+            band = 3 * _drawable(deviations(run.covariance)[place, shown])
+            step: Any = "post" if run.system.is_discrete else None
+            right.fill_between(run.t[shown], -band, band, step=step, color="tab:blue", alpha=0.15, label="±3σ")
+            sizes = np.fmax(sizes, band)
+        _fit_the_rest(right, sizes)
+        if place == 0:
+            right.legend(ncols=2, loc="upper right")
+        for axes, name in ((left, label), (right, f"error in {label}")):
+            _finish(axes, name, is_lowest=place + 1 == len(labels))
+    return figure
+
+
+def _fit_the_rest(axes: Any, sizes: Any) -> None:
+    """A first error that is far above the noise leaves the picture."""
+    late, whole = (np.fmax.reduce(part, initial=0) for part in (sizes[sizes.size // 4 :], sizes))
+    if late > 0:
+        axes.set_ylim(-(top := 1.35 * min(whole, 3 * late)), top)
+
+
+def _ensemble(result: MonteCarlo) -> Figure:
+    labels = _labels(result.system)
+    columns = _columns(len(labels))
+    title = "\n".join(
+        [
+            f"{result.system.name}: the error's standard deviation ({result.observer.method})",
+            *textwrap.wrap(str(result), 80),
+        ]
+    )
+    figure, grid = _figure(title, [1.3] * math.ceil(len(labels) / columns), columns)
+    for place, label in enumerate(labels):
+        axes = figure.add_subplot(grid[divmod(place, columns)])
+        axes.plot(
+            result.t,
+            _drawable(deviations(result.covariance)[place]),
+            ".",
+            color="tab:blue",
+            label=f"{result.runs} runs",
+        )
+        if result.predicted is not None:
+            sigma, share = _drawable(deviations(result.predicted)[place]), 3 / math.sqrt(2 * result.runs)
+            axes.plot(result.t, sigma, color="black", label="from $P(t)$")
+            axes.fill_between(
+                result.t,
+                sigma * (1 - share),
+                sigma * (1 + share),
+                color="black",
+                alpha=0.1,
+                label="sampling error, ±3σ",
+            )
+        axes.set_ylim(bottom=0)
+        if place == 0:
+            axes.legend(ncols=3 if columns == 1 else 1, loc="lower right")
+        _finish(axes, label, is_lowest=place + columns >= len(labels))
     return figure
 
 
@@ -99,8 +204,9 @@ def _finish(axes: Any, label: str, is_lowest: bool) -> None:
         axes.set_xlabel("$t$")
 
 
-def _title(run: Run) -> str:
+def _title(run: Run, shown: int) -> str:
     lines = [run.system.name + (f": plant and observer ({run.observer.method})" if run.observer else "")]
-    if len(run.system.states) > _MOST_STATES:
-        lines[0] += f", the first {_MOST_STATES} of {len(run.system.states)} states"
+    lines[0] += "" if run.seed is None else f", with the noise of seed {run.seed}"
+    if len(run.system.states) > shown:
+        lines[0] += f", the first {shown} of {len(run.system.states)} states"
     return "\n".join(lines + ([] if run.status == "completed" else textwrap.wrap(run.message, 90)))

@@ -8,17 +8,19 @@ from typing import Any
 
 import sympy as sp
 
-from symobs.algebra.domain import value_at
 from symobs.analysis.check import Check
 from symobs.analysis.extension import Extension
+from symobs.analysis.linear.modes import as_pole
 from symobs.analysis.normal_form.decision import NormalForm
 from symobs.analysis.observability.decomposition import Decomposition
 from symobs.analysis.observability.result import Observability
 from symobs.analysis.observability.sensors import Sensors
 from symobs.analysis.verdict import Answer, Condition
 from symobs.model.writer import number_text, text
-from symobs.numeric.simulation import Run
-from symobs.numeric.start import known_values
+from symobs.numeric.ensemble import MonteCarlo
+from symobs.numeric.run import Run
+from symobs.observers.kalman import KalmanFilter
+from symobs.observers.linear import LinearObserver, values_of
 from symobs.observers.normal_form import NormalFormObserver
 from symobs.observers.observer import Observer
 
@@ -156,18 +158,73 @@ def check_record(check: Check) -> Record:
     }
 
 
+def _matrix(name: str, matrix: sp.MatrixBase | None, values: Any) -> Record:
+    """The formulas where the model language can write them exactly, and the values where all are known."""
+    is_written = matrix is not None and not matrix.has(sp.Float, sp.CRootOf)
+    return {name: _rows(matrix) if is_written else None, f"{name}_values": None if values is None else values.tolist()}
+
+
+def _finite(value: float | None) -> float | None:
+    return value if value is not None and math.isfinite(value) else None
+
+
+def _linear(observer: LinearObserver) -> Record:
+    return {
+        "exact": observer.is_exact,
+        "linearised": observer.is_linearised,
+        "sample_time": observer.plant.sample_time and text(observer.plant.sample_time),
+        "error_matrix": _rows(observer.error_matrix),
+        "tracked": _rows(observer.tracked),
+        "fixed_modes": [number_text(as_pole(complex(m)) if m.has(sp.CRootOf) else m) for m in observer.fixed_modes],
+        "condition_number": _finite(observer.condition_number),
+        "defective": observer.condition_number and math.isinf(observer.condition_number),
+    }
+
+
+def _kalman(observer: KalmanFilter) -> Record:
+    steady, transient = observer.steady_state, observer.covariance_in_time
+    record: Record = {
+        "route": steady and steady.route,
+        "gain_varies": observer.recursion is not None,
+        "riccati": observer.riccati and _definitions(observer.riccati),
+        "covariance_in_time": None if transient is None else _rows(transient),
+        "minimal_polynomials": None,
+    }
+    names = ("gain", "covariance", "filter_gain", "filter_covariance")
+    for name in names[1:]:
+        record |= _matrix(name, getattr(steady, name, None), getattr(steady, f"{name}_values", None))
+    if steady is not None and steady.route == "algebraic":
+        matrices = {name: matrix for name in names if (matrix := getattr(steady, name)) is not None}
+        record["minimal_polynomials"] = {name: _rows(m.applyfunc(_minimal_polynomial)) for name, m in matrices.items()}
+    return record
+
+
+def _minimal_polynomial(number: sp.Expr) -> sp.Expr:
+    scale, root = number.as_coeff_Mul()
+    x = sp.Symbol("x")
+    return (
+        root.poly.as_expr(x / scale).primitive()[1]
+        if isinstance(root, sp.CRootOf)
+        else sp.minimal_polynomial(number, x)
+    )
+
+
 def observer_record(observer: Observer) -> Record:
-    dynamics, values = observer.dynamics, known_values(observer.plant)
-    numbers = [[value_at(entry, values) for entry in row] for row in observer.gain.tolist()]
+    dynamics = observer.dynamics
+    numbers = observer.gain_values if isinstance(observer, LinearObserver) else values_of(observer.gain, observer.plant)
     record: Record = {
         "method": observer.method,
         "poles": [number_text(pole) for pole in observer.poles],
-        "gain": _rows(observer.gain),
-        "gain_values": numbers if all(math.isfinite(entry) for row in numbers for entry in row) else None,
+        **_matrix("gain", observer.gain, numbers),
         "equations": _definitions(dict(zip(dynamics.states, dynamics.f, strict=True))),
         "estimates": _definitions(dict(zip(dynamics.outputs, dynamics.h, strict=True))),
+        "guarantee": observer.guarantee,
+        "region": _texts(observer.region),
+        "fixed_values": _definitions(observer.fixed_values),
         "notes": observer.notes,
     }
+    if isinstance(observer, LinearObserver):
+        record |= _linear(observer) | (_kalman(observer) if isinstance(observer, KalmanFilter) else {})
     if isinstance(observer, NormalFormObserver):
         extended = observer.form.system
         record |= _form(observer.form) | {
@@ -183,7 +240,7 @@ def observer_record(observer: Observer) -> Record:
 def run_record(run: Run) -> Record:
     def last(rows: Any) -> dict[str, float | None]:
         pairs = zip(run.system.states, rows[:, -1].tolist(), strict=True)
-        return {state.name: value if math.isfinite(value) else None for state, value in pairs}
+        return {state.name: _finite(value) for state, value in pairs}
 
     return {
         "method": run.observer and run.observer.method,
@@ -192,5 +249,24 @@ def run_record(run: Run) -> Record:
         "t_end": float(run.t[-1]),
         "final_state": last(run.x),
         "final_estimate": None if run.estimate is None else last(run.estimate),
+        "final_covariance": None if run.covariance is None else _numbers(run.covariance[:, :, -1]),
+        "seed": run.seed,
         "notes": run.notes,
+    }
+
+
+def _numbers(values: Any) -> Any:
+    return [_numbers(row) for row in values] if values.ndim else _finite(float(values))
+
+
+def monte_carlo_record(result: MonteCarlo) -> Record:
+    return {
+        "method": result.observer.method,
+        **{name: getattr(result, name) for name in ("runs", "seed", "agrees", "allowed_deviation", "notes")},
+        "deviation": _finite(result.deviation),
+        "message": str(result),
+        "t_end": float(result.t[-1]),
+        "final_mean": _numbers(result.mean[:, -1]),
+        "final_sample_covariance": _numbers(result.covariance[:, :, -1]),
+        "final_covariance": None if result.predicted is None else _numbers(result.predicted[:, :, -1]),
     }

@@ -7,18 +7,22 @@ import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
 
+from symobs.algebra.domain import value_at
 from symobs.analysis.check import Check
 from symobs.errors import DesignError, InputError, TimeLimitError
 from symobs.files import as_path, write_files
 from symobs.limits import DEFAULT_TIME_LIMIT, Deadline, TimeLimit, progress
-from symobs.model.functions import substitute
 from symobs.model.system import System
-from symobs.numeric.simulation import Run, simulate, time_grid
+from symobs.numeric.noise import NoiseRequest
+from symobs.numeric.run import Run
+from symobs.numeric.simulation import simulate, time_grid
 from symobs.numeric.start import known_values
-from symobs.observers.design import Request
+from symobs.observers.design import Designer
 from symobs.observers.observer import Observer
+from symobs.observers.poles import pole_values
+from symobs.observers.request import Options, Request
 from symobs.render.code import codegen
 from symobs.render.latex import derive
 from symobs.render.plot import picture, plot
@@ -30,6 +34,7 @@ FILES = (DERIVATION, PLOT, TABLE, "observer.py")
 # What the analysis found is worth writing down even when it used up the time limit.
 _LEAST_SECONDS_TO_WRITE = 10.0
 _TIME_CONSTANTS_SHOWN = 20
+_FEWEST_SAMPLES = 50
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,30 +54,40 @@ def report(
     method: str = "auto",
     poles: Sequence[Any] | str | None = None,
     *,
-    orders: Sequence[int] | None = None,
-    max_filters: int | None = None,
     t_end: float | None = None,
+    noise: bool | str | None = None,
+    seed: int | None = None,
     time_limit: TimeLimit = DEFAULT_TIME_LIMIT,
+    **options: Unpack[Options],
 ) -> Report:
     """Write derivation.tex, and for an observer also observer.py, simulation.png and simulation.csv.
 
-    The arguments are those of `design`. Without `t_end`, the run lasts 20 of the slowest time constants.
+    The arguments are those of `design`. Without `t_end`, the run lasts 20 of the slowest time constants. It has
+    the model's noise if the observer is a Kalman filter, unless `noise` says otherwise.
     """
-    request, deadline = Request.checked(system, method, poles, orders, max_filters), Deadline.of(time_limit)
+    request, deadline = Request.checked(system, method, poles, options), Deadline.of(time_limit)
     directory = as_path(directory)
     if t_end is not None:
         time_grid(t_end, None)
-    check, observer, run, notes = request.check(deadline), None, None, []
+    NoiseRequest.of(noise, seed, None)
+    designer, observer, evidence, run, notes = Designer(request, deadline), None, None, None, []
     try:
-        observer = request.observer(check, deadline)
+        observer = designer.observer()
     except (DesignError, TimeLimitError) as error:
+        evidence = getattr(error, "evidence", None)
         notes.append(f"No observer was designed. {error}")
+    check = designer.check()
 
-    contents: dict[str, str | bytes] = {DERIVATION: derive(observer or check, time_limit=seconds_to_write(deadline))}
+    contents: dict[str, str | bytes] = {
+        DERIVATION: derive(observer or evidence or check, time_limit=seconds_to_write(deadline))
+    }
     if observer is not None:
         contents |= codegen(observer, time_limit=seconds_to_write(deadline))
         try:
-            run = simulate(observer, t_end or _horizon(observer), time_limit=seconds_to_write(deadline))
+            noise = True if noise is None and observer.method == "kalman" else noise
+            run = simulate(
+                observer, t_end or _horizon(observer), noise=noise, seed=seed, time_limit=seconds_to_write(deadline)
+            )
         except InputError as error:
             notes.append(f"There is no simulation. {error}")
         else:
@@ -90,6 +105,12 @@ def seconds_to_write(deadline: Deadline) -> float:
 
 
 def _horizon(observer: Observer) -> float:
-    poles = [substitute(pole, known_values(observer.plant)) for pole in observer.poles]
-    slowest = min((-complex(pole).real for pole in poles if pole.is_number), default=0.0)
-    return float(f"{_TIME_CONSTANTS_SHOWN / slowest:.1g}") if 0 < slowest < math.inf else 10.0
+    plant = observer.plant
+    poles, least = pole_values((*observer.poles, *getattr(observer, "fixed_modes", ())), plant), 0.0
+    rates = [-pole.real for pole in poles]
+    if plant.sample_time is not None:
+        period = value_at(plant.sample_time, known_values(plant))
+        rates, least = [-math.log(max(abs(pole), 1e-9)) / period for pole in poles], _FEWEST_SAMPLES * period
+    slowest = min(rates, default=0.0)
+    usual = _TIME_CONSTANTS_SHOWN / slowest if 0 < slowest < math.inf else 4 * least or 10.0
+    return float(f"{max(usual, least):.1g}") if math.isfinite(least) else 10.0

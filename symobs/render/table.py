@@ -7,23 +7,39 @@ import os
 import numpy as np
 
 from symobs.files import as_path, write_files
-from symobs.numeric.simulation import Run, require_run
+from symobs.model.names import Names
+from symobs.model.system import all_symbols
+from symobs.numeric.ensemble import MonteCarlo
+from symobs.numeric.functions import Array
+from symobs.numeric.noise import deviations
+from symobs.numeric.run import Run, require_run
 
 
-def write_csv(run: Run, path: str | os.PathLike[str]) -> None:
-    """Write the columns t, the inputs, the outputs, the states and NAME_hat for each estimate, at full precision."""
-    text = csv_text(require_run(run))
+def write_csv(run: Run | MonteCarlo, path: str | os.PathLike[str]) -> None:
+    """Write the columns t, the inputs, the outputs, the states and NAME_hat for each estimate, at full precision.
+
+    A Kalman filter adds NAME_sigma. A MonteCarlo has NAME_mean and NAME_deviation of each error instead.
+    """
+    text = csv_text(run if isinstance(run, MonteCarlo) else require_run(run))
     write_files({as_path(path): text})
 
 
-def csv_text(run: Run) -> str:
-    system = run.system
-    names, blocks = (
-        [system.time, *system.inputs, *system.outputs, *system.states],
-        [run.t, run.u, run.y, run.x],
-    )
-    if run.observer is not None and run.estimate is not None:
-        names += run.observer.dynamics.outputs
-        blocks.append(run.estimate)
-    rows = (",".join(map(repr, row)) for row in np.vstack(blocks).T.tolist())
-    return "\n".join([",".join(name.name for name in names), *rows, ""])
+def csv_text(run: Run | MonteCarlo) -> str:
+    system, names = run.system, Names(all_symbols(run.system))
+    columns = {system.time: run.t}
+
+    def add(suffix: str, rows: Array) -> None:
+        columns.update({names.one(f"{x}_{suffix}"): row for x, row in zip(system.states, rows, strict=True)})
+
+    if isinstance(run, MonteCarlo):
+        add("mean", run.mean)
+        add("deviation", deviations(run.covariance))
+    else:
+        columns.update(zip((*system.inputs, *system.outputs, *system.states), (*run.u, *run.y, *run.x), strict=True))
+        if run.observer is not None and run.estimate is not None:
+            columns.update(zip(run.observer.dynamics.outputs, run.estimate, strict=True))
+    expected = run.predicted if isinstance(run, MonteCarlo) else run.covariance
+    if expected is not None:
+        add("sigma", deviations(expected))
+    rows = (",".join(map(repr, row)) for row in np.vstack(list(columns.values())).T.tolist())
+    return "\n".join([",".join(name.name for name in columns), *rows, ""])

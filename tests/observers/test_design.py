@@ -81,7 +81,7 @@ def test_bad_requests(arguments, words):
         ("jo-4-1", {"orders": [0, 1]}, r"orders \(0, 1\)"),
         ("cubic-damping", {}, "Condition 3 fails"),
         ("choe-2", {}, "sampled"),
-        ("choi-nam", {}, "discrete"),
+        ("choi-nam", {"method": "normal-form"}, "discrete"),
     ],
 )
 def test_a_missing_design_carries_its_evidence(name, arguments, words):

@@ -70,3 +70,29 @@ def test_the_script_skips_empty_rows_and_names_a_bad_one(tmp_path, capsys):
     assert len(capsys.readouterr().out.splitlines()) == 3
     log.write_text("t,y\n0,1\n1,nan\n")
     assert "log.csv:3: expected 2 finite numbers" in main([str(log)])
+
+
+NOISY = "A = [0 1; -2 -0.5]|B = [0; 1]|C = [1 0; 1 1]|D = [1; 0]|G = [0.5; 1]|Q = 2|R = [1 0.2; 0.2 0.5]|N = [0.6 0]"
+
+
+@pytest.mark.parametrize("sampled", [{}, {"discretise": 0.001}], ids=["continuous", "discrete"])
+@pytest.mark.parametrize(
+    "options",
+    [{"method": "luenberger"}, {"error_matrix": 0.5}, {"steady_state": True}, {"steady_state": False}],
+    ids=str,
+)
+def test_generated_linear_observers_follow_the_library(tmp_path, options, sampled):
+    observer = symobs.design(model(f"{NOISY}|P0 = diag(100, 1)|signal u1 = sin(t)"), **options, **sampled)
+    run = symobs.simulate(observer, times=np.linspace(0, 1, 1001), noise=bool(sampled))
+    made = _module(observer, tmp_path)["Observer"]()
+    assert made.run(run.t, run.y, run.u) == pytest.approx(run.estimate, rel=1e-9, abs=1e-9 if sampled else 1e-5)
+    if observer.recursion:
+        assert made.covariance == pytest.approx(run.covariance[:, :, -1], rel=1e-6)
+
+
+def test_a_formula_that_cancels_in_floats_is_built_in(tmp_path):
+    system = model("params a = 1e-12|inputs u|x' = -a*x + u|output y = x")
+    observer = symobs.design(system, gain=0, discretise=1)
+    made = _module(observer, tmp_path)["Observer"]()
+    made.step(0, 1)
+    assert made.step(0, 1) == pytest.approx([1 - 5e-13], rel=1e-15)

@@ -143,3 +143,24 @@ def test_large_published_models_are_summarised(pdflatex, tmp_path, published_mod
         assert "{array}" not in latex or name.startswith("unicycle")
         _compile(pdflatex, tmp_path, latex)
     _compile(pdflatex, tmp_path, symobs.derive(symobs.check(symobs.load(published_models / "cart-pole.sys"))))
+
+
+@pytest.mark.parametrize(
+    ("text", "options"),
+    [
+        (str(example("ko-hong")), {"method": "kalman"}),
+        (str(example("ko-hong")), {"method": "kalman", "discretise": 0.1}),
+        (str(example("spindle")), {"method": "reduced"}),
+        (str(example("spindle")), {"method": "luenberger", "discretise": 0.001}),
+        (str(example("pendulum")) + "at theta = 0", {"method": "luenberger", "linearise": True}),
+        ("params L, P, H|A = [0 1; -L -P]|C = [H 0]|G = [0; 1]|Q = 1|R = 1|N = 1/2", {"method": "kalman"}),
+        ("A = [1 2 0 0; 0 -1 1 1; 3 0 -2 0; 1 0 0 1]|C = [1 0 0 0]|Q = eye(4)|R = 1", {"method": "kalman"}),
+        ("A = [1 2 0; 0 -1 1; 3 0 -2]|C = [1 0 0]|Q = eye(3)|R = 1|P0 = eye(3)", {"method": "kalman"}),
+        ("discrete|A = [1 2; t -1]|C = eye(2)|Q = eye(2)|R = eye(2)", {"method": "kalman"}),
+        ("A = diag(1, 2, 3, 4, 5, 6, 7, 8, 9)|C = ones(1, 9)|Q = eye(9)|R = 1", {"method": "kalman"}),
+        ("params p|A = [0 1; -2 0]|B = [0; 1]|C = [1 0]|D = 1", {"error_matrix": "[-p 1; 0 -p]"}),
+    ],
+    ids=range(11),
+)
+def test_linear_designs_compile_within_the_margins(pdflatex, tmp_path, text, options):
+    _compile(pdflatex, tmp_path, symobs.derive(symobs.design(model(text), **options)))

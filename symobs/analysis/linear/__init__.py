@@ -1,0 +1,1 @@
+"""Linear systems: their matrices, noise, modes and sampling."""

@@ -1,0 +1,51 @@
+"""Which of the methods for linear systems give an observer, for the parameters' given values."""
+
+from __future__ import annotations
+
+import sympy as sp
+
+from symobs.algebra import polynomials
+from symobs.algebra.domain import Domain
+from symobs.algebra.matrices import in_one_field
+from symobs.analysis.linear.chains import hidden_polynomial
+from symobs.analysis.linear.model import LinearModel, linear_model
+from symobs.analysis.linear.modes import pole_variable, stability
+from symobs.analysis.linear.noise import noise_of
+from symobs.analysis.riccati.equation import RiccatiEquation, obstacle
+from symobs.errors import InputError
+from symobs.model.system import System, with_values_substituted
+from symobs.model.validation import resolved_values, symbols_in
+
+
+def linear_methods(system: System) -> tuple[str, ...]:
+    if not system.outputs or system.sampling is not None or linear_model(system) is None:
+        return ()
+    try:
+        model = linear_model(with_values_substituted(system) if system.values else system)
+    except InputError:
+        return ()
+    if model is None:
+        return ()
+    methods = []
+    if model.is_constant:
+        a, c = in_one_field(Domain.of(system), model.A, model.C)
+        variable = pole_variable(system)
+        hidden = polynomials.expression(a.field, hidden_polynomial(a, c), variable)
+        if stability(hidden, variable, a.field.domain, system.is_discrete)[0] is None:
+            methods += ["luenberger", *["reduced"] * (len(c.independent_rows()) < a.height)]
+    return (*methods, *["kalman"] * _has_filter(model))
+
+
+def _has_filter(model: LinearModel) -> bool:
+    system = model.system
+    if not {"Q", "R"} <= system.noise.keys() or not symbols_in(system.noise).isdisjoint(system.states):
+        return False
+    try:
+        noise = noise_of(system, needs_definite_r=True)
+    except InputError:
+        return False
+    data: list[sp.MatrixBase] = [model.A, model.C, noise.on_states, noise.R, noise.cross]
+    if noise.P0 is not None or not model.signals.isdisjoint(symbols_in(data)):
+        return True
+    equation = RiccatiEquation.of(Domain((*system.assumptions, *noise.conditions)), data, system.is_discrete)
+    return obstacle(equation.at(resolved_values(system))) is None

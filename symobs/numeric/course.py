@@ -1,0 +1,52 @@
+"""The steps of a run: those of a discrete system, or those over which noise is held."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from symobs.errors import InputError
+from symobs.numeric.functions import Array
+
+MOST_STEPS = 20_000_000
+
+
+@dataclass(frozen=True)
+class Course:
+    """The run is sampled at `steps[kept]`. `draw` gives the held signals at each step."""
+
+    steps: Array
+    kept: NDArray[np.int64]
+    draw: Callable[[np.random.Generator], Array] | None
+    is_smooth: bool = False
+
+
+def discrete_steps(grid: Array, is_chosen: bool, period: float) -> tuple[Array, NDArray[np.int64]]:
+    """Every step up to the end of the grid; and of those all, or the grid's own where the user has chosen it."""
+    _require_few(grid[-1] / period, f"at the sample time {period:g}")
+    kept = np.rint(grid / period).astype(np.int64)
+    if not is_chosen:
+        kept = np.arange(math.floor(grid[-1] / period * (1 + 1e-12)) + 1)
+    elif np.abs(kept * period - grid).max() > 1e-6 * period or (np.diff(kept) == 0).any():
+        raise InputError(
+            f"The system is discrete, so the times must be distinct multiples of its sample time, {period:g}."
+        )
+    return np.arange(kept[-1] + 1) * period, kept
+
+
+def noise_steps(grid: Array, longest: float) -> tuple[Array, NDArray[np.int64]]:
+    """Each interval of the grid in equal steps."""
+    _require_few(grid[-1] / longest, f"with noise that changes every {longest:.3g}")
+    marks = np.concatenate([[0.0], grid]) if grid[0] > 0 else grid
+    counts = np.ceil(np.diff(marks) / longest * (1 - 1e-9)).astype(np.int64)
+    kept = np.concatenate([[0], np.cumsum(counts)])
+    return np.interp(np.arange(kept[-1] + 1), kept, marks), kept[-grid.size :]
+
+
+def _require_few(steps: float, reason: str) -> None:
+    if not steps <= MOST_STEPS:
+        raise InputError(f"The run would take {steps:.3g} steps {reason}, and {MOST_STEPS:,} is the most. Shorten it.")

@@ -1,0 +1,165 @@
+"""The covariance recursions of the Kalman filter, compiled by numba. Matrices lie row by row in flat arrays.
+
+`parts` is what the right-hand side wrote: the innovation, A, C and the joint covariance of the noises. An output whose
+innovation is NaN did not report. The discrete filter keeps a factor S of P = S Sᵀ, so P cannot turn indefinite.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from symobs.numeric.functions import Array
+from symobs.numeric.native import native
+
+_ROUNDING = 1e-15
+
+
+@native()
+def cholesky(matrix: Array, size: int, columns: int) -> bool:
+    """Factor the first columns in place, below the diagonal. False if a pivot was negative; that column is zero."""
+    is_sound = True
+    for j in range(columns):
+        pivot = matrix[j * size + j]
+        slack = _ROUNDING * size * abs(pivot)
+        for k in range(j):
+            pivot -= matrix[j * size + k] ** 2
+        is_sound = is_sound and not pivot < -slack
+        root = np.sqrt(pivot) if pivot > slack else 0.0
+        matrix[j * size + j] = root
+        for i in range(j + 1, size):
+            total = matrix[i * size + j]
+            for k in range(j):
+                total -= matrix[i * size + k] * matrix[j * size + k]
+            matrix[i * size + j] = total / root if root else 0.0
+            matrix[j * size + i] = 0.0
+    return is_sound
+
+
+@native()
+def _whiten(parts: Array, n: int, m: int, columns: int) -> None:
+    """Factor the joint noise, and scale the innovation and C so that the measurement noise is the identity."""
+    c, joint, size = parts[m + n * n :], parts[m + n * n + m * n :], m + n
+    for i in range(m):
+        if np.isnan(parts[i]):
+            for j in range(size):
+                joint[i * size + j] = joint[j * size + i] = 0.0
+            for j in range(n):
+                c[i * n + j] = 0.0
+            parts[i], joint[i * size + i] = 0.0, 1.0
+    cholesky(joint, size, columns)
+    for i in range(m):
+        for k in range(i):
+            parts[i] -= joint[i * size + k] * parts[k]
+            for j in range(n):
+                c[i * n + j] -= joint[i * size + k] * c[k * n + j]
+        parts[i] /= joint[i * size + i]
+        for j in range(n):
+            c[i * n + j] /= joint[i * size + i]
+
+
+@native()
+def add_riccati(p: Array, parts: Array, n: int, m: int, rates: Array) -> None:
+    """Add L e to the estimate's n rates, and write P' = A P + P Aᵀ + W − L R Lᵀ after them."""
+    _whiten(parts, n, m, m)
+    a, c, joint, size = parts[m:], parts[m + n * n :], parts[m + n * n + m * n :], m + n
+    for i in range(n):
+        for k in range(m):
+            for j in range(n):
+                joint[(m + i) * size + k] += p[i * n + j] * c[k * n + j]
+            rates[i] += joint[(m + i) * size + k] * parts[k]
+        for j in range(i + 1):
+            total = joint[(m + i) * size + m + j]
+            for k in range(n):
+                total += a[i * n + k] * p[j * n + k] + a[j * n + k] * p[i * n + k]
+            for k in range(m):
+                total -= joint[(m + i) * size + k] * joint[(m + j) * size + k]
+            rates[n + i * n + j] = rates[n + j * n + i] = total
+
+
+@native()
+def keep_positive(p: Array, n: int, work: Array) -> None:
+    """Where the integrator's error has made P indefinite, raise its variances by just enough."""
+    for i in range(n):
+        if p[i * n + i] <= 0:
+            for j in range(n):
+                p[i * n + j] = p[j * n + i] = 0.0
+    share = _ROUNDING
+    while share < 1:
+        for i in range(n * n):
+            work[i] = p[i]
+        if cholesky(work, n, n):
+            return
+        for i in range(n):
+            p[i * n + i] *= 1 + share
+        share *= 4
+
+
+@native()
+def _triangularise(table: Array, rows: int, height: int, width: int) -> None:
+    """Reflect the columns until the first rows are zero above the diagonal. That keeps table · tableᵀ."""
+    for i in range(rows):
+        length = 0.0
+        for j in range(i, width):
+            length += table[i, j] ** 2
+        if length == 0:
+            continue
+        top = -np.sqrt(length) if table[i, i] > 0 else np.sqrt(length)
+        scale = 1 / (length - top * table[i, i])
+        table[i, i] -= top
+        for k in range(i + 1, height):
+            total = 0.0
+            for j in range(i, width):
+                total += table[k, j] * table[i, j]
+            for j in range(i, width):
+                table[k, j] -= total * scale * table[i, j]
+        for j in range(i, width):
+            table[i, j] = 0.0
+        table[i, i] = top
+
+
+@native()
+def correct(estimate: Array, s: Array, parts: Array, n: int, m: int, table: Array) -> None:
+    """The measurement update: [I, C S; 0, S] is reflected into [E, 0; K, S⁺], and the estimate moves by K E⁻¹ e."""
+    _whiten(parts, n, m, m)
+    c = parts[m + n * n :]
+    for i in range(m + n):
+        for j in range(m):
+            table[i, j] = 1.0 if i == j else 0.0
+        for j in range(n):
+            total = 0.0 if i < m else s[(i - m) * n + j]
+            for k in range(n if i < m else 0):
+                total += c[i * n + k] * s[k * n + j]
+            table[i, m + j] = total
+    _triangularise(table, m, m + n, m + n)
+    for i in range(m):
+        for k in range(i):
+            parts[i] -= table[i, k] * parts[k]
+        parts[i] /= table[i, i]
+    for i in range(n):
+        for k in range(m):
+            estimate[i] += table[m + i, k] * parts[k]
+        for j in range(n):
+            s[i * n + j] = table[m + i, m + j]
+
+
+@native()
+def predict(following: Array, s: Array, parts: Array, n: int, m: int, table: Array) -> None:
+    """The time update, with `parts` taken at the corrected estimate. What the sensor shows of the noise is added."""
+    _whiten(parts, n, m, m + n)
+    a, c, joint, size = parts[m:], parts[m + n * n :], parts[m + n * n + m * n :], m + n
+    for i in range(n):
+        for k in range(m):
+            share = joint[(m + i) * size + k]
+            if share != 0:
+                following[i] += share * parts[k]
+                for j in range(n):
+                    a[i * n + j] -= share * c[k * n + j]
+        for j in range(n):
+            total = 0.0
+            for k in range(n):
+                total += a[i * n + k] * s[k * n + j]
+            table[i, j], table[i, n + j] = total, joint[(m + i) * size + m + j]
+    _triangularise(table, n, n, 2 * n)
+    for i in range(n):
+        for j in range(n):
+            s[i * n + j] = table[i, j]

@@ -1,0 +1,46 @@
+"""The result of a simulation."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from symobs.errors import InputError
+from symobs.model.system import System
+from symobs.numeric.functions import Array
+from symobs.numeric.integration import Status
+from symobs.observers.observer import Observer
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Run:
+    """A simulation. Each array has one row for each state or signal, and one column for each time in `t`.
+
+    `estimate` and `observer_state` are None without an observer. `status` is "completed", or the cause of an
+    early end: "blow-up", "singular", "stalled" or "time-limit". Then the last column is the moment of the end.
+    `message` says the same in words, and `notes` say what was chosen for the user.
+
+    `covariance[:, :, k]` is what a Kalman filter expects of its error at `t[k]`. `seed` is None without noise.
+    """
+
+    system: System
+    observer: Observer | None
+    t: Array
+    x: Array
+    u: Array
+    y: Array
+    estimate: Array | None
+    observer_state: Array | None
+    status: Status
+    message: str
+    notes: tuple[str, ...]
+    covariance: Array | None = None
+    seed: int | None = None
+
+    def __repr__(self) -> str:
+        return f"<Run of {self.system.name}: {self.message}>"
+
+
+def require_run(run: object) -> Run:
+    if not isinstance(run, Run):
+        raise InputError(f"Expected a Run, but got a {type(run).__name__}. Make one with symobs.simulate.")
+    return run

@@ -1,0 +1,97 @@
+"""What the user asks of a design: the method and its options, checked before any work starts."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any, TypedDict, cast
+
+from symobs.analysis.extension import checked_orders
+from symobs.errors import InputError
+from symobs.model.coercion import expressions
+from symobs.model.names import listed, suggestion
+from symobs.model.options import read_argument, read_poles, with_symbols_of
+from symobs.model.system import System, all_symbols, require_system
+from symobs.observers.poles import paired, real_factors
+
+
+class Options(TypedDict, total=False):
+    orders: Sequence[int] | None
+    max_filters: int | None
+    linearise: bool
+    discretise: Any
+    steady_state: bool | None
+    gain: Any
+    error_matrix: Any
+
+
+_FILTERS, _LINEAR = ("orders", "max_filters"), ("linearise", "discretise")
+# The options that each method takes.
+METHODS = {
+    "auto": tuple(Options.__annotations__),
+    "normal-form": _FILTERS,
+    "extension": _FILTERS,
+    "luenberger": (*_LINEAR, "gain", "error_matrix"),
+    "reduced": _LINEAR,
+    "kalman": (*_LINEAR, "steady_state"),
+}
+_MATRICES = {"gain": "the gain", "error_matrix": "the error matrix"}
+
+
+@dataclasses.dataclass(frozen=True)
+class Request:
+    """`options` holds those that were given. `has_poles` says that the poles in `system` are the caller's."""
+
+    system: System
+    method: str
+    options: Options
+    has_poles: bool
+
+    @staticmethod
+    def checked(system: System, method: str, poles: Sequence[Any] | str | None, options: Mapping[str, Any]) -> Request:
+        require_system(system)
+        if not isinstance(method, str) or method not in METHODS:
+            hint = suggestion(str(method), METHODS)
+            raise InputError(f"There is no method '{method}'.{hint} Choose {listed(METHODS, 'or')}.")
+        given = {name: value for name, value in options.items() if value is not None}
+        given = {name: value for name, value in given.items() if name != "linearise" or value}
+        method = _method_for(method, list(given))
+        if "orders" in given:
+            given["orders"] = checked_orders(given["orders"], system)
+        if method == "normal-form":
+            if any(given.get("orders", ())):
+                raise InputError("The method 'normal-form' has no filters. Use 'extension' with these orders.")
+            given["orders"] = (0,) * len(system.h)
+        for name in given.keys() & _MATRICES:
+            given[name] = read_argument(given[name], system, _MATRICES[name])
+            system = with_symbols_of(system, given[name])
+        if poles is not None:
+            if method == "kalman" or given.keys() & {"gain", "error_matrix"}:
+                source = "Q and R" if method == "kalman" else "the matrices given"
+                raise InputError(f"The poles of this observer follow from {source}. Leave the poles out.")
+            system = _with_poles(system, poles)
+        if method != "kalman":
+            real_factors(system.poles)
+        return Request(system, method, cast(Options, given), poles is not None)
+
+
+def _method_for(method: str, options: Sequence[str]) -> str:
+    """An option that one method alone takes chooses that method."""
+    fitting = [name for name in METHODS if name != "auto"] if method == "auto" else [method]
+    for place, option in enumerate(options):
+        if option not in METHODS["auto"]:
+            raise InputError(f"There is no option '{option}'.{suggestion(option, METHODS['auto'])}")
+        fitting = [name for name in fitting if option in METHODS[name]]
+        if not fitting:
+            owners = listed((f"'{name}'" for name in METHODS if name != "auto" and option in METHODS[name]), "or")
+            clash = f"the method '{method}'" if method != "auto" else listed(f"'{name}'" for name in options[:place])
+            raise InputError(f"The option '{option}' belongs to the method {owners}, and does not go with {clash}.")
+    return fitting[0] if len(fitting) == 1 else method
+
+
+def _with_poles(system: System, poles: Sequence[Any] | str) -> System:
+    given = read_poles(poles, system, "poles") if isinstance(poles, str) else poles
+    known = {symbol.name: symbol for symbol in all_symbols(system)}
+    exact = expressions(given, "the poles", complex_allowed=True)
+    exact = tuple(pole.xreplace({s: known.get(s.name, s) for s in pole.free_symbols}) for pole in exact)
+    return dataclasses.replace(with_symbols_of(system, exact), poles=paired(exact))

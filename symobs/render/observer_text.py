@@ -1,0 +1,124 @@
+"""Observers and their runs as terminal text."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from symobs.analysis.derivation import plain, rounded
+from symobs.analysis.model_step import equations
+from symobs.model.names import counted
+from symobs.model.writer import text
+from symobs.numeric.ensemble import MonteCarlo
+from symobs.numeric.noise import deviations
+from symobs.numeric.run import Run
+from symobs.observers.kalman import KalmanFilter
+from symobs.observers.linear import LinearObserver, is_legible, values_of, written_out
+from symobs.observers.normal_form import NormalFormObserver
+from symobs.observers.observer import Observer
+from symobs.render.lines import Lines, formula, matrix_lines, section, sentences, table, wrapped
+from symobs.render.terminal import form_lines
+
+_LONGEST_EXACT = 300
+
+
+def observer_section(observer: Observer) -> Lines:
+    if isinstance(observer, LinearObserver):
+        shown, matrices = written_out(observer.dynamics), _linear(observer)
+    else:
+        shown, matrices = equations(observer.dynamics), wrapped(text(observer.gain), "    K = ")
+    formulas = (line for equation in shown for line in formula(plain(equation.left), equation.right))
+    return section("Observer", sentences([observer.guarantee]), formulas, matrices, sentences(observer.notes))
+
+
+def _with_values(name: str, matrix: sp.MatrixBase, values: Any) -> Lines:
+    """The exact matrix where it can be read, and its values where that hides them."""
+    is_shown = values is None or (is_legible(matrix, _LONGEST_EXACT) and not matrix.has(sp.Float, sp.CRootOf))
+    is_plain = values is None or (is_shown and all(entry.is_Rational for entry in matrix) and is_legible(matrix, 10))
+    return (matrix_lines(name, matrix) if is_shown else []) + (
+        [] if is_plain else matrix_lines(name, rounded(values), "≈")
+    )
+
+
+def _linear(observer: LinearObserver) -> Lines:
+    if isinstance(observer, KalmanFilter):
+        return _kalman(observer)
+    is_full = observer.tracked == sp.eye(observer.tracked.cols)
+    matrices = {"L": observer.gain} | ({} if is_full else {"F": observer.error_matrix, "T": observer.tracked})
+    return [line for name, m in matrices.items() for line in _with_values(name, m, values_of(m, observer.plant))]
+
+
+def _kalman(observer: KalmanFilter) -> Lines:
+    steady, mark, lines = observer.steady_state, "[k+1]" if observer.plant.is_discrete else "'", []
+    if observer.recursion is not None and observer.riccati and is_legible(observer.riccati.values(), _LONGEST_EXACT):
+        lines += ["  The Riccati equation:"]
+        lines += [line for entry, rate in observer.riccati.items() for line in formula(f"{entry}{mark}", rate)]
+    if steady is None:
+        return lines + (matrix_lines("L", observer.gain) if observer.riccati else [])
+    titles = {"gain": ("The steady gain", "L"), "covariance": ("The steady covariance of the error", "P")}
+    if observer.plant.is_discrete:
+        titles = {
+            "gain": ("The predictor gain, for x[k+1] from y[k]", "L"),
+            "filter_gain": ("The filter gain, for x[k] from y[k]", "M"),
+            "covariance": ("The covariance of the prediction's error", "P"),
+        }
+    for name, (title, letter) in titles.items():
+        lines += [f"  {title}:", *_with_values(letter, getattr(steady, name), getattr(steady, f"{name}_values"))]
+    return lines
+
+
+def observer_lines(observer: Observer) -> Lines:
+    size = counted(len(observer.dynamics.states), "state")
+    lines = [
+        f"{observer.plant.name}: an observer with {size}, by the method {observer.method}",
+        *observer_section(observer),
+    ]
+    if isinstance(observer, NormalFormObserver):
+        extended = observer.form.system
+        virtual = zip(extended.outputs, extended.h, strict=True) if observer.filters else ()
+        lines += section(
+            "Normal form", form_lines(observer.form), *(formula(name.name, value) for name, value in virtual)
+        )
+    return lines
+
+
+def run_lines(run: Run) -> Lines:
+    lines = [run.message]
+    if run.estimate is not None and run.t.size > 2:
+        with np.errstate(all="ignore"):
+            errors = np.abs(run.estimate - run.x)
+        lines += _convergence(run, errors.max(axis=0)) if run.seed is None else _under_noise(run, errors)
+    return sentences([*lines, *run.notes])
+
+
+def _convergence(run: Run, errors: Any) -> list[str]:
+    # At a blow-up or a singularity the last error says nothing about the observer.
+    place = run.t.size - 1 if run.status == "completed" else int(0.9 * (run.t.size - 1))
+    highest = np.fmax.reduce(errors[: place + 1])
+    peak = f" through a peak of {highest:.3g}" if highest > 2 * max(errors[0], errors[place]) else ""
+    return [f"The largest error went from {errors[0]:.3g}{peak} to {errors[place]:.3g} at t = {run.t[place]:.4g}."]
+
+
+def _under_noise(run: Run, errors: Any) -> list[str]:
+    with np.errstate(all="ignore"):
+        late = np.sqrt(np.mean(errors[:, run.t.size // 2 :] ** 2, axis=1)).max()
+    lines = [f"With the noise of seed {run.seed}, the largest RMS error over the second half is {late:.3g}."]
+    if run.covariance is not None:
+        inside = np.mean(errors <= 3 * deviations(run.covariance) + 1e-9 * np.abs(run.x))
+        lines.append(f"The errors are inside their ±3σ band {100 * inside:.1f} % of the time.")
+    return lines
+
+
+def monte_carlo_lines(result: MonteCarlo) -> Lines:
+    columns = {"mean": result.mean[:, -1], "deviation": deviations(result.covariance)[:, -1]}
+    columns |= {} if result.predicted is None else {"from P": deviations(result.predicted)[:, -1]}
+    rows = [[state.name, *(f"{c[i]:.4g}" for c in columns.values())] for i, state in enumerate(result.system.states)]
+    errors = table([[f"error at t = {result.t[-1]:g}", *columns], *rows], labelled=True)
+    return [
+        f"{result.system.name}: {result.runs} runs from seed {result.seed}",
+        *sentences([result]),
+        *errors,
+        *sentences(result.notes),
+    ]
