@@ -47,9 +47,17 @@ if TYPE_CHECKING:
     from symobs.model.system import System as System
     from symobs.numeric.ensemble import MonteCarlo as MonteCarlo
     from symobs.numeric.ensemble import monte_carlo as monte_carlo
+    from symobs.numeric.robustness import Comparison as Comparison
+    from symobs.numeric.robustness import Robustness as Robustness
+    from symobs.numeric.robustness import compare as compare
+    from symobs.numeric.robustness import robustness as robustness
     from symobs.numeric.run import Run as Run
     from symobs.numeric.simulation import simulate as simulate
     from symobs.observers.design import design as design
+    from symobs.observers.eigenstructure.family import GainFamily as GainFamily
+    from symobs.observers.eigenstructure.family import gain_family as gain_family
+    from symobs.observers.eigenstructure.subspaces import Subspace as Subspace
+    from symobs.observers.eigenstructure.subspaces import eigenvector_subspace as eigenvector_subspace
     from symobs.observers.observer import Observer as Observer
     from symobs.render.code import codegen as codegen
     from symobs.render.latex import derive as derive
@@ -79,6 +87,9 @@ _EXPORTS = {
     "analysis.check": "Check check",
     "observers.observer": "Observer",
     "observers.design": "design",
+    "observers.eigenstructure.subspaces": "Subspace eigenvector_subspace",
+    "observers.eigenstructure.family": "GainFamily gain_family",
+    "numeric.robustness": "Comparison Robustness compare robustness",
     "numeric.run": "Run",
     "numeric.simulation": "simulate",
     "numeric.ensemble": "MonteCarlo monte_carlo",

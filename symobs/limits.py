@@ -1,15 +1,16 @@
-"""Time limits and progress messages for long computations."""
+"""Time limits, progress messages and threads for long computations."""
 
 from __future__ import annotations
 
 import ctypes
+import functools
 import math
 import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from symobs.errors import InputError, TimeLimitError
 
@@ -124,3 +125,18 @@ def listening(listener: Callable[[str], None]) -> Iterator[None]:
         yield
     finally:
         _listener.reset(token)
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """For many small matrix operations, where the threads of numpy's BLAS and SciPy's only wait for each other."""
+    with _thread_pools().limit(limits=1, user_api="blas"):
+        yield
+
+
+@functools.cache
+def _thread_pools() -> Any:
+    import scipy.linalg  # noqa: F401 (its BLAS must be loaded to be found)
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()

@@ -8,8 +8,12 @@ import math
 import random
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 
+import flint
+import numpy as np
 import sympy as sp
+from numpy.typing import NDArray
 
+from symobs.algebra.balls import Enclosure
 from symobs.algebra.inequalities import are_contradictory
 from symobs.errors import InputError
 from symobs.model.functions import substitute, with_kept_functions
@@ -236,9 +240,23 @@ def nonzero(expression: sp.Expr) -> sp.Rel:
 
 def value_at(expression: sp.Expr, point: Point) -> float:
     """The value as a float, or NaN where there is no real one."""
+    if expression.is_Rational and abs(expression.p).bit_length() - expression.q.bit_length() < 1000:
+        return float(expression.p / expression.q)
+    for bits in (128, 1024):  # far quicker than sympy, where it is conclusive
+        with flint.ctx.workprec(bits):
+            ball = Enclosure({s: point[s] for s in expression.free_symbols if s in point}).value(expression)
+            if not ball.is_finite():
+                break
+            if ball.rel_accuracy_bits() > 60 or ball.abs_upper() < 1e-290:
+                return 0.0 if 0 in ball else float(ball)
     value = substitute(expression, point)
     number = value.evalf() if value.is_number else sp.nan
     return float(number) if number.is_real else math.nan
+
+
+def matrix_at(matrix: sp.MatrixBase, point: Point) -> NDArray[np.float64]:
+    entries = [float(entry) if entry.is_Float else value_at(entry, point) for entry in matrix.flat()]
+    return np.array(entries, dtype=float).reshape(matrix.shape)
 
 
 def _widened(low: float, high: float) -> Interval:

@@ -43,6 +43,7 @@ class Ring:
         self.size = 0
         self._relations: dict[int, Polynomial] = {}
         self._quadratic: set[int] = set()
+        self._cleared: list[int] = []
         self._resize(expected)
 
     def _resize(self, capacity: int) -> None:
@@ -65,11 +66,17 @@ class Ring:
         self.size += 1
         return self.generator(self.size - 1)
 
-    def add_relation(self, index: int, degree: int, value: Fraction) -> None:
-        """Declare that generator `index` to the power `degree` equals the polynomial `value`."""
+    def add_relation(self, index: int, degree: int, value: Fraction, may_split: bool = False) -> None:
+        """Declare that generator `index` to the power `degree` equals the polynomial `value`.
+
+        If the relation `may_split` into factors, a conjugate can divide zero. Then it serves only to clear a square
+        root from a denominator, where the product shows that it does not.
+        """
         self._relations[index] = self.generator(index).numerator ** degree - value.numerator
-        if degree == 2 and not value.is_one:
+        if degree == 2 and not value.is_one and not may_split:
             self._quadratic.add(index)
+        if degree == 2 and may_split and index not in value.generators:
+            self._cleared.insert(0, index)
 
     def generator(self, index: int) -> Fraction:
         return Fraction(self, self.context.gen(self._last - index), self.one)
@@ -143,7 +150,7 @@ class Ring:
 
     def quotient(self, top: Polynomial, bottom: Polynomial) -> Fraction:
         """top / bottom in lowest terms."""
-        best = self.cancelled(top, bottom)
+        best = self.cancelled(*self._without_roots_below(top, bottom))
         if not self._quadratic or best.denominator.is_one():
             return best
         # A common factor can hide behind a relation, as in (1 - sin²)/cos. Clearing the root from one side
@@ -151,8 +158,7 @@ class Ring:
         for index in sorted(self._quadratic, reverse=True):
             for side in (best.denominator, best.numerator):
                 if index in self.degrees(side) and best.size < 2000:
-                    even, odd = (part.numerator for part in self.coefficients(side, index))
-                    conjugate = even - odd * self.generator(index).numerator
+                    conjugate = self._conjugate(side, index)
                     scaled = (
                         self.multiply(best.numerator, conjugate),
                         self.multiply(best.denominator, conjugate),
@@ -162,6 +168,20 @@ class Ring:
                     if _complexity(other) < _complexity(best) and self.is_proved_nonzero(conjugate):
                         best = other
         return best
+
+    def _conjugate(self, polynomial: Polynomial, index: int) -> Polynomial:
+        even, odd = (part.numerator for part in self.coefficients(polynomial, index))
+        return even - odd * self.generator(index).numerator
+
+    def _without_roots_below(self, top: Polynomial, bottom: Polynomial) -> tuple[Polynomial, Polynomial]:
+        above, below = top, bottom
+        # Beside a root of higher degree, the conjugates would bring factors that no later step cancels.
+        is_worthwhile = self._cleared and self._relations.keys() & self.degrees(bottom) <= set(self._cleared)
+        for index in self._cleared if is_worthwhile else ():
+            if index in self.degrees(below):
+                conjugate = self._conjugate(below, index)
+                above, below = self.multiply(above, conjugate), self.multiply(below, conjugate)
+        return (top, bottom) if below.is_zero() else (above, below)
 
     def cancelled(self, top: Polynomial, bottom: Polynomial) -> Fraction:
         if bottom.is_zero():

@@ -8,6 +8,8 @@ from dataclasses import dataclass
 import sympy as sp
 from flint.utils.flint_exceptions import DomainError
 
+from symobs.algebra import polynomials
+from symobs.algebra.domain import Point, value_at
 from symobs.algebra.field import Field, Vector
 from symobs.algebra.matrices import ExactMatrix
 from symobs.algebra.ring import Fraction
@@ -28,10 +30,12 @@ class Tower:
 
     A polynomial that is adjoined may be reducible, as s² − a² is for |a|. Identities that the ring proves hold all
     the same, but a division can then raise ZeroDivisionError. `radicands` are those that were taken as positive.
+    A sign that the assumptions leave open is taken from the `point`, as a radicand, or else is in `open_signs`.
     """
 
-    def __init__(self, field: Field) -> None:
-        self.field = field
+    def __init__(self, field: Field, point: Point | None = None) -> None:
+        self.field, self._point = field, point or {}
+        self.open_signs: list[sp.Expr] = []
         self.radicands: list[sp.Expr] = []
         self._levels: list[_Level] = []
         self._formulas: dict[sp.Symbol, sp.Expr] = {}
@@ -46,7 +50,7 @@ class Tower:
         scale, degree = ring.common_denominator(lower), len(lower)
         generator = field.convert(symbol)
         power = -ring.total(c * scale**k * generator ** (degree - k) for k, c in enumerate(lower, start=1))
-        ring.add_relation(field.index(symbol), degree, power)
+        ring.add_relation(field.index(symbol), degree, power, may_split=True)
         self._levels.append(_Level(field.index(symbol), degree, power if degree == 2 and not lower[0] else None))
         self._formulas[symbol] = field.expression(scale) * formula
         return generator / scale
@@ -57,7 +61,11 @@ class Tower:
         self.radicands.append(self.formula(radicand))
         if (root := self.square_root(radicand)) is not None and (sign := self.sign(root)) is not None:
             return root if sign >= 0 else -root
+        if root is not None and abs(value := value_at(self.formula(root), self._point)) > 0:
+            self.radicands[-1] = self.formula(root if value > 0 else -root)
+            return root if value > 0 else -root
         if root is not None:
+            self.open_signs.append(self.formula(root))
             return self.adjoin([self.field.one, self.field.zero, -radicand], _size(self.formula(root)))
         outside = self._part_outside(radicand)
         inside = radicand / (outside * outside)
@@ -132,15 +140,19 @@ class Tower:
             plain, mixed = self._parts(element, level)
             return plain - mixed * generator
         multiples = [self._parts(element * generator**power, level) for power in range(level.degree)]
-        first = ExactMatrix.identity(self.field, level.degree)[:, :1]
-        weights = ExactMatrix(self.field, multiples, level.degree).T.solve(first).entries
-        scale = ring.common_denominator(weights := [self.rationalised(weight) for weight in weights])
-        return ring.total(weight * scale * generator**power for power, weight in enumerate(weights))
+        # The element is a root of the characteristic polynomial of multiplying by it, whose last coefficient is free.
+        return polynomials.value(
+            self.field, ExactMatrix(self.field, multiples, level.degree).characteristic()[:-1], element
+        )
 
     def _parts(self, element: Fraction, level: _Level) -> Vector:
         ring = self.field.ring
         parts = [c / ring.polynomial(element.denominator) for c in ring.coefficients(element.numerator, level.index)]
         return parts + [self.field.zero] * (level.degree - len(parts))
+
+    def parts(self, element: Fraction) -> Vector:
+        """The coefficients of the powers of the last root that was adjoined."""
+        return self._parts(self.rationalised(element), self._levels[-1])
 
     def formula(self, element: Fraction) -> sp.Expr:
         return self.field.expression(self.rationalised(element)).xreplace(self._formulas)

@@ -13,7 +13,7 @@ import sympy as sp
 from symobs.algebra.field import Field, Vector
 from symobs.algebra.ring import Fraction
 from symobs.model.names import counted
-from symobs.model.writer import number_text, text
+from symobs.model.writer import is_short, number_text, text
 
 # Intermediate results above this many terms are described by their size. Final ones are always whole.
 MOST_TERMS_SHOWN = 120
@@ -142,7 +142,7 @@ def series(items: Iterable[str | sp.Basic | Text], last: str = " and ", whole: b
 
 def provided(conditions: Iterable[sp.Rel]) -> Text:
     """The conditions that a sentence has room for, and a count of the others."""
-    short, long = sp.sift(conditions, lambda condition: len(text(condition)) <= _LONGEST_CONDITION, binary=True)
+    short, long = sp.sift(conditions, lambda condition: is_short(condition, _LONGEST_CONDITION), binary=True)
     return series(
         [
             *short,

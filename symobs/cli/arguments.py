@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import argparse
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from typing import NoReturn
 
 from symobs import __version__
@@ -21,9 +22,15 @@ _COMMANDS = {
     "derive": "the derivation, as LaTeX",
     "simulate": "run the plant and its observer together",
     "codegen": "a standalone observer",
+    "family": "the achievable eigenvectors, and all the gains that place the poles",
+    "compare": "the robustness of one or more linear observers, in one table",
 }
 _DESIGNING = ("report", "design", "derive", "simulate", "codegen")
 _NOISES = ("both", "process", "measurement", "none")
+# Their values may start with a minus sign.
+_SIGNED = ("--gain", "--error-matrix", "--vectors", "--error", "--inputs", "--input-bias", "--sensor-bias")
+
+Add = Callable[..., object]
 
 
 class _Parser(argparse.ArgumentParser):
@@ -42,83 +49,107 @@ def _add_command(commands: argparse._SubParsersAction[_Parser], name: str) -> No
     command = commands.add_parser(name, help=_COMMANDS[name], description=_COMMANDS[name], allow_abbrev=False)
     add = command.add_argument
     add("file", metavar="FILE", help="the model file")
+    for group in (_outputs, _questions, _designs, _runs, _faults):
+        group(add, name)
+    add("--set", action="append", metavar="a=VALUE", help="give a parameter a value")
+    add("--json", action="store_true", help="print one JSON object")
+    add("--time-limit", type=float, default=DEFAULT_TIME_LIMIT, metavar="S", help="in seconds (default: %(default)g)")
+
+
+def _outputs(add: Add, name: str) -> None:
     if name in ("report", "codegen"):
         add("-o", "--output", metavar="DIR", required=True, help="the folder to write into")
     if name == "derive":
         add("-o", "--output", metavar="OUT.tex", help="the file to write (default: standard output)")
+    if name in ("observability", "sensors", "family"):
+        add("--latex", metavar="OUT.tex", help="write the derivation")
+    if name in ("derive", "observability", "sensors", "family"):
+        add("--fragment", action="store_true", help="leave out the LaTeX preamble, for \\input")
+        add("--two-column", action="store_true", help="fit the LaTeX to a column of a two-column paper")
+    if name == "codegen":
+        add("--lang", default="python", help="the language: python")
+    if name == "simulate":
+        add("--csv", metavar="F", help="write the run as a table")
+    if name in ("simulate", "compare"):
+        add("--plot", metavar="F", help="write the plot: .png, .pdf or .svg")
+
+
+def _questions(add: Add, name: str) -> None:
     if name in ("observability", "sensors"):
         add("--unknown", metavar="all|a,b", help="the parameters that are not known")
         add("--inputs", default="generic", metavar="KIND", help="generic, constant or zero; or one by one, as u1=zero")
         add("--bias", metavar="y,u", help="the outputs and inputs that have an unknown constant offset")
         add("--target", action="append", metavar="EXPR", help="a quantity that should be observable, such as beta*I")
         add("--seed", type=int, default=0, metavar="N", help="the seed of the random points (default: 0)")
-        add("--latex", metavar="OUT.tex", help="write the derivation")
     if name == "sensors":
         add("--candidates", action="append", metavar="LIST", help="what could be measured (default: the states)")
         add("--from-scratch", action="store_true", help="set the model's own outputs aside")
         add("--max-sets", type=int, default=100, metavar="N", help="the most sets to list (default: %(default)d)")
-    if name in ("derive", "observability", "sensors"):
-        add("--fragment", action="store_true", help="leave out the LaTeX preamble, for \\input")
-        add("--two-column", action="store_true", help="fit the LaTeX to a column of a two-column paper")
-    if name == "codegen":
-        add("--lang", default="python", help="the language: python")
-    if name in _DESIGNING:
-        add(
-            "--method",
-            default="auto",
-            metavar="M",
-            help="auto (default), normal-form, extension, luenberger, reduced or kalman",
-        )
+
+
+def _designs(add: Add, name: str) -> None:
+    choices = {
+        "method": ("M", "auto (default), normal-form, extension, luenberger, reduced, kalman or eigenstructure"),
+        "gain": ("MATRIX", "luenberger: your own L, such as '[4; 3]'"),
+        "vectors": ("V", "eigenstructure: optimal (default), singular, measure, or a matrix of left eigenvectors"),
+    }
+    for option, (shown, meaning) in choices.items():
+        if name in _DESIGNING:
+            add(f"--{option}", default="auto" if option == "method" else None, metavar=shown, help=meaning)
+        elif name == "compare":
+            tagged = functools.partial(lambda kind, value: (kind, value), option)
+            add(
+                f"--{option}",
+                dest="observers",
+                action="append",
+                type=tagged,
+                metavar=shown,
+                help=f"add the observer with this {option}",
+            )
+    if name in (*_DESIGNING, "compare", "family"):
         add("--poles", metavar="LIST", help="the poles of the error, such as -2,-1+1j,-1-1j")
+    if name in (*_DESIGNING, "compare"):
         add("--linearise", "--linearize", action="store_true", help="design for the tangent at the model's 'at' point")
         add("--discretise", "--discretize", metavar="T", help="sample the linear model every T, and design for that")
-        add("--gain", metavar="MATRIX", help="luenberger: your own L, such as '[4; 3]'")
+        add("--weights", metavar="LIST", help="--vectors measure: α for each output, and then β")
+        add("--gain-weight", type=float, metavar="W", help="--vectors optimal: minimise κ times ‖L‖ to this power")
+    if name in (*_DESIGNING, "family"):
+        add("--route", metavar="R", help="eigenstructure: find the subspaces exactly, by null, range or sylvester")
+    if name in _DESIGNING:
         add("--error-matrix", metavar="MATRIX", help="luenberger: the F of the general observer, T A - F T = L C")
-        for flag, value, meaning in (
-            ("--steady-state", True, "a constant gain"),
-            ("--time-varying", False, "a gain that varies, from P0"),
-        ):
-            add(flag, dest="steady_state", action="store_const", const=value, help=f"kalman: {meaning}")
+        add("--steady-state", action="store_const", const=True, help="kalman: a constant gain")
+        add("--time-varying", dest="steady_state", action="store_const", const=False, help="kalman: a gain that varies")
     if name in (*_DESIGNING, "check"):
-        add(
-            "--orders",
-            type=_orders,
-            metavar="LIST",
-            help="the filters on each output, such as 1,0 (default: search)",
-        )
+        add("--orders", type=_orders, metavar="LIST", help="the filters on each output, such as 1,0 (default: search)")
         add("--max-filters", type=int, metavar="N", help="the most filters that the search tries")
+
+
+def _runs(add: Add, name: str) -> None:
     if name in ("report", "simulate"):
         add("--t-end", type=float, metavar="T", help="the end of the run")
         add("--signal", action="append", metavar="u=EXPR", help="an input, as an expression in t")
-        add(
-            "--noise",
-            nargs="?",
-            const="both",
-            choices=_NOISES,
-            metavar="KIND",
-            help="add the model's noise: both (default), process, measurement or none",
-        )
+        meaning = "add the model's noise: both (default), process, measurement or none"
+        add("--noise", nargs="?", const="both", choices=_NOISES, metavar="KIND", help=meaning)
         add("--seed", type=int, metavar="N", help="add noise from this seed (default: 0)")
     if name in ("report", "simulate", "codegen"):
         add("--initial", action="append", metavar="x=VALUE", help="the plant's initial state")
         add("--estimate", action="append", metavar="x=VALUE", help="the initial estimate")
     if name == "simulate":
-        add("--csv", metavar="F", help="write the run as a table")
-        add("--plot", metavar="F", help="write the plot: .png, .pdf or .svg")
         add("--rtol", type=float, default=1e-8, help="the relative tolerance (default: %(default)g)")
         add("--atol", type=float, default=1e-10, help="the absolute tolerance (default: %(default)g)")
         add("--noise-step", type=float, metavar="H", help="how long continuous noise is held (default: chosen)")
         add("--runs", type=int, metavar="N", help="compare the error's covariance over N noisy runs with P(t)")
         add("--plant-only", action="store_true", help="run the plant without an observer")
-    add("--set", action="append", metavar="a=VALUE", help="give a parameter a value")
-    add("--json", action="store_true", help="print one JSON object")
-    add(
-        "--time-limit",
-        type=float,
-        default=DEFAULT_TIME_LIMIT,
-        metavar="S",
-        help="in seconds (default: %(default)g)",
-    )
+
+
+def _faults(add: Add, name: str) -> None:
+    if name == "compare":
+        add("--error", metavar="LIST", help="the first error of each state (default: the model's, or 1)")
+        add("--inputs", metavar="LIST", help="the constant inputs (default: 1)")
+        add("--true-plant", metavar="FILE|a=VALUE", help="the plant as it really is: a model, or other values")
+        for kind in ("input", "sensor"):
+            add(f"--{kind}-gain", metavar="LIST", help=f"the {kind}s' true gain (default: 1.02)")
+            add(f"--{kind}-bias", metavar="LIST", help=f"an offset of the {kind}s")
 
 
 def parse_arguments(arguments: Sequence[str]) -> argparse.Namespace:
@@ -144,7 +175,7 @@ def _with_poles_joined(arguments: Sequence[str]) -> list[str]:
         if argument == "--noise" and following.endswith(".sys"):
             joined.append("--noise=both")
             is_open = False
-        elif joined[-1:] in (["--gain"], ["--error-matrix"]) and not argument.startswith("--"):
+        elif joined and joined[-1] in _SIGNED and not argument.startswith("--"):
             joined[-1] += f"={argument}"
         elif joined[-1:] == ["--poles"] and not argument.startswith("--"):
             joined[-1], is_open = f"--poles={argument}", True

@@ -18,10 +18,11 @@ from symobs.model.options import overridden, read_bindings
 from symobs.model.reader import located
 from symobs.model.system import System
 from symobs.model.validation import Fault
+from symobs.numeric.robustness import Scenario
 from symobs.numeric.simulation import time_grid
 from symobs.observers.observer import Observer
 from symobs.observers.request import Options
-from symobs.render import observer_text, records, terminal
+from symobs.render import observer_records, observer_text, records, terminal
 from symobs.render.code import require_language
 from symobs.render.lines import Lines, sentences, wrapped
 from symobs.render.plot import picture, picture_format
@@ -134,7 +135,7 @@ def _check(system: System, options: Namespace, deadline: Deadline) -> Outcome:
 
 def _design(system: System, options: Namespace, deadline: Deadline) -> Outcome:
     observer = _observer(system, options, deadline)
-    return Outcome(records.observer_record(observer), observer_text.observer_lines(observer))
+    return Outcome(observer_records.observer_record(observer), observer_text.observer_lines(observer))
 
 
 def _derive(system: System, options: Namespace, deadline: Deadline) -> Outcome:
@@ -171,14 +172,14 @@ def _simulate(system: System, options: Namespace, deadline: Deadline) -> Outcome
         run = symobs.simulate(observer or system, t_end, time_limit=deadline, **settings)
         failure = f"{run.message} {MORE_TIME}" if run.status == "time-limit" else None
         outcome = Outcome(
-            records.run_record(run), [f"{system.name}: {run.status}", *observer_text.run_lines(run)], failure
+            observer_records.run_record(run), [f"{system.name}: {run.status}", *observer_text.run_lines(run)], failure
         )
     elif observer is None or options.noise == "none":
         raise InputError("--runs measures an observer's error under noise. Leave out --plant-only and --noise none.")
     else:
         settings = {name: value for name, value in settings.items() if value is not None}
         run = symobs.monte_carlo(observer, options.runs, t_end, time_limit=deadline, **settings)
-        outcome = Outcome(records.monte_carlo_record(run), observer_text.monte_carlo_lines(run))
+        outcome = Outcome(observer_records.monte_carlo_record(run), observer_text.monte_carlo_lines(run))
     files: dict[Path, str | bytes] = {Path(options.csv): csv_text(run)} if options.csv else {}
     if options.plot:
         files[Path(options.plot)] = picture(symobs.plot(run), Path(options.plot))
@@ -214,8 +215,8 @@ def _report(system: System, options: Namespace, deadline: Deadline) -> Outcome:
     observer, run, notes = found.observer, found.run, list(found.notes)
     record = {
         "check": records.check_record(found.check),
-        "design": observer and records.observer_record(observer),
-        "simulation": run and records.run_record(run),
+        "design": observer and observer_records.observer_record(observer),
+        "simulation": run and observer_records.run_record(run),
         "notes": found.notes,
     }
     failure = notes.pop(0) if observer is None else None
@@ -228,6 +229,38 @@ def _report(system: System, options: Namespace, deadline: Deadline) -> Outcome:
     return _with_files(Outcome(record, lines, failure), found.files)
 
 
+def _family(system: System, options: Namespace, deadline: Deadline) -> Outcome:
+    _require_latex_name(options, options.latex)
+    family = symobs.gain_family(system, options.poles, options.route or "null", time_limit=deadline)
+    outcome = Outcome(observer_records.family_record(family), observer_text.family_lines(system, family))
+    return _written(outcome, {Path(options.latex): _latex(family, options, deadline)} if options.latex else {})
+
+
+def _compare(system: System, options: Namespace, deadline: Deadline) -> Outcome:
+    _require_distinct(options, options.plot)
+    if options.plot:
+        picture_format(Path(options.plot))
+    shared = {"linearise": options.linearise, "discretise": options.discretise, "time_limit": deadline}
+    observers = {}
+    for number, (kind, value) in enumerate(options.observers or [("vectors", "optimal")], start=1):
+        own = {kind: value, "poles": None if kind == "gain" or value == "kalman" else options.poles}
+        own |= {
+            "kalman": {"steady_state": True},
+            "measure": {"weights": options.weights},
+            "optimal": {"gain_weight": options.gain_weight},
+        }.get(value, {})
+        name = value if value.isidentifier() and value not in observers else f"{kind} {number}"
+        observers[name] = symobs.design(system, **own, **shared)
+    scenario = {name: getattr(options, name) for name in Scenario.__annotations__}
+    if (true := options.true_plant) is not None:
+        scenario["true_plant"] = read_bindings(true, system, "--true-plant") if "=" in true else symobs.load(true)
+    comparison = symobs.compare(observers, time_limit=deadline, **scenario)
+    outcome = Outcome(observer_records.comparison_record(comparison), observer_text.comparison_lines(comparison))
+    return _written(
+        outcome, {Path(options.plot): picture(symobs.plot(comparison), Path(options.plot))} if options.plot else {}
+    )
+
+
 _COMMANDS: dict[str, Callable[[System, Namespace, Deadline], Outcome]] = {
     "report": _report,
     "check": _check,
@@ -237,4 +270,6 @@ _COMMANDS: dict[str, Callable[[System, Namespace, Deadline], Outcome]] = {
     "derive": _derive,
     "simulate": _simulate,
     "codegen": _codegen,
+    "family": _family,
+    "compare": _compare,
 }

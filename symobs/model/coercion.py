@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import cmath
 import numbers
 from collections.abc import Iterable, Mapping, Sequence
 from decimal import Decimal
@@ -10,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import sympy as sp
 
 from symobs.errors import ModelError
-from symobs.model.functions import KEPT, is_undefined, with_kept_functions
+from symobs.model.functions import KEPT, complex_parts, from_parts, is_undefined, with_kept_functions
 from symobs.model.names import NAME, Names, listed, suggestion
 from symobs.model.validation import symbols_in
 
@@ -22,6 +23,12 @@ _SIGNS = {"positive": sp.Gt, "negative": sp.Lt, "nonnegative": sp.Ge, "nonpositi
 
 def exact(value: Any, role: str, complex_allowed: bool = False) -> sp.Expr:
     """A number or an expression as exact sympy, using only what the model language can write."""
+    if isinstance(value, float | complex) and cmath.isfinite(value) and (complex_allowed or not value.imag):
+        return from_parts(decimal(float(value.real)), decimal(float(value.imag)))
+    if complex_allowed and isinstance(value, sp.Add | sp.Mul) and value.is_number:
+        parts = complex_parts(value)
+        if all(part.is_Rational for part in parts):
+            return from_parts(*parts)
     if isinstance(value, numbers.Number) and not isinstance(value, sp.Basic | bool):
         value = sp.sympify(value, strict=True)
     if not isinstance(value, sp.Expr) or isinstance(value, sp.MatrixExpr):

@@ -72,6 +72,20 @@ def with_kept_functions(expression: sp.Expr) -> sp.Expr:
     return expression
 
 
+def complex_parts(value: sp.Expr) -> tuple[sp.Expr, sp.Expr]:
+    """The real and the imaginary part of a + b j, where symbols are real."""
+    real, rest = value.as_coeff_Add()
+    imaginary, unit = rest.as_coeff_Mul()
+    if unit is sp.I or rest == 0:
+        return real, imaginary
+    value = sp.expand(value)
+    return value.coeff(sp.I, 0), value.coeff(sp.I)
+
+
+def from_parts(real: sp.Expr, imaginary: sp.Expr) -> sp.Expr:
+    return real + imaginary * sp.I if imaginary else real
+
+
 def is_undefined(expression: sp.Expr) -> bool:
     """Whether some part has no finite real value whatever the symbols are, like 1/0 or sqrt(-1)."""
     if expression.has(sp.nan, sp.zoo, sp.oo, -sp.oo, sp.I, sp.AccumBounds):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Mapping
 from decimal import Context, Decimal
 from typing import TYPE_CHECKING, Any
@@ -10,7 +11,7 @@ import sympy as sp
 from sympy.printing.precedence import PRECEDENCE
 from sympy.printing.str import StrPrinter
 
-from symobs.model.functions import KEPT
+from symobs.model.functions import KEPT, complex_parts
 
 if TYPE_CHECKING:
     from symobs.model.system import System
@@ -76,10 +77,10 @@ class _Printer(StrPrinter):
     def number(self, value: sp.Expr) -> str:
         """Like any expression, but 9.81 rather than 981/100, and 2j rather than 2*1j."""
         if value.has(sp.I):
-            real, imaginary = value.expand().coeff(sp.I, 0), value.expand().coeff(sp.I)
+            real, imaginary = complex_parts(value)
             sign, size = ("-", -imaginary) if imaginary.could_extract_minus_sign() else ("+", imaginary)
             unit = f"{_decimal(size)}j" if _decimal(size) else f"{self.parenthesize(size, PRECEDENCE['Mul'])}*1j"
-            if (real + imaginary * sp.I - value).expand() == 0:
+            if not (real + imaginary).has(sp.I):
                 return f"{self.number(real)}{sign}{unit}"
         return _decimal(value) or self.doprint(value)
 
@@ -105,6 +106,12 @@ def _decimal(value: sp.Expr) -> str:
 def text(expression: Any) -> str:
     """An expression, a relation or a matrix in the model language."""
     return _Printer().doprint(expression)
+
+
+def is_short(expression: sp.Basic, longest: int) -> bool:
+    """Whether its text has at most that length. A large expression is not printed to find that out."""
+    is_large = next(itertools.islice(sp.preorder_traversal(expression), 2 * longest, None), None) is not None
+    return not is_large and len(text(expression)) <= longest
 
 
 def number_text(value: sp.Expr) -> str:

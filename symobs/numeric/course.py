@@ -38,13 +38,17 @@ def discrete_steps(grid: Array, is_chosen: bool, period: float) -> tuple[Array, 
     return np.arange(kept[-1] + 1) * period, kept
 
 
-def noise_steps(grid: Array, longest: float) -> tuple[Array, NDArray[np.int64]]:
-    """Each interval of the grid in equal steps."""
-    _require_few(grid[-1] / longest, f"with noise that changes every {longest:.3g}")
+def noise_steps(grid: Array, moments: Array, rates: Array) -> tuple[Array, NDArray[np.int64]]:
+    """Each interval of the grid in steps, of which there are at least `rates[k]` in unit time after `moments[k]`."""
+    due = np.concatenate([[0], np.cumsum(rates * np.diff(moments))])
+    _require_few(due[-1], f"with noise that changes every {1 / rates.max():.3g}")
     marks = np.concatenate([[0.0], grid]) if grid[0] > 0 else grid
-    counts = np.ceil(np.diff(marks) / longest * (1 - 1e-9)).astype(np.int64)
+    due_at_marks = np.interp(marks, moments, due)
+    counts = np.maximum(1, np.ceil(np.diff(due_at_marks) * (1 - 1e-9))).astype(np.int64)
     kept = np.concatenate([[0], np.cumsum(counts)])
-    return np.interp(np.arange(kept[-1] + 1), kept, marks), kept[-grid.size :]
+    steps = np.interp(np.interp(np.arange(kept[-1] + 1), kept, due_at_marks), due, moments)
+    steps[kept] = marks
+    return steps, kept[-grid.size :]
 
 
 def _require_few(steps: float, reason: str) -> None:

@@ -22,6 +22,8 @@ from symobs.numeric.start import known_values
 from symobs.observers.observer import Observer, require_observer
 
 _SAMPLES = 101
+# An error below this share of the state may be rounding.
+_RESOLUTION = 1e-11
 # The chance that a filter which is right is said to disagree.
 _FALSE_ALARM = 1e-3
 
@@ -101,6 +103,7 @@ def monte_carlo(
     )
     spread = None if loop.prior is None else square_roots(loop.prior)
     mean, squares = np.zeros((size, course.kept.size)), np.zeros((size, size, course.kept.size))
+    reach = np.zeros(course.kept.size)
     for number in range(runs):
         progress(f"simulating run {number + 1} of {runs}")
         generator, start = loop.generator(number), loop.problem.start.copy()
@@ -114,7 +117,7 @@ def monte_carlo(
         if path.status != "completed":
             raise UndecidedError(f"Run {number + 1} ended early, so there are no statistics. {loop.message(path)}")
         error = loop.signals(path, held)[2] - path.states[:size]
-        before = error - mean
+        before, reach = error - mean, np.maximum(reach, np.abs(path.states[:size]).max(axis=0))
         mean += before / (number + 1)
         squares += before[:, None] * (error - mean)
     predicted, notes = loop.covariance(path), list(loop.notes)
@@ -122,20 +125,27 @@ def monte_carlo(
         notes = [note for note in notes if not note.startswith("The estimate starts")]
         notes.append("In each run, the first estimate is the state plus a draw from the filter's first covariance.")
     moments = squares / runs + mean[:, None] * mean
-    gap = (None, None) if predicted is None else _largest_gap(moments, predicted, runs)
+    gap = (None, None) if predicted is None else _largest_gap(moments, predicted, runs, _RESOLUTION * reach)
+    if (
+        predicted is not None
+        and (lost := (deviations(predicted) < _RESOLUTION * reach).any(axis=0) & (reach > 1e4)).any()
+    ):
+        notes.append(
+            f"From t = {path.t[lost][0]:g} the state is so large that floats lose the error, so it is not compared."
+        )
     return MonteCarlo(
         plant, observer, int(runs), int(seed), path.t, mean, squares / (runs - 1), predicted, *gap, tuple(notes)
     )
 
 
-def _largest_gap(moments: Array, predicted: Array, runs: int) -> tuple[float, float]:
+def _largest_gap(moments: Array, predicted: Array, runs: int, resolution: Array) -> tuple[float, float]:
     """Each error, and each sum and difference of two, has a mean square that is χ² if P is right.
 
     Those that P says are next to nothing are compared with the least that a run can resolve.
     """
     size = len(moments)
     spreads = deviations(predicted)
-    scales = np.maximum(spreads, 1e-6 * spreads.max(axis=1, keepdims=True) + 1e-150)
+    scales = np.maximum(spreads, 1e-6 * spreads.max(axis=1, keepdims=True) + resolution + 1e-150)
     rows, columns = np.triu_indices(size, 1)
 
     def variances(matrices: Array) -> Array:

@@ -28,7 +28,7 @@ from symobs.observers.observer import Observer
 
 # Noise that is held for this share of a time constant gives a variance that is right to about 0.1 %.
 _NOISE_SHARE = 0.1
-_PILOT_SAMPLES = 8
+_PILOT_SAMPLES, _PILOT_WORK = 1000, 200_000
 
 
 class Loop:
@@ -129,8 +129,10 @@ class Loop:
         elif source is None or not grid[-1]:
             return Course(grid, np.arange(grid.size), None, is_smooth=True)
         else:
-            steps, kept = noise_steps(grid, source.request.step or self._noise_step(grid[-1], deadline))
-            self.notes.append(f"The noise is held over steps of {np.diff(steps).max():.3g}, and scaled for them.")
+            steps, kept = noise_steps(grid, *self._noise_rates(grid[-1], source.request.step, deadline))
+            self.notes.append(
+                f"The noise is held over steps of at most {np.diff(steps).max():.3g}, and scaled for them."
+            )
         if source is None:
             return Course(steps, kept, None)
         lengths = (
@@ -144,26 +146,30 @@ class Loop:
         scale = 1.0 if plant.is_discrete else 1 / np.sqrt(lengths)[:, None]
         return Course(steps, kept, lambda generator: draw(generator) * scale)
 
-    def _noise_step(self, end: float, deadline: Deadline) -> float:
-        """Short beside the fastest mode along the run without noise. The first moments of a filter are let off."""
-        size, (first, order, _) = len(self._states), self.problem.layout
-        pilot, speed = integrate(self.problem, np.linspace(0, end, _PILOT_SAMPLES + 1)[1:], deadline), 0.0
-        for t, state in zip(pilot.t[: None if pilot.status == "completed" else -1], pilot.states.T, strict=False):
-            shifts = 1e-6 * (1 + np.abs(state[:size]))
-            rows = self.problem.rhs(np.full(size + 1, t), state[:size, None] + np.diag(shifts, 1)[:size])
-            slopes = (rows[:size, 1:] - rows[:size, :1]) / shifts
-            if order:
-                slopes[first:, first:] -= self._feedback(
-                    state[size:].reshape(order, order), rows[state.size + self.problem.sides.size :, 0]
-                )
-            speed = max(speed, np.abs(np.linalg.eigvals(np.nan_to_num(slopes))).max())
-        return min(_NOISE_SHARE / speed if speed else np.inf, end / 1000)
-
-    def _feedback(self, p: Array, parts: Array) -> Array:
-        """L C, from the parts of the covariance recursion."""
-        _, n, m = self.problem.layout
-        c, joint = parts[m + n * n :][: m * n].reshape(m, n), parts[m + n * n + m * n :].reshape(m + n, m + n)
-        return (p @ c.T + joint[m:, :m]) @ np.linalg.lstsq(joint[:m, :m], c, rcond=None)[0]
+    def _noise_rates(self, end: float, step: float | None, deadline: Deadline) -> tuple[Array, Array]:
+        """Moments, and the steps in unit time between them: by the fastest mode along the run without noise."""
+        if step is not None:
+            return np.array([0, end]), np.array([1 / step])
+        size, (first, n, m) = len(self._states), self.problem.layout
+        moments = np.linspace(0, end, 1 + min(_PILOT_SAMPLES, 8 + _PILOT_WORK // size**2))
+        pilot = integrate(self.problem, moments, deadline)
+        reached = slice(None if pilot.status == "completed" else max(1, pilot.t.size - 1))
+        t, states = pilot.t[reached], pilot.states[:, reached]
+        shifts = 1e-6 * (1 + np.abs(states[:size]))
+        nearby = states[:size, :, None] + shifts[:, :, None] * np.eye(size, size + 1, 1)[:, None]
+        rows = self.problem.rhs(t[:, None] + np.zeros(size + 1), nearby)
+        with np.errstate(all="ignore"):
+            slopes = (rows[:size, :, 1:] - rows[:size, :, :1]).transpose(1, 0, 2) / shifts.T[:, None]
+        if n:
+            parts = np.nan_to_num(rows[len(states) + self.problem.sides.size + m + n * n :, :, 0].T)
+            c, joint = parts[:, : m * n].reshape(-1, m, n), parts[:, m * n :].reshape(-1, m + n, m + n)
+            cross = states[size:].T.reshape(-1, n, n) @ c.transpose(0, 2, 1) + joint[:, m:, :m]
+            slopes[:, first:, first:] -= cross @ np.linalg.pinv(joint[:, :m, :m], rcond=1e-300) @ c
+        speeds = np.abs(np.linalg.eigvals(np.nan_to_num(slopes, posinf=0, neginf=0))).max(axis=1)
+        # A large first covariance is fast for a moment only, and held noise serves that well.
+        speeds[0] = speeds[min(1, t.size - 1)] if n else speeds[0]
+        speeds = np.pad(speeds, (0, moments.size - t.size), mode="edge")
+        return moments, np.maximum(np.maximum(speeds[1:], speeds[:-1]) / _NOISE_SHARE, _PILOT_SAMPLES / end)
 
     def path(
         self, course: Course, deadline: Deadline, generator: np.random.Generator, start: Array | None = None

@@ -10,10 +10,12 @@ from symobs.analysis.check import Check, check, design_obstacle
 from symobs.analysis.given_values import for_given_values, given_values
 from symobs.analysis.linear.model import linear_model
 from symobs.errors import DesignError, TimeLimitError
-from symobs.limits import DEFAULT_TIME_LIMIT, Deadline, TimeLimit
+from symobs.limits import DEFAULT_TIME_LIMIT, Deadline, TimeLimit, one_thread
 from symobs.model.names import listed
 from symobs.model.system import FrozenMapping, System
+from symobs.model.validation import symbols_in
 from symobs.model.writer import bindings_text
+from symobs.observers.eigenstructure.observer import eigenstructure_observer
 from symobs.observers.kalman import kalman_filter
 from symobs.observers.linear import Setting
 from symobs.observers.luenberger import given_gain_observer, luenberger_observer
@@ -43,6 +45,7 @@ def design(
     | "luenberger" | `gain`, your own L; `error_matrix`, the F of T A − F T = L C |
     | "reduced" | |
     | "kalman" | `steady_state`: True for a constant gain, False for one that varies from P0 |
+    | "eigenstructure" | `vectors`: "optimal", "singular", "measure" or a matrix; `gain_weight`, `weights`, `route` |
 
     The linear methods also take `linearise=True`, and a sample time as `discretise`. "auto" takes the best method.
     """
@@ -77,7 +80,10 @@ class Designer:
 
     def _best(self) -> Observer:
         system, options = self._request.system, self._request.options
-        linear = "kalman" if {"Q", "R"} <= system.noise.keys() and not self._request.has_poles else "luenberger"
+        known = {*system.states, *system.inputs, system.time, *system.values}
+        is_robust = len(system.outputs) > 1 and symbols_in([system.f, system.h, system.poles]) <= known
+        linear = "eigenstructure" if is_robust else "luenberger"
+        linear = "kalman" if {"Q", "R"} <= system.noise.keys() and not self._request.has_poles else linear
         if options.keys() & {"linearise", "discretise"}:
             return self._linear(linear)
         is_linear = self._deadline.run("reading the model", lambda: linear_model(system)) is not None
@@ -105,7 +111,8 @@ class Designer:
                 )
             return _LINEAR[method](setting, options)
 
-        return self._deadline.run("designing the observer", designed)
+        with one_thread():
+            return self._deadline.run("designing the observer", designed)
 
     def _from_normal_form(self) -> Observer:
         check, system, asked = self.check(), self._request.system, self._request.options.get("orders")
@@ -142,4 +149,5 @@ _LINEAR: dict[str, Callable[[Setting, Options], Observer]] = {
     "luenberger": _luenberger,
     "reduced": lambda setting, _: reduced_observer(setting),
     "kalman": lambda setting, options: kalman_filter(setting, options.get("steady_state")),
+    "eigenstructure": eigenstructure_observer,
 }

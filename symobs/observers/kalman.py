@@ -10,20 +10,23 @@ from dataclasses import dataclass
 import numpy as np
 import sympy as sp
 
-from symobs.algebra.domain import Domain, value_at
+from symobs.algebra import polynomials
+from symobs.algebra.domain import Domain
 from symobs.algebra.exponential import NoClosedForm
-from symobs.analysis.derivation import Item, Notation, Step, Text, Verbatim, about, at_values, named, say, series
+from symobs.algebra.matrices import ExactMatrix, stacked
+from symobs.analysis.derivation import Item, Notation, Step, Text, Verbatim, about, named, provided, say, series
+from symobs.analysis.linear.chains import Split
 from symobs.analysis.linear.model import Matrix, affine
-from symobs.analysis.linear.modes import as_pole
+from symobs.analysis.linear.modes import as_pole, modes_text, pole_variable, stability
 from symobs.analysis.linear.noise import Noise, noise_of
-from symobs.analysis.riccati.equation import RiccatiEquation
+from symobs.analysis.riccati.equation import RiccatiEquation, obstacle
 from symobs.analysis.riccati.solution import NoSteadyState, Riccati, steady_state
 from symobs.analysis.riccati.transient import covariance_in_time
 from symobs.errors import InputError, TimeLimitError, UndecidedError
 from symobs.limits import attempt, progress
 from symobs.model.names import Names, listed
 from symobs.model.system import FrozenMapping, System, all_symbols
-from symobs.model.validation import fault, resolved_values, symbols_in
+from symobs.model.validation import fault, is_false, resolved_values, symbols_in
 from symobs.observers.linear import (
     LinearObserver,
     Setting,
@@ -46,12 +49,14 @@ class KalmanFilter(LinearObserver):
     """`steady_state` is the stabilising solution, and `gain` its L, also where the filter's own gain varies.
 
     Without one, `gain` is written in the entries of P. `riccati` is the equation entry by entry, up to 8 states.
-    `covariance_in_time` is P(t), where the gain varies and P(t) has a closed form.
+    `covariance_in_time` is P(t), where the gain varies and P(t) has a closed form. It holds under its own
+    conditions, which fix the parameters where there is no formula for all their values.
     """
 
     steady_state: Riccati | None = dataclasses.field(compare=False)
     riccati: Mapping[sp.Symbol, sp.Expr] | None
     covariance_in_time: Matrix | None
+    covariance_in_time_conditions: tuple[sp.Rel, ...]
 
     @property
     def covariance(self) -> Matrix | None:
@@ -97,6 +102,7 @@ def kalman_filter(setting: Setting, is_steady: bool | None) -> KalmanFilter:
     steady = None
     if equation is not None:
         try:
+            _require_solution_before_rounding(setting)
             steady = steady_state(equation, resolved_values(plant))
         except NoSteadyState as error:
             if not varies:
@@ -110,6 +116,7 @@ def kalman_filter(setting: Setting, is_steady: bool | None) -> KalmanFilter:
             steps.append(_steady_step(plant, steady))
 
     start, transient, recursion, region = noise.P0, None, None, noise.conditions
+    holding, escape = tuple[sp.Rel, ...](), None
     if steady is not None and not varies:
         setting = dataclasses.replace(setting, fixed_values={**setting.fixed_values, **steady.fixed_values})
         gain, region = _to_run(steady, "gain"), (*region, *steady.conditions)
@@ -122,8 +129,10 @@ def kalman_filter(setting: Setting, is_steady: bool | None) -> KalmanFilter:
         gain, correction = (entry_symbols(names, stem, *model.C.T.shape) for stem in "LM")
         correction, gains = (correction, [*gain, *correction]) if plant.is_discrete else (None, list(gain))
         recursion = CovarianceRecursion(tuple(gains), tuple(setting.innovation), *data, start)
+        escape = _escapes(equation, start, plant) if equation is not None and steady is not None else None
+        notes += [] if escape is None else [str(escape)]
         if equation is not None and not plant.is_discrete:
-            transient, items = _transient(plant, equation, start)
+            transient, holding, items = _transient(plant, equation, start)
             steps.append(Step("The covariance in time", tuple(items)))
     estimates = setting.states if correction is None else affine(correction, setting.innovation, setting.states)
     dynamics = setting.dynamics(setting.states, setting.corrected(gain), estimates, gains)
@@ -134,7 +143,9 @@ def kalman_filter(setting: Setting, is_steady: bool | None) -> KalmanFilter:
         gain = gain if worked.gain is None else worked.gain
         closed = error_matrix(model, gain)
     return KalmanFilter(
-        **setting.fields("kalman", _guarantee(steady, varies), steps, notes, tuple(dict.fromkeys(region))),
+        **setting.fields(
+            "kalman", _guarantee(None if escape else steady, varies), steps, notes, tuple(dict.fromkeys(region))
+        ),
         dynamics=dynamics,
         start=tuple(plant.states),
         gain=gain if steady is None else steady.gain,
@@ -147,6 +158,32 @@ def kalman_filter(setting: Setting, is_steady: bool | None) -> KalmanFilter:
         steady_state=steady,
         riccati=None if worked.rates is None else FrozenMapping(worked.rates),
         covariance_in_time=transient,
+        covariance_in_time_conditions=holding,
+    )
+
+
+def _require_solution_before_rounding(setting: Setting) -> None:
+    if (model := setting.rounded_from) is not None:
+        noise = noise_of(model.system)
+        data = model.A, model.C, noise.on_states, noise.R, noise.cross * 0
+        equation = RiccatiEquation.of(Domain.of(model.system), data, is_discrete=False)
+        if (why := obstacle(equation.at(resolved_values(model.system)))) is not None:
+            raise NoSteadyState(say("The Riccati equation has no stabilising solution. In the continuous model: ", why))
+
+
+def _escapes(equation: RiccatiEquation, start: Matrix, plant: System) -> Text | None:
+    """P(t) tends to the stabilising solution unless a mode that does not decay has neither noise nor a first error."""
+    values, variable = resolved_values(plant), pole_variable(plant)
+    a, w = equation.at(values).decorrelated
+    untouched = Split(a.T, stacked([w, ExactMatrix.of(a.field, filled(start, values))])).hidden_polynomial
+    polynomial = polynomials.expression(a.field, untouched, variable)
+    lasting, conditions = stability(polynomial, variable, a.field.domain, plant.is_discrete)
+    if lasting is None and not conditions:
+        return None
+    return say(
+        *("Warning: neither Q nor P0 puts any error on ", modes_text(lasting or polynomial, variable)),
+        ". Where that does not decay, the filter never corrects it, "
+        "and the gain does not tend to the steady one. Raise P0.",
     )
 
 
@@ -236,7 +273,9 @@ def _roots(letter: str, matrix: Matrix, is_symmetric: bool) -> list[Item]:
     return items
 
 
-def _transient(plant: System, equation: RiccatiEquation, start: Matrix) -> tuple[Matrix | None, list[Item]]:
+def _transient(
+    plant: System, equation: RiccatiEquation, start: Matrix
+) -> tuple[Matrix | None, tuple[sp.Rel, ...], list[Item]]:
     progress("looking for P(t) in closed form")
     used = equation.symbols | start.free_symbols
     values = {symbol: value for symbol, value in resolved_values(plant).items() if symbol in used}
@@ -254,19 +293,21 @@ def _transient(plant: System, equation: RiccatiEquation, start: Matrix) -> tuple
             raise
         except UndecidedError as error:
             found, reason = None, str(error) if isinstance(error, NoClosedForm) else "its formulas grow too large"
-        at_start = values | {plant.time: sp.S.Zero}
-        if found is None or (used <= values.keys() and not all(np.isfinite(value_at(e, at_start)) for e in found)):
+        if found is None or any(is_false(condition, values) for condition in found[1]):
             continue
-        place = say("For ", at_values(fixed.items()), " its") if fixed else say("Its")
-        lines = [
-            named(f"P_{{{i + 1}{j + 1}}}(t)", found[i, j]) for i in range(found.rows) for j in range(i, found.rows)
-        ]
-        return found, [
-            opening,
-            say(place, " exponential has a closed form, which was checked by substitution. It gives"),
-            *lines,
-        ]
-    return None, [opening, say("No closed form is given for it, because ", Verbatim(reason), ".")]
+        p, holding = found[0], (*(sp.Eq(*item, evaluate=False) for item in fixed.items()), *found[1])
+        place = say("Where ", provided(holding), ", its") if holding else say("Its")
+        lines = [named(f"P_{{{i + 1}{j + 1}}}(t)", p[i, j]) for i in range(p.rows) for j in range(i, p.rows)]
+        return (
+            p,
+            holding,
+            [
+                opening,
+                say(place, " exponential has a closed form, which was checked by substitution. It gives"),
+                *lines,
+            ],
+        )
+    return None, (), [opening, say("No closed form is given for it, because ", Verbatim(reason), ".")]
 
 
 def _filter_step(setting: Setting, dynamics: System, varies: bool) -> Step:

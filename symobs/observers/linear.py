@@ -11,8 +11,9 @@ from typing import Any, TypeVar
 import numpy as np
 import sympy as sp
 
-from symobs.algebra.domain import Domain, restrictions, value_at
+from symobs.algebra.domain import Domain, matrix_at, restrictions, value_at
 from symobs.algebra.field import Field
+from symobs.algebra.matrices import in_one_field
 from symobs.algebra.ring import TooLarge
 from symobs.analysis.derivation import (
     Derivation,
@@ -27,7 +28,7 @@ from symobs.analysis.derivation import (
     provided,
     say,
 )
-from symobs.analysis.linear.discretisation import discretise
+from symobs.analysis.linear.discretisation import discretised
 from symobs.analysis.linear.model import (
     LinearModel,
     Matrix,
@@ -46,10 +47,11 @@ from symobs.model.functions import is_undefined, substitute
 from symobs.model.names import Names
 from symobs.model.system import FrozenMapping, System, all_symbols
 from symobs.model.validation import is_false, resolved_values, symbols_in
-from symobs.model.writer import bindings_text, text
+from symobs.model.writer import bindings_text, is_short, text
 from symobs.observers.observer import Observer
 
 _SECONDS_IN_SYMBOLS = 10.0
+_MOST_CALLS = 3
 _MOST_STATES_WRITTEN = 8
 _LONGEST_WRITTEN = 200
 LONGEST_NUMBER = 40
@@ -61,6 +63,7 @@ class LinearObserver(Observer):
 
     `gain` is L, `error_matrix` is F and `tracked` is T, which is I for an observer of full order. `poles` are
     those that were placed, and `fixed_modes` those that no output sees. `is_exact` is False for a gain in floats.
+    `achieved_poles` are those of A − L C with L rounded to doubles, where poles were placed and all values are known.
     """
 
     model: LinearModel
@@ -69,6 +72,7 @@ class LinearObserver(Observer):
     fixed_modes: tuple[sp.Expr, ...]
     is_exact: bool
     is_linearised: bool
+    achieved_poles: tuple[complex, ...] | None = dataclasses.field(default=None, kw_only=True)
 
     @property
     def gain_values(self) -> Any:
@@ -103,6 +107,8 @@ class Setting:
     remarks: tuple[Text, ...]
     fixed_values: Mapping[sp.Symbol, sp.Expr]
     is_linearised: bool
+    # Rounding moves a mode off the unit circle, so whether one lies on it is read from the continuous model.
+    rounded_from: LinearModel | None = None
 
     @staticmethod
     def of(system: System, linearise: bool, sample_time: Any) -> Setting:
@@ -119,11 +125,13 @@ class Setting:
         steps.append(matrices_step(model))
         if sample_time is None:
             return Setting(plant, model, tuple(steps), tuple(remarks), {}, is_linearised)
-        sampled = discretise(system, sample_time, time_limit=None)
-        model = linear_model(sampled.system) or model
+        sampled = discretised(system, sample_time, _MOST_CALLS)
+        rounded_from, model = None if sampled.is_exact else model, linear_model(sampled.system) or model
         steps.append(sampled.derivation.steps[-1])
         remarks += [*sampled.derivation.summary, *[say("A simulation runs that discrete model.")] * is_linearised]
-        return Setting(sampled.system, model, tuple(steps), tuple(remarks), sampled.fixed_values, is_linearised)
+        return Setting(
+            sampled.system, model, tuple(steps), tuple(remarks), sampled.fixed_values, is_linearised, rounded_from
+        )
 
     def refusal(self, *why: Any) -> DesignError:
         return _refusal(self.plant, self.steps, say(*why))
@@ -258,24 +266,27 @@ def divisors(system: System, matrices: Iterable[sp.MatrixBase]) -> tuple[sp.Rel,
 
 
 def error_matrix(model: LinearModel, gain: sp.MatrixBase) -> Matrix:
-    return model.A - gain * model.C
+    if not all(entry.is_Rational for entry in (*gain, *model.A, *model.C)):
+        return model.A - gain * model.C
+    a, exact, c = in_one_field(Domain(), model.A, gain, model.C)
+    return (a - exact @ c).as_sympy()
 
 
 def for_running(matrix: sp.MatrixBase) -> Matrix:
     """Floats as the decimals that they print as, and so too a number whose formula is long."""
 
     def entry(value: sp.Expr) -> sp.Expr:
-        if value.is_Float or (value.is_number and not value.is_Rational and len(text(value)) > LONGEST_NUMBER):
-            return decimal(float(value.evalf(20)))
+        if value.is_Float or (value.is_number and not value.is_Rational and not is_legible([value])):
+            return decimal(value_at(value, {}))
         return value
 
-    return sp.ImmutableMatrix(matrix.applyfunc(entry))
+    return sp.ImmutableMatrix(*matrix.shape, list(map(entry, matrix.flat())))
 
 
 def values_of(matrix: sp.MatrixBase, system: System) -> Any:
     values = resolved_values(system)
-    entries = [float(entry) if entry.is_Number else value_at(entry, values) for entry in matrix.flat()]
-    return np.array(entries).reshape(matrix.shape) if np.isfinite(entries).all() else None
+    numbers = matrix_at(matrix, values)
+    return numbers if np.isfinite(numbers).all() else None
 
 
 def shown(latex: str, matrix: Matrix, system: System) -> list[Equation]:
@@ -289,7 +300,7 @@ def shown(latex: str, matrix: Matrix, system: System) -> list[Equation]:
 
 
 def is_legible(expressions: Iterable[sp.Expr], longest: int = LONGEST_NUMBER) -> bool:
-    return all(len(text(expression)) <= longest for expression in expressions)
+    return all(is_short(expression, longest) for expression in expressions)
 
 
 def written_out(dynamics: System) -> list[Equation]:

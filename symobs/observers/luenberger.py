@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import sympy as sp
 
 from symobs.algebra import polynomials
@@ -13,11 +14,12 @@ from symobs.algebra.matrices import ExactMatrix, in_one_field
 from symobs.analysis.derivation import Item, Step, Text, Verbatim, named, say, series
 from symobs.analysis.linear.model import Matrix
 from symobs.analysis.linear.modes import as_pole, modes_text, pole_variable, root_values, roots, stability
+from symobs.analysis.linear.robustness import in_order, pole_shift, rounded_poles
 from symobs.errors import InputError
 from symobs.model.functions import substitute
 from symobs.model.names import listed
 from symobs.model.system import System
-from symobs.model.validation import resolved_values
+from symobs.model.validation import resolved_values, symbols_in
 from symobs.observers.linear import (
     LinearObserver,
     Setting,
@@ -28,9 +30,12 @@ from symobs.observers.linear import (
     is_legible,
     observer_items,
     shown,
+    values_of,
 )
 from symobs.observers.placement import detectable, placed
-from symobs.observers.poles import chosen_poles
+from symobs.observers.poles import chosen_poles, pole_values, warnings_about
+
+_NOTICEABLE = 1e-6
 
 
 def luenberger_observer(setting: Setting) -> LinearObserver:
@@ -45,8 +50,10 @@ def _placing(setting: Setting) -> LinearObserver:
     gain, items = placed(pair, poles)
     items.append(say("The characteristic polynomial of $A - L C$ was checked to have the wanted roots."))
     steps = [Step("Placing the poles", (*([pair.remark] if pair.remark else []), *items))]
-    fields = full_order(setting, "luenberger", gain, poles, steps, [*notes, *pair.notes], pair.conditions)
-    return LinearObserver(**fields, fixed_modes=pair.modes, is_exact=True)
+    fields = full_order(
+        setting, "luenberger", gain, poles, steps, [*notes, *pair.notes], pair.conditions, None, pair.modes
+    )
+    return LinearObserver(**fields, is_exact=True)
 
 
 def full_order(
@@ -58,6 +65,7 @@ def full_order(
     notes: Sequence[str],
     conditions: Sequence[sp.Rel],
     shown_gain: Matrix | None = None,
+    fixed_modes: tuple[sp.Expr, ...] = (),
 ) -> dict[str, Any]:
     """The fields of an identity observer with this gain. `shown_gain` is the same in floats, where it is numeric."""
     plant, model = setting.plant, setting.model
@@ -65,7 +73,7 @@ def full_order(
     exact = gain.as_sympy()
     dynamics = setting.dynamics(setting.states, setting.corrected(exact), setting.states)
     shown_gain = exact if shown_gain is None else shown_gain
-    law = error_law(plant, "(A - L C)")
+    law, (achieved, warnings) = error_law(plant, "(A - L C)"), _achieved(setting, shown_gain, poles)
     items: list[Item] = [
         say("The observer copies the plant, and corrects it by the output error:"),
         *observer_items(setting, None),
@@ -77,15 +85,41 @@ def full_order(
     guarantee = say(f"The error obeys {law} exactly", with_poles(poles), ".")
     region = (*divisors(plant, [exact]), *conditions)
     return setting.fields(
-        method, guarantee, [*steps, Step("The observer", tuple(items))], [*notes, *unused(plant)], region
+        method, guarantee, [*steps, Step("The observer", tuple(items))], [*notes, *warnings, *unused(plant)], region
     ) | {
         "dynamics": dynamics,
         "start": tuple(plant.states),
         "gain": shown_gain,
         "poles": tuple(poles),
+        "achieved_poles": achieved,
+        "fixed_modes": fixed_modes,
         "error_matrix": closed,
         "tracked": sp.ImmutableMatrix.eye(closed.rows),
     }
+
+
+def _achieved(setting: Setting, gain: Matrix, poles: Sequence[sp.Expr]) -> tuple[tuple[complex, ...] | None, list[str]]:
+    """The poles of the gain as a computer holds it, in the order of the wanted ones, and a warning if they differ."""
+    plant, values = setting.plant, resolved_values(setting.plant)
+    numbers, wanted = values_of(gain, plant), pole_values(poles, plant)
+    if (
+        numbers is None
+        or not wanted
+        or symbols_in([setting.model.A, setting.model.C]) - {p for p in values if values[p].is_number}
+    ):
+        return None, []
+    found = rounded_poles(filled(setting.model.A, values), numbers, filled(setting.model.C, values))
+    achieved, shift = tuple(found[in_order(wanted, found)].tolist()), pole_shift(wanted, found, plant.is_discrete)
+    if shift <= _NOTICEABLE:
+        return achieved, []
+    is_lost = (np.abs(found).max() >= 1 if plant.is_discrete else found.real.max() >= 0) and not warnings_about(
+        poles, plant
+    )
+    return achieved, [
+        f"Warning: with the gain rounded to doubles, a pole moves by {shift:.1g} of its size"
+        f"{', and the observer is unstable' * bool(is_lost)}. Poles nearer to the plant's, or further apart, "
+        "are less sensitive."
+    ]
 
 
 def with_poles(poles: Sequence[sp.Expr]) -> Text:
@@ -110,7 +144,7 @@ def given_gain_observer(setting: Setting, gain: Matrix) -> LinearObserver:
         a, c, exact = in_one_field(Domain.of(setting.plant), model.A, model.C, filled(gain, setting.fixed_values))
         poles, notes, conditions, items = poles_of(setting.plant, a - exact @ c, "A - L C")
         fields = full_order(setting, "luenberger", exact, poles, [Step("The poles", tuple(items))], notes, conditions)
-        return LinearObserver(**fields, fixed_modes=(), is_exact=True)
+        return LinearObserver(**fields, is_exact=True)
 
     return for_the_values(setting, build, gain)
 
@@ -132,9 +166,9 @@ def poles_of(
     if all(number.is_number for number in numbers) and not (
         poles and is_legible(poles) and not polynomial.has(*values)
     ):
-        poles = [as_pole(value, 6) for value in root_values(numbers)]
+        poles = [as_pole(value, 8) for value in root_values(numbers)]
         notes.append(
-            "The poles are given to six digits" + (", for the given values." if polynomial.has(*values) else ".")
+            "The poles are given to eight digits" + (", for the given values." if polynomial.has(*values) else ".")
         )
     if lasting is not None:
         notes.append(f"Warning: the estimate will not converge, because of {modes_text(lasting, variable)}.")

@@ -144,9 +144,14 @@ def _gradients(
     by_p = ExactMatrix.of(field, trace_gradient((moved @ weights.T).as_sympy(), general.as_sympy()))
     closed = equation.a - exact_gain @ equation.c
     spread = equation.c @ exact_p @ equation.c.T + equation.r if is_discrete else equation.r
-    by_rule = weights @ (exact_gain - optimum) @ spread * field.ring.constant(2)
+    cross = (equation.a @ exact_p if is_discrete else exact_p) @ equation.c.T + equation.z
+    by_rule = weights @ (exact_gain @ spread - cross) * field.ring.constant(2)
     by_p_rule = closed.T @ weights @ closed if is_discrete else closed.T @ weights + weights @ closed
-    if not (by_gain - by_rule).is_zero() or not (by_p - by_p_rule).is_zero():
+    if (
+        not (by_gain - by_rule).is_zero()
+        or not (by_p - by_p_rule).is_zero()
+        or not (optimum @ spread - cross).is_zero()
+    ):
         raise UndecidedError("The derivation of the optimal gain failed its check.")
     return hamiltonian, by_gain.as_sympy(), by_p.as_sympy()
 

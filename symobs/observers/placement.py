@@ -11,12 +11,13 @@ import sympy as sp
 from symobs.algebra import polynomials
 from symobs.algebra.domain import Domain
 from symobs.algebra.field import Field, Vector
-from symobs.algebra.matrices import ExactMatrix, beside
+from symobs.algebra.matrices import ExactMatrix, beside, in_one_field
 from symobs.analysis.derivation import Item, Text, named, numbers, say
-from symobs.analysis.linear.chains import Split, split
+from symobs.analysis.linear.chains import Split
 from symobs.analysis.linear.modes import modes_text, pole_variable, roots, stability
 from symobs.errors import UndecidedError
-from symobs.observers.linear import Setting, is_legible
+from symobs.model.system import System
+from symobs.observers.linear import Setting, filled, is_legible
 from symobs.observers.poles import chain_gain, chain_matrices, real_factors
 
 _LARGEST_SHOWN = 8
@@ -40,19 +41,31 @@ class Detectable:
 
 def detectable(setting: Setting, a: ExactMatrix, c: ExactMatrix) -> Detectable:
     """Raises DesignError, with the mode as its witness, for a pair that is not."""
-    parts, variable = split(a, c), pole_variable(setting.plant)
-    hidden = polynomials.expression(a.field, parts.hidden_polynomial, variable)
-    lasting, conditions = stability(hidden, variable, Domain.of(setting.plant), setting.plant.is_discrete)
-    if lasting is not None:
-        is_one = sp.degree(lasting, variable) == 1
-        raise setting.refusal(
-            *("No observer exists: ", modes_text(lasting, variable), " is" if is_one else " are"),
-            " unobservable, and the error there does not decay. Add a sensor: 'symobs sensors' says which.",
-        )
+    if (exact := setting.rounded_from) is not None:
+        matrices = (filled(matrix, setting.fixed_values) for matrix in (exact.A, exact.C))
+        _require_decay(setting, exact.system, Split(*in_one_field(a.field.domain, *matrices)))
+    parts, variable = Split(a, c), pole_variable(setting.plant)
+    hidden, conditions = _require_decay(setting, setting.plant, parts)
     remark = None
     if hidden.has(variable):
         remark = say("No output sees ", modes_text(hidden, variable), ", so no gain can move that part of the error.")
     return Detectable(a, c, parts, roots(hidden, variable), tuple(conditions), remark)
+
+
+def _require_decay(setting: Setting, system: System, parts: Split) -> tuple[sp.Expr, list[sp.Rel]]:
+    variable = pole_variable(system)
+    hidden = polynomials.expression(parts.hidden.field, parts.hidden_polynomial, variable)
+    lasting, conditions = stability(hidden, variable, Domain.of(system), system.is_discrete)
+    if lasting is not None:
+        raise setting.refusal(
+            *(
+                "No observer exists: ",
+                modes_text(lasting, variable),
+                " is" if sp.degree(lasting, variable) == 1 else " are",
+            ),
+            " unobservable, and the error there does not decay. Add a sensor: 'symobs sensors' says which.",
+        )
+    return hidden, conditions
 
 
 def wanted_polynomial(field: Field, poles: Sequence[sp.Expr]) -> Vector:

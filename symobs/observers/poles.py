@@ -12,7 +12,7 @@ import sympy as sp
 from symobs.algebra.domain import Domain, value_at
 from symobs.algebra.field import Field
 from symobs.errors import InputError, UndecidedError
-from symobs.model.functions import substitute
+from symobs.model.functions import complex_parts, from_parts, substitute
 from symobs.model.names import counted, listed
 from symobs.model.system import System
 from symobs.model.validation import resolved_values
@@ -54,12 +54,16 @@ def time_scale(plant: System) -> sp.Integer:
 def pole_values(poles: Sequence[sp.Expr], system: System) -> list[complex]:
     """Those of the poles that are numbers for the system's values."""
     values = resolved_values(system)
-    return [complex(value) for pole in poles if (value := pole.xreplace(values)).is_number and value.is_finite]
+    return [
+        as_complex(value)
+        for pole in poles
+        if (value := pole.xreplace(values)).is_number and not value.has(sp.zoo, sp.nan)
+    ]
 
 
 def warnings_about(poles: Sequence[sp.Expr], plant: System) -> list[str]:
     values, domain = resolved_values(plant), Domain.of(plant)
-    parts = ([sp.expand(pole.xreplace(values)).coeff(sp.I, power) for power in (0, 1)] for pole in poles)
+    parts = (complex_parts(pole.xreplace(values)) for pole in poles)
     growth = (real**2 + imaginary**2 - 1 if plant.is_discrete else real for real, imaginary in parts)
     lasting = [pole for pole, rate in zip(poles, growth, strict=True) if domain.for_sympy(rate).is_nonnegative]
     place = "on or outside the unit circle" if plant.is_discrete else "outside the left half-plane"
@@ -90,7 +94,7 @@ def chosen_poles(
         distances = [abs(number - numbers[0]) for number in numbers[1:]] if len(numbers) > len(poles) else [0.0]
         poles.pop(poles.index(mode) if mode in poles else len(poles) - 1 - int(np.argmin(distances[::-1])))
     poles = poles[:size]
-    for place, pole in enumerate(poles):
+    for place, pole in enumerate(poles if len(given) > size else []):
         if poles.count(pole) > poles.count(pole.xreplace({sp.I: -sp.I})):
             poles[place] = pole.xreplace({sp.I: 0})
     if Counter(given) == Counter(poles) + Counter(fixed) or len(given) == size:
@@ -100,33 +104,58 @@ def chosen_poles(
     return poles, [note, *warnings_about(poles, plant)]
 
 
+def as_complex(value: sp.Expr) -> complex:
+    real, imaginary = complex_parts(value)
+    return (
+        complex(real.p / real.q, imaginary.p / imaginary.q)
+        if real.is_Rational and imaginary.is_Rational
+        else complex(value)
+    )
+
+
+def conjugate(pole: sp.Expr) -> sp.Expr:
+    real, imaginary = complex_parts(pole)
+    return from_parts(real, -imaginary) if imaginary else pole
+
+
 def paired(poles: Sequence[sp.Expr]) -> tuple[sp.Expr, ...]:
     """Poles from floating-point arithmetic are real or conjugate only up to rounding. Make them so exactly."""
-    settled: list[sp.Expr] = []
-    for pole in poles:
-        partners = (sp.conjugate(other) for other in settled if other.is_number and other.has(sp.I))
-        choices = [sp.re(pole), *partners] if pole.is_number else []
-        settled.append(next((c for c in choices if abs(complex(c - pole)) <= _ROUNDING * abs(complex(pole))), pole))
+    settled, upper = list(poles), dict[sp.Expr, complex]()
+    for place, pole in enumerate(poles):
+        if pole.has(sp.I) and pole.is_number:
+            value = as_complex(pole)
+            partner = next((p for p, z in upper.items() if abs(z.conjugate() - value) <= _ROUNDING * abs(value)), None)
+            if abs(value.imag) <= _ROUNDING * abs(value):
+                settled[place] = sp.re(pole)
+            elif partner is not None:
+                settled[place] = conjugate(partner)
+            else:
+                upper[pole] = value
     return tuple(settled)
 
 
-def real_factors(poles: Sequence[sp.Expr]) -> list[sp.Poly]:
-    """s − λ for each real pole, and a quadratic for each conjugate pair. Parameters are real."""
-    pending, factors = [sp.expand(pole) for pole in poles], []
+def real_and_paired(poles: Sequence[sp.Expr]) -> list[tuple[sp.Expr, sp.Expr]]:
+    """The real and the imaginary part of each real pole, and of one of each conjugate pair. Parameters are real."""
+    pending, found = [complex_parts(pole) for pole in poles], []
     while pending:
-        pole = pending.pop(0)
-        if not pole.has(sp.I):
-            factors.append(sp.Poly(_S - pole, _S))
-            continue
-        if (pole.coeff(sp.I, 0) + pole.coeff(sp.I)).has(sp.I):
-            raise InputError(f"Write the pole {number_text(pole)} as a + bj.")
-        partner = pole.xreplace({sp.I: -sp.I})
-        if partner not in pending:
-            message = f"The pole {number_text(pole)} has no conjugate, so the gain would be complex."
-            raise InputError(f"{message} Add {number_text(partner)}.")
-        pending.remove(partner)
-        factors.append(sp.Poly(sp.expand((_S - pole) * (_S - partner)), _S))
-    return factors
+        real, imaginary = pending.pop(0)
+        if real.has(sp.I) or imaginary.has(sp.I):
+            raise InputError(f"Write the pole {number_text(from_parts(real, imaginary))} as a + bj.")
+        if imaginary != 0:
+            if (real, -imaginary) not in pending:
+                pole, partner = (number_text(from_parts(real, part)) for part in (imaginary, -imaginary))
+                raise InputError(f"The pole {pole} has no conjugate, so the gain would be complex. Add {partner}.")
+            pending.remove((real, -imaginary))
+        found.append((real, imaginary))
+    return found
+
+
+def real_factors(poles: Sequence[sp.Expr]) -> list[sp.Poly]:
+    """s − λ for each real pole, and a quadratic for each conjugate pair."""
+    factors = (
+        (_S - real) ** 2 + imaginary**2 if imaginary else _S - real for real, imaginary in real_and_paired(poles)
+    )
+    return [sp.Poly(sp.expand(factor), _S) for factor in factors]
 
 
 def chain_gain(chains: Sequence[int], poles: Sequence[sp.Expr]) -> sp.ImmutableMatrix:

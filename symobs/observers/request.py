@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any, TypedDict, cast
 
@@ -12,7 +13,8 @@ from symobs.model.coercion import expressions
 from symobs.model.names import listed, suggestion
 from symobs.model.options import read_argument, read_poles, with_symbols_of
 from symobs.model.system import System, all_symbols, require_system
-from symobs.observers.poles import paired, real_factors
+from symobs.observers.eigenstructure.subspaces import require_route
+from symobs.observers.poles import paired, real_and_paired
 
 
 class Options(TypedDict, total=False):
@@ -23,6 +25,10 @@ class Options(TypedDict, total=False):
     steady_state: bool | None
     gain: Any
     error_matrix: Any
+    vectors: Any
+    weights: Any
+    gain_weight: float
+    route: str
 
 
 _FILTERS, _LINEAR = ("orders", "max_filters"), ("linearise", "discretise")
@@ -34,8 +40,10 @@ METHODS = {
     "luenberger": (*_LINEAR, "gain", "error_matrix"),
     "reduced": _LINEAR,
     "kalman": (*_LINEAR, "steady_state"),
+    "eigenstructure": (*_LINEAR, "vectors", "weights", "gain_weight", "route"),
 }
-_MATRICES = {"gain": "the gain", "error_matrix": "the error matrix"}
+VECTORS = ("optimal", "singular", "measure")
+_MATRICES = {"gain": "the gain", "error_matrix": "the error matrix", "vectors": "the vectors", "weights": "the weights"}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,8 +70,18 @@ class Request:
             if any(given.get("orders", ())):
                 raise InputError("The method 'normal-form' has no filters. Use 'extension' with these orders.")
             given["orders"] = (0,) * len(system.h)
+        if not (isinstance(weight := given.get("gain_weight", 0), int | float) and 0 <= weight < math.inf):
+            raise InputError(f"The gain's weight is a number from 0 on, not {weight!r}.")
+        require_route(given.get("route", "null"))
         for name in given.keys() & _MATRICES:
-            given[name] = read_argument(given[name], system, _MATRICES[name])
+            if name == "vectors" and isinstance(given[name], str) and given[name].isidentifier():
+                if given[name] in VECTORS:
+                    continue
+                hint = suggestion(given[name], VECTORS)
+                raise InputError(
+                    f"There are no vectors '{given[name]}'.{hint} Choose {listed(VECTORS, 'or')}, or give a matrix."
+                )
+            given[name] = read_argument(given[name], system, _MATRICES[name], complex_allowed=name == "vectors")
             system = with_symbols_of(system, given[name])
         if poles is not None:
             if method == "kalman" or given.keys() & {"gain", "error_matrix"}:
@@ -71,7 +89,7 @@ class Request:
                 raise InputError(f"The poles of this observer follow from {source}. Leave the poles out.")
             system = _with_poles(system, poles)
         if method != "kalman":
-            real_factors(system.poles)
+            real_and_paired(system.poles)
         return Request(system, method, cast(Options, given), poles is not None)
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 from collections.abc import Collection, Iterator, Sequence
 
@@ -25,7 +26,7 @@ class Layout:
 
     def __init__(self, taken: Collection[str], two_column: bool) -> None:
         self.taken = taken
-        self._latex = MathPrinter(taken).doprint
+        self._latex = functools.cache(MathPrinter(taken).doprint)
         self._line = _COLUMN if two_column else _LINE
         self._left, self._inline = _WIDEST_LEFT_SHARE * self._line, _WIDEST_INLINE_SHARE * self._line
         self._names: dict[sp.Expr, Notation] = {}

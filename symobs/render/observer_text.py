@@ -10,15 +10,19 @@ import sympy as sp
 from symobs.analysis.derivation import plain, rounded
 from symobs.analysis.model_step import equations
 from symobs.model.names import counted
-from symobs.model.writer import text
+from symobs.model.system import System
+from symobs.model.writer import number_text, text
 from symobs.numeric.ensemble import MonteCarlo
 from symobs.numeric.noise import deviations
+from symobs.numeric.robustness import Comparison
 from symobs.numeric.run import Run
+from symobs.observers.eigenstructure.family import GainFamily
+from symobs.observers.eigenstructure.observer import EigenstructureObserver
 from symobs.observers.kalman import KalmanFilter
 from symobs.observers.linear import LinearObserver, is_legible, values_of, written_out
 from symobs.observers.normal_form import NormalFormObserver
 from symobs.observers.observer import Observer
-from symobs.render.lines import Lines, formula, matrix_lines, section, sentences, table, wrapped
+from symobs.render.lines import LARGEST_MATRIX, Lines, formula, matrix_lines, section, sentences, table, wrapped
 from symobs.render.terminal import form_lines
 
 _LONGEST_EXACT = 300
@@ -47,7 +51,12 @@ def _linear(observer: LinearObserver) -> Lines:
         return _kalman(observer)
     is_full = observer.tracked == sp.eye(observer.tracked.cols)
     matrices = {"L": observer.gain} | ({} if is_full else {"F": observer.error_matrix, "T": observer.tracked})
-    return [line for name, m in matrices.items() for line in _with_values(name, m, values_of(m, observer.plant))]
+    lines = [line for name, m in matrices.items() for line in _with_values(name, m, values_of(m, observer.plant))]
+    if isinstance(observer, EigenstructureObserver) and observer.achieved_poles:
+        figures = f"κ₂ = {observer.condition_number:.5g} and ‖L‖₂ = {np.linalg.norm(observer.gain_values, 2):.5g}"
+        achieved = f"In doubles the gain gives the poles {', '.join(map(_pole, observer.achieved_poles))}."
+        lines += sentences([f"With the vectors '{observer.vectors}', {figures}.", achieved])
+    return lines
 
 
 def _kalman(observer: KalmanFilter) -> Lines:
@@ -122,3 +131,44 @@ def monte_carlo_lines(result: MonteCarlo) -> Lines:
         *errors,
         *sentences(result.notes),
     ]
+
+
+def family_lines(system: System, family: GainFamily) -> Lines:
+    bases = (matrix_lines(f"U({number_text(item.pole)})", item.basis) for item in family.subspaces)
+    lines = [*sentences(family.derivation.summary), *section("The achievable left eigenvectors of each pole", *bases)]
+    for member in (family, *family.others):
+        chains = ", ".join(f"{length} at {number_text(pole)}" for pole, length in member.chains)
+        title = f"The gains with the Jordan chains {chains}" if family.others else "The gains"
+        lines += section(
+            title, matrix_lines("Ψ", member.vectors) if member.parameters else [], matrix_lines("L", member.gain)
+        )
+    return [f"{system.name}: all the gains for the poles {', '.join(map(number_text, family.poles))}", *lines]
+
+
+def comparison_lines(comparison: Comparison) -> Lines:
+    first = next(iter(comparison.values()))
+    start = ", ".join(f"{value:g}" for value in first.initial_error)
+    remarks = [
+        f"Peaks and integrals are of the error's size, from the first error ({start}).",
+        "The error obeys |e(t)| ≤ κ₂ exp(-rate t) |e(0)|, and the worst peak is the most that any first error grows.",
+        *["A steady error is under a constant input, for one fault. Gains are 2 % high unless given."]
+        * bool(first.steady_errors),
+    ]
+    lines = [
+        f"{first.observer.plant.name}: {counted(len(comparison), 'observer')}",
+        "",
+        *table(comparison.rows(), labelled=True),
+    ]
+    for name, result in comparison.items():
+        if result.rho is not None and result.g is not None and len(result.g) <= LARGEST_MATRIX:
+            titles = ["pole", *(f"ρ {output}" for output in result.observer.plant.outputs), "g"]
+            rows = (
+                [_pole(pole), *(f"{x:.4f}" for x in (*rho, g))]
+                for pole, rho, g in zip(result.poles, result.rho.T, result.g, strict=True)
+            )
+            lines += section(f"Measures of observability: {name}", table([titles, *rows], labelled=True))
+    return [*lines, "", *sentences(remarks)]
+
+
+def _pole(value: complex) -> str:
+    return f"{value.real:.6g}" + (f"{value.imag:+.6g}j" if value.imag else "")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+import itertools
 import math
 import os
 import textwrap
@@ -18,6 +19,7 @@ from symobs.files import as_path, write_files
 from symobs.model.system import System
 from symobs.numeric.ensemble import MonteCarlo
 from symobs.numeric.noise import deviations
+from symobs.numeric.robustness import Comparison
 from symobs.numeric.run import Run, require_run
 from symobs.render.latex_math import name_latex
 
@@ -30,13 +32,15 @@ _MOST_STATES = 24
 _LARGEST_DRAWN = 1e100
 
 
-def plot(run: Run | MonteCarlo, path: str | os.PathLike[str] | None = None) -> Figure:
+def plot(run: Run | MonteCarlo | Comparison, path: str | os.PathLike[str] | None = None) -> Figure:
     """The figure, also saved to `path` (.png, .pdf or .svg) if that is given. It opens no window.
 
     Under noise each error has its own axes, with the ±3σ band of a Kalman filter.
     """
     if isinstance(run, MonteCarlo):
         figure = _ensemble(run)
+    elif isinstance(run, Comparison):
+        figure = _transients(run)
     else:
         is_noisy = require_run(run).seed is not None and run.estimate is not None
         figure = _noisy(run, run.estimate) if is_noisy else _smooth(run)
@@ -167,6 +171,32 @@ def _ensemble(result: MonteCarlo) -> Figure:
         if place == 0:
             axes.legend(ncols=3 if columns == 1 else 1, loc="lower right")
         _finish(axes, label, is_lowest=place + columns >= len(labels))
+    return figure
+
+
+def _transients(comparison: Comparison) -> Figure:
+    plant = next(iter(comparison.values())).observer.plant
+    labels = _labels(plant)
+    columns = _columns(len(labels))
+    figure, grid = _figure(
+        f"{plant.name}: the error from a wrong first estimate", [1.3] * math.ceil(len(labels) / columns), columns
+    )
+    sizes = (np.abs(result.error).max(axis=0) for result in comparison.values())
+    end = max(r.t[size >= 0.01 * size.max()][-1] for r, size in zip(comparison.values(), sizes, strict=True))
+    for place, label in enumerate(labels):
+        axes = figure.add_subplot(grid[divmod(place, columns)])
+        for (name, result), dashes in zip(comparison.items(), itertools.cycle(("-", "--", "-.", ":")), strict=False):
+            shown = slice(np.searchsorted(result.t, end) + 2)
+            axes.plot(
+                result.t[shown],
+                _drawable(result.error[place, shown]),
+                dashes,
+                label=name.replace("$", r"\$"),
+                **_style(plant),
+            )
+        if place == 0:
+            axes.legend()
+        _finish(axes, f"error in {label}", is_lowest=place + columns >= len(labels))
     return figure
 
 

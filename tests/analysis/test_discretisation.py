@@ -31,7 +31,7 @@ def test_the_matrices_are_the_integrals(seed):
     assert floats(found.B) == pytest.approx(integral(lambda column: column), rel=1e-11)
     assert floats(found.Q) == pytest.approx(integral(lambda column: 2 * column @ column.T), rel=1e-11)
     assert floats(found.N) == pytest.approx(4 * floats(found.B), rel=1e-11)
-    assert ("no closed form" in str(found.derivation.summary[0])) != found.is_exact
+    assert ("No closed form" in str(found.derivation.summary[0])) != found.is_exact
 
 
 def test_values_at_which_the_formula_divides_by_zero():
@@ -78,3 +78,18 @@ def test_a_short_period_gives_the_continuous_filter(steady):
 def test_what_cannot_be_discretised(text, period, words):
     with pytest.raises(symobs.InputError, match=words):
         symobs.discretise(model(text), period)
+
+
+@pytest.mark.parametrize("period", [0.1, 0.2, 0.3])
+@pytest.mark.parametrize(
+    ("coupling", "method", "words"),
+    [
+        ("0; 0 0 0 0 1; 1", "luenberger", "unobservable"),
+        ("0; 0 0 0 0 1; 1", "kalman", "No output sees"),
+        ("1; 0 0 0 0 1; 0", "kalman", "No process noise"),
+    ],
+)
+def test_rounding_does_not_move_a_mode_off_the_unit_circle(period, coupling, method, words):
+    plant = f"A = [0 1 0 0 0; 0 0 1 0 0; -1 -2 -1 {coupling[0]} 0{coupling[1:]} 0 0 -1 0]|C = [1 0 0 0 0]"
+    with pytest.raises(symobs.DesignError, match=words):
+        symobs.design(model(f"{plant}|Q = diag(1, 1, 1, 0, 0)|R = 1"), method, discretise=period)

@@ -106,7 +106,7 @@ def test_a_pole_next_to_the_boundary_is_resolved(tiny):
 
 
 def test_a_search_that_does_not_end_falls_back(monkeypatch):
-    def endless(_):
+    def endless(*_):
         while True:
             pass
 
@@ -143,3 +143,17 @@ def test_a_large_solution_is_the_same_in_either_precision(monkeypatch, discrete)
 def test_sizes_are_checked():
     with pytest.raises(symobs.InputError, match="Q must be 2×2"):
         symobs.solve_riccati(np.eye(2), [1, 0], 1, 1)
+
+
+@pytest.mark.parametrize(("noise", "cross"), [(0, 0), (sp.Rational(1, 4), sp.S.Half)])
+def test_an_open_sign_never_picks_one_root_for_all_values(noise, cross):
+    found = symobs.solve_riccati(a, 1, noise, 1, N=cross, discrete=True)
+    for value in (-3, 0.25, 3):
+        truth = scipy.linalg.solve_discrete_are(value, 1, float(noise), 1, s=float(cross))
+        assert floats(found.covariance.subs(a, sp.Rational(value))) == pytest.approx(truth, abs=1e-12)
+
+
+def test_an_open_sign_is_taken_from_the_values_as_a_condition():
+    observer = symobs.design(symobs.parse("discrete\nparams a = 0.5\nA = a\nC = 1\nQ = 0\nR = 1"))
+    with pytest.raises(symobs.InputError, match="cannot start"):
+        symobs.simulate(observer, values={"a": 2})

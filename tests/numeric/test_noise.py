@@ -104,3 +104,10 @@ def test_a_large_linear_system_follows_its_exponential():
     a = np.random.default_rng(0).normal(size=(30, 30)).round(2) - 6 * np.eye(30)
     run = symobs.simulate(symobs.parse(f"A = {a.tolist()}\ninitial x1 = 1"), times=[1], rtol=1e-11, atol=1e-13)
     assert run.x[:, 0] == pytest.approx(scipy.linalg.expm(a)[:, 0], abs=1e-11)
+
+
+@pytest.mark.parametrize(
+    "text", ["A = 0|C = 1|R = 1e-5 + (t - 0.6)^2", "A = 4|C = 1|R = 1", "A = -1|C = 1|R = 1|N = 1"]
+)
+def test_a_right_filter_agrees_where_it_is_fast_for_a_moment_or_lost_in_rounding(text):
+    assert symobs.monte_carlo(symobs.design(model(f"{text}|Q = 1"), "kalman"), 200).agrees

@@ -208,3 +208,18 @@ def test_the_derivation_is_the_users_own():
         r"\dot{P}_{11} &= - 9 P_{11}^{2} - 2 P_{11} k + s t^{2}",
     ):
         assert line in latex
+
+
+def test_a_gain_that_never_reaches_the_steady_one_gets_a_warning():
+    observer = symobs.design(model("A = 1|C = 1|Q = 0|R = 1|P0 = 0"), "kalman")
+    assert "neither Q nor P0 puts any error on the mode at 1" in observer.notes[-1]
+    assert "tends" not in observer.guarantee
+
+
+def test_the_covariance_in_time_has_its_conditions():
+    assert list(map(str, symobs.design(example("ko-hong"), "kalman").covariance_in_time_conditions)) == [
+        "Eq(q, 4)",
+        "Eq(r, 1/4)",
+    ]
+    generic = symobs.design(model("params a|A = a|C = 1|Q = 0|R = 1|P0 = 1"), "kalman")
+    assert generic.covariance_in_time_conditions == (sp.Ne(expr("a"), 0),)

@@ -96,3 +96,12 @@ def test_a_formula_that_cancels_in_floats_is_built_in(tmp_path):
     made = _module(observer, tmp_path)["Observer"]()
     made.step(0, 1)
     assert made.step(0, 1) == pytest.approx([1 - 5e-13], rel=1e-15)
+
+
+@pytest.mark.parametrize(
+    ("text", "parameters", "truth"),
+    [("Q = 1|R = 1e-4*(1 + t)|P0 = 0", None, 0.99988), ("params q = 1e-4|Q = q|R = 1", {"q": 1e4}, 0.99995)],
+)
+def test_the_step_follows_a_filter_that_is_faster_than_at_first(tmp_path, text, parameters, truth):
+    make = _module(symobs.design(model(f"A = 0|C = 1|{text}"), "kalman"), tmp_path)["Observer"]
+    assert make(parameters=parameters).step(0.1, 1) == pytest.approx([truth], abs=1e-5)

@@ -159,8 +159,14 @@ def test_large_published_models_are_summarised(pdflatex, tmp_path, published_mod
         ("discrete|A = [1 2; t -1]|C = eye(2)|Q = eye(2)|R = eye(2)", {"method": "kalman"}),
         ("A = diag(1, 2, 3, 4, 5, 6, 7, 8, 9)|C = ones(1, 9)|Q = eye(9)|R = 1", {"method": "kalman"}),
         ("params p|A = [0 1; -2 0]|B = [0; 1]|C = [1 0]|D = 1", {"error_matrix": "[-p 1; 0 -p]"}),
+        (str(example("spindle")), {"vectors": "optimal", "gain_weight": 0.5}),
+        (str(example("spindle")), {"vectors": "measure", "poles": "-1+1j, -1-1j, -2, -2"}),
     ],
-    ids=range(11),
+    ids=range(13),
 )
 def test_linear_designs_compile_within_the_margins(pdflatex, tmp_path, text, options):
     _compile(pdflatex, tmp_path, symobs.derive(symobs.design(model(text), **options)))
+
+
+def test_a_family_of_gains_compiles_within_the_margins(pdflatex, tmp_path):
+    _compile(pdflatex, tmp_path, symobs.derive(symobs.gain_family(example("spindle"), [-1, -1, -2, -3])))

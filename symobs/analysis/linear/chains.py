@@ -3,29 +3,51 @@
 from __future__ import annotations
 
 import random
-from dataclasses import dataclass
+from functools import cached_property
 
 import flint
 
-from symobs.algebra.field import Vector
 from symobs.algebra.matrices import PRIME, ExactMatrix, stacked
 
 
-@dataclass(frozen=True)
 class Split:
     """z = `rows` x is the observable part, with z' = A z and y = C z; and `rows` · `lift` = I.
 
     `rows` are the c_i A^k with k < indices[i], output by output. The columns of `hidden` span what no output sees,
-    and `hidden_polynomial` is the characteristic polynomial there.
+    and `hidden_polynomial` is the characteristic polynomial there. Each is worked out when it is first read.
     """
 
-    indices: tuple[int, ...]
-    rows: ExactMatrix
-    lift: ExactMatrix
-    A: ExactMatrix
-    C: ExactMatrix
-    hidden: ExactMatrix
-    hidden_polynomial: Vector
+    def __init__(self, a: ExactMatrix, c: ExactMatrix) -> None:
+        self._a, self._c = a, c
+        self.hidden = ExactMatrix.zeros(a.field, a.height, 0) if is_plainly_observable(a, c) else self.rows.null_space()
+        self.rank = a.height - self.hidden.width
+        places = self.hidden.independent_rows()
+        self.hidden_polynomial = self.hidden[places, :].solve((a @ self.hidden)[places, :]).characteristic()
+
+    @cached_property
+    def _chains(self) -> tuple[tuple[int, ...], ExactMatrix]:
+        return observable_rows(self._a, self._c)
+
+    @property
+    def indices(self) -> tuple[int, ...]:
+        return self._chains[0]
+
+    @property
+    def rows(self) -> ExactMatrix:
+        return self._chains[1]
+
+    @cached_property
+    def lift(self) -> ExactMatrix:
+        pivots = self.rows.T.independent_rows()
+        return ExactMatrix.identity(self._a.field, self._a.height)[:, pivots] @ self.rows[:, pivots].inverse()
+
+    @cached_property
+    def A(self) -> ExactMatrix:
+        return self.rows @ self._a @ self.lift
+
+    @cached_property
+    def C(self) -> ExactMatrix:
+        return self._c @ self.lift
 
 
 def observable_rows(a: ExactMatrix, c: ExactMatrix) -> tuple[tuple[int, ...], ExactMatrix]:
@@ -48,21 +70,6 @@ def observable_rows(a: ExactMatrix, c: ExactMatrix) -> tuple[tuple[int, ...], Ex
     return indices, kept[sorted(range(len(labels)), key=labels.__getitem__), :]
 
 
-def split(a: ExactMatrix, c: ExactMatrix) -> Split:
-    indices, rows = observable_rows(a, c)
-    pivots = rows.T.independent_rows()
-    lift = ExactMatrix.identity(a.field, a.height)[:, pivots] @ rows[:, pivots].inverse()
-    hidden = rows.null_space()
-    return Split(indices, rows, lift, rows @ a @ lift, c @ lift, hidden, _restricted(a, hidden))
-
-
-def hidden_polynomial(a: ExactMatrix, c: ExactMatrix) -> Vector:
-    """The polynomial whose roots are the unobservable modes."""
-    if is_plainly_observable(a, c):
-        return [a.field.one]
-    return _restricted(a, observable_rows(a, c)[1].null_space())
-
-
 def is_plainly_observable(a: ExactMatrix, c: ExactMatrix) -> bool:
     """A quick proof for rational numbers: one mix of the outputs has full rank modulo a prime. False proves nothing."""
     if a.numbers is None or c.numbers is None or not c.height:
@@ -74,9 +81,3 @@ def is_plainly_observable(a: ExactMatrix, c: ExactMatrix) -> bool:
         entries += row.entries()
         row *= step
     return bool(flint.nmod_mat(a.height, a.height, entries, PRIME).rank() == a.height)
-
-
-def _restricted(a: ExactMatrix, basis: ExactMatrix) -> Vector:
-    """The characteristic polynomial of A on an invariant subspace."""
-    places = basis.independent_rows()
-    return basis[places, :].solve((a @ basis)[places, :]).characteristic()

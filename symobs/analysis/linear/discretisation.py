@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -23,12 +24,12 @@ from symobs.analysis.linear.noise import noise_of
 from symobs.analysis.model_step import model_step, titled
 from symobs.errors import InputError, UndecidedError
 from symobs.limits import DEFAULT_TIME_LIMIT, Deadline, TimeLimit, attempt
-from symobs.model.functions import is_undefined, substitute
+from symobs.model.functions import complex_parts, is_undefined, substitute
 from symobs.model.names import listed
 from symobs.model.options import read_argument, with_symbols_of
 from symobs.model.system import FrozenMapping, System, require_system
 from symobs.model.validation import is_false, resolved_values, symbols_in
-from symobs.model.writer import text
+from symobs.model.writer import is_short
 
 _SECONDS_FOR_CLOSED_FORM = 5.0
 _LARGEST_CLOSED_FORM = 12
@@ -82,21 +83,23 @@ def discretise(system: System, sample_time: Any, *, time_limit: TimeLimit = DEFA
     A_d = exp(A T), B_d = ∫ exp(A s) ds B and Q_d = ∫ exp(A s) G Q Gᵀ exp(Aᵀ s) ds. The sensor's noise is averaged
     over a sample, so R_d = R / T and N_d = ∫ exp(A s) ds G N / T.
     """
-    system, deadline = require_system(system), Deadline.of(time_limit)
+    require_system(system)
+    return Deadline.of(time_limit).run("discretising the system", lambda: discretised(system, sample_time))
+
+
+def discretised(system: System, sample_time: Any, most_calls: float = math.inf) -> Discretisation:
+    """With more than `most_calls` distinct functions of numbers in A_d, numbers are taken in their place."""
     period = read_argument(sample_time, system, "the sample time")
     if period.shape != (1, 1):
         raise InputError(f"The sample time is one positive number or a symbol, not {sample_time!r}.")
-    return deadline.run("discretising the system", lambda: _discretised(with_symbols_of(system, period), period[0]))
-
-
-def _discretised(system: System, period: sp.Expr) -> Discretisation:
+    system, period = with_symbols_of(system, period), period[0]
     if system.is_discrete or system.sampling is not None:
         raise InputError("The model has its own timing, so it cannot be discretised. Remove 'discrete' or 'sample'.")
     dataclasses.replace(system, sample_time=period)
     model, noise = constant_model(system, "discretised"), noise_of(system)
     if system.time in symbols_in([model.drive, system.noise]) or symbols_in(system.noise) - set(system.parameters):
         raise InputError("Only a constant system can be discretised. Make each term in t an input, with a 'signal'.")
-    found = flow(model, noise.on_states if "Q" in system.noise else None, [period])
+    found = flow(model, noise.on_states if "Q" in system.noise else None, [period], most_calls)
     period = substitute(period, dict(found.fixed_values))
     (a,), (integral,), inputs = found.transitions, found.integrals, model.input_matrices()
     matrices = {
@@ -127,7 +130,7 @@ def _discretised(system: System, period: sp.Expr) -> Discretisation:
 
 
 def sampled_pole(pole: sp.Expr, period: sp.Expr) -> sp.Expr:
-    rate, turn = (sp.expand(pole).coeff(sp.I, power) * period for power in (0, 1))
+    rate, turn = (part * period for part in complex_parts(pole))
     return sp.exp(rate) * sp.cos(turn) + sp.I * sp.exp(rate) * sp.sin(turn)
 
 
@@ -147,7 +150,7 @@ def tidy_product(system: System, *matrices: Matrix) -> Matrix:
     return first.as_sympy()
 
 
-def flow(model: LinearModel, spread: Matrix | None, durations: Sequence[sp.Expr]) -> Flow:
+def flow(model: LinearModel, spread: Matrix | None, durations: Sequence[sp.Expr], most_calls: float = math.inf) -> Flow:
     """In closed form if one is found soon, for generic parameters or else for their values; otherwise in numbers."""
     system, values = model.system, resolved_values(model.system)
     given = [model.A, model.C, *([] if spread is None else [spread])]
@@ -160,6 +163,8 @@ def flow(model: LinearModel, spread: Matrix | None, durations: Sequence[sp.Expr]
             exact = attempt(_SECONDS_FOR_CLOSED_FORM, functools.partial(_closed, a, rest, durations, domain))
         except UndecidedError as error:
             exact, obstacle = None, str(error) if isinstance(error, NoClosedForm) else "the formulas grow too large"
+        if exact is not None and not exact[0][0].free_symbols and len(exact[0][0].atoms(sp.Function)) > most_calls:
+            exact, obstacle = None, "its many functions would make the gain's formulas too long to be of use"
         if exact is not None:
             entries = [entry for matrices in exact for matrix in matrices for entry in matrix]
             edges = [nonzero(r.lhs) if r.rel_op == "!=" else r for r in restrictions(entries)]
@@ -178,7 +183,7 @@ def flow(model: LinearModel, spread: Matrix | None, durations: Sequence[sp.Expr]
         raise InputError("A has no finite real value for the given parameters. Change them.")
     numbers = _in_numbers(a, c, rest, [substitute(duration, fixed) for duration in durations])
     statement = say(
-        *("There is no closed form, because ", Verbatim(obstacle)),
+        *("No closed form is used, because ", Verbatim(obstacle)),
         *(f", so the matrices are numbers, right to {_DIGITS} digits", _for(fixed), "."),
     )
     return Flow(*numbers, False, (), FrozenMapping(fixed), statement)
@@ -207,7 +212,7 @@ def _closed(a: Matrix, spreads: Sequence[Matrix], durations: Sequence[sp.Expr], 
     for whole in second:
         transition, mixed = in_one_field(domain, found[0], whole[:size, size:])
         found.append((transition @ mixed).as_sympy())
-    if any(len(text(entry)) > _LONGEST_ENTRY for matrix in found for entry in matrix):
+    if any(not is_short(entry, _LONGEST_ENTRY) for matrix in found for entry in matrix):
         raise NoClosedForm("the formulas are too long to be of use")
     transitions, integrals, *rest = (tuple(matrix.xreplace({time: d}) for d in durations) for matrix in found)
     return transitions, integrals, rest[0] if rest else ()

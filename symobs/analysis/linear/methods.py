@@ -7,7 +7,7 @@ import sympy as sp
 from symobs.algebra import polynomials
 from symobs.algebra.domain import Domain
 from symobs.algebra.matrices import in_one_field
-from symobs.analysis.linear.chains import hidden_polynomial
+from symobs.analysis.linear.chains import Split
 from symobs.analysis.linear.model import LinearModel, linear_model
 from symobs.analysis.linear.modes import pole_variable, stability
 from symobs.analysis.linear.noise import noise_of
@@ -30,9 +30,10 @@ def linear_methods(system: System) -> tuple[str, ...]:
     if model.is_constant:
         a, c = in_one_field(Domain.of(system), model.A, model.C)
         variable = pole_variable(system)
-        hidden = polynomials.expression(a.field, hidden_polynomial(a, c), variable)
+        hidden = polynomials.expression(a.field, Split(a, c).hidden_polynomial, variable)
         if stability(hidden, variable, a.field.domain, system.is_discrete)[0] is None:
             methods += ["luenberger", *["reduced"] * (len(c.independent_rows()) < a.height)]
+            methods += ["eigenstructure"] * (c.height == 1 or not symbols_in([model.A, model.C]))
     return (*methods, *["kalman"] * _has_filter(model))
 
 

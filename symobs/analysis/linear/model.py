@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
@@ -81,7 +82,9 @@ def linear_parts(
             factors = sp.Mul.make_args(term)
             varying = [f for f in factors if not f.is_Rational and not f.free_symbols.isdisjoint(places)]
             if len(varying) == 1 and varying[0] in places:
-                row[places[varying[0]]] += sp.Mul(*(factor for factor in factors if factor is not varying[0]))
+                place, others = places[varying[0]], [factor for factor in factors if factor is not varying[0]]
+                coefficient = others[0] if len(others) == 1 else sp.Mul(*others)
+                row[place] = coefficient if row[place] is sp.S.Zero else row[place] + coefficient
             else:
                 (tangled if varying else rest).append(term)
         if tangled:
@@ -101,7 +104,19 @@ def linear_parts(
 def affine(matrix: sp.MatrixBase, variables: Sequence[sp.Expr], rest: Sequence[sp.Expr] | None = None) -> list[sp.Expr]:
     """matrix · variables + rest, entry by entry."""
     rows = zip(matrix.tolist(), [sp.S.Zero] * matrix.rows if rest is None else rest, strict=True)
-    return [sp.Add(*(c * v for c, v in zip(row, variables, strict=True) if c), extra) for row, extra in rows]
+    is_plain = len(set(variables)) == len(variables) and all(variable.is_Symbol for variable in variables)
+    return [_combination([*zip(row, variables, strict=True)], extra, is_plain) for row, extra in rows]
+
+
+def _combination(pairs: Sequence[tuple[sp.Expr, sp.Expr]], extra: sp.Expr, has_distinct_symbols: bool) -> sp.Expr:
+    """Numbers times distinct symbols need only be sorted. sympy would spend ten times as long to find that out."""
+    pairs = [(coefficient, variable) for coefficient, variable in pairs if coefficient is not sp.S.Zero]
+    is_plain = has_distinct_symbols and all(c.is_Rational for c, _ in pairs) and not extra.has(*(v for _, v in pairs))
+    if not is_plain or len(pairs) < 2:
+        return sp.Add(*(coefficient * variable for coefficient, variable in pairs), extra)
+    number, others = extra.as_coeff_add()
+    terms = [v if c is sp.S.One else sp.Mul(c, v, evaluate=False) for c, v in pairs] + list(others)
+    return sp.Add(*[number] * bool(number), *sorted(terms, key=functools.cmp_to_key(sp.Basic.compare)), evaluate=False)
 
 
 def matrices_step(model: LinearModel) -> Step:

@@ -59,11 +59,23 @@ def roots(polynomial: sp.Expr, variable: sp.Symbol) -> tuple[sp.Expr, ...]:
         if len(coefficients) == 2:
             modes += [-coefficients[1]] * count
         elif len(coefficients) == 3:
-            root = sp.sqrt(sp.expand(coefficients[1] ** 2 - 4 * coefficients[2]))
+            root = _either_root(sp.expand(coefficients[1] ** 2 - 4 * coefficients[2]))
             modes += [(side * root - coefficients[1]) / 2 for side in (-1, 1)] * count
         elif all(coefficient.is_Rational for coefficient in coefficients):
             modes += sp.Poly(coefficients, variable).all_roots(radicals=False) * count
     return tuple(modes)
+
+
+def _either_root(square: sp.Expr) -> sp.Expr:
+    """j w rather than sqrt(−w²)."""
+    scale, rest = (square if square.is_number else _masked(sp.factor, square)).as_coeff_Mul()
+    powers = [factor.as_base_exp() for factor in sp.Mul.make_args(rest)]
+    is_square = all(exponent.is_even for _, exponent in powers)
+    return (
+        sp.sqrt(scale) * sp.Mul(*(base ** (exponent / 2) for base, exponent in powers))
+        if is_square
+        else sp.sqrt(square)
+    )
 
 
 def root_values(coefficients: Sequence[sp.Expr]) -> list[complex]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import flint
@@ -12,7 +13,7 @@ from numpy.typing import NDArray
 
 from symobs.algebra import polynomials
 from symobs.algebra.balls import Enclosure
-from symobs.algebra.domain import Domain
+from symobs.algebra.domain import Domain, matrix_at
 from symobs.algebra.matrices import ExactMatrix, in_one_field
 from symobs.analysis.linear.modes import root_values
 from symobs.errors import UndecidedError
@@ -22,7 +23,8 @@ Complex = NDArray[np.complex128]
 
 # Beyond these, doubles no longer tell the eigenvectors apart, or a double pole from two near ones.
 _TRUSTED_CONDITION, _TRUSTED_GAP = 1e5, 1e-5
-_BITS = 600
+_TRUSTED_SHIFT = 1e-7
+_BITS, _LARGEST_BY_POLYNOMIAL = 600, 24
 
 
 def kappa(vectors: Any) -> float:
@@ -41,7 +43,7 @@ def left_eigenvectors(matrix: sp.MatrixBase) -> tuple[Complex, Complex | None]:
 
     A repeated eigenvalue gets an orthonormal basis of its eigenvectors.
     """
-    numbers = np.array([[float(entry) for entry in row] for row in matrix.tolist()])
+    numbers = matrix_at(matrix, {})
     poles, vectors = (part.astype(complex) for part in np.linalg.eig(numbers.T))
     gaps = np.abs(poles - poles[:, None])[np.triu_indices(len(poles), 1)]
     if kappa(vectors) < _TRUSTED_CONDITION and (gaps > _TRUSTED_GAP * np.linalg.norm(numbers)).all():
@@ -68,3 +70,44 @@ def _is_defective(matrix: ExactMatrix, factor: Any, count: int) -> bool:
         return matrix.in_polynomial(factor).null_space().width < count * (len(factor) - 1)
     except UndecidedError:
         return True
+
+
+def observability_measures(c: Any, left: Any) -> tuple[Any, Any]:
+    """ρ[r, i] = |c_r φ_i| / (‖c_r‖ ‖φ_i‖) and g[i] = ‖C φ_i‖ / ‖φ_i‖, where φ are the right eigenvectors."""
+    right = np.linalg.inv(left).T
+    seen, lengths = np.abs(c @ (right / np.linalg.norm(right, axis=0))), np.linalg.norm(c, axis=1, keepdims=True)
+    return seen / np.where(lengths > 0, lengths, 1), np.linalg.norm(seen, axis=0)
+
+
+def in_order(wanted: Sequence[complex], found: Any) -> list[int]:
+    """The place in `found` of the nearest to each wanted pole, and then those of the others."""
+    from scipy.optimize import linear_sum_assignment
+
+    places = linear_sum_assignment(np.abs(np.array(wanted, dtype=complex)[:, None] - found))[1].tolist()
+    return [*places, *(place for place in range(len(found)) if place not in places)]
+
+
+def rounded_poles(a: sp.MatrixBase, gain: Any, c: sp.MatrixBase) -> Complex:
+    """The eigenvalues of A − L C for an L in doubles, with no other rounding to speak of."""
+    first, last = matrix_at(a, {}), matrix_at(c, {})
+    size = np.linalg.norm(first) + np.linalg.norm(gain) * np.linalg.norm(last)
+    poles, vectors = np.linalg.eig(first - gain @ last)
+    if kappa(vectors) * size * np.finfo(float).eps < _TRUSTED_SHIFT * np.abs(poles).min():
+        return poles.astype(complex)
+    with flint.ctx.workprec(_BITS + 30 * len(first)):
+        exact_a, exact_c = (flint.arb_mat(*m.shape, list(map(Enclosure({}).value, m.flat()))) for m in (a, c))
+        closed = flint.acb_mat(exact_a - flint.arb_mat(gain.tolist()) * exact_c).mid()
+        if len(first) > _LARGEST_BY_POLYNOMIAL:
+            with flint.ctx.workprec(128):
+                return np.array(list(map(complex, closed.eig(algorithm="approx"))))
+        coefficients = (
+            coefficient.real.mid().str(60 + 5 * len(first), radius=False) for coefficient in closed.charpoly().coeffs()
+        )
+        return np.array(root_values([sp.Rational(digits) for digits in coefficients][::-1]))
+
+
+def pole_shift(wanted: Sequence[complex], found: Any, is_discrete: bool) -> float:
+    """The largest distance from a wanted pole to the one found, as a share of its size, or of the unit circle's."""
+    sizes = np.abs(wanted)
+    scales = np.maximum(sizes, 1.0) if is_discrete else np.where(sizes > 0, sizes, sizes.max() or 1.0)
+    return float((np.abs(found[in_order(wanted, found)[: len(wanted)]] - np.array(wanted)) / scales).max())

@@ -12,7 +12,7 @@ from symobs.algebra import polynomials
 from symobs.algebra.domain import Domain
 from symobs.algebra.matrices import ExactMatrix, in_blocks, in_one_field
 from symobs.analysis.derivation import Text, say
-from symobs.analysis.linear.chains import hidden_polynomial
+from symobs.analysis.linear.chains import Split
 from symobs.analysis.linear.modes import modes_text, on_the_boundary, stability
 from symobs.errors import InputError
 from symobs.model.functions import is_undefined, substitute
@@ -103,7 +103,7 @@ def obstacle(equation: RiccatiEquation) -> Text | None:
     """
     field, is_discrete = equation.a.field, equation.is_discrete
     variable = Names(equation.symbols).one("z" if is_discrete else "s")
-    hidden = polynomials.expression(field, hidden_polynomial(equation.a, equation.c), variable)
+    hidden = polynomials.expression(field, Split(equation.a, equation.c).hidden_polynomial, variable)
     lasting, _ = stability(hidden, variable, field.domain, is_discrete)
     if lasting is not None:
         return say(
@@ -111,7 +111,7 @@ def obstacle(equation: RiccatiEquation) -> Text | None:
             "Add a sensor: 'symobs sensors' says which.",
         )
     a, w = equation.decorrelated
-    for factor, _ in polynomials.factors(field, hidden_polynomial(a.T, w)):
+    for factor, _ in polynomials.factors(field, Split(a.T, w).hidden_polynomial):
         if on_the_boundary(field, factor, is_discrete) == "yes":
             return say(
                 *("No process noise drives ", modes_text(polynomials.expression(field, factor, variable), variable)),

@@ -19,6 +19,7 @@ from symobs.algebra.balls import Enclosure
 from symobs.algebra.matrices import ExactMatrix, floats
 from symobs.analysis.riccati.equation import COVARIANCE, FILTER_COVARIANCE, FILTER_GAIN, GAIN, RiccatiEquation
 from symobs.errors import UndecidedError
+from symobs.limits import one_thread
 
 Array = NDArray[np.float64]
 Balls = Any  # flint.arb_mat, of which only the midpoints are used
@@ -40,7 +41,7 @@ class Numbers:
 
 def in_numbers(equation: RiccatiEquation) -> Numbers:
     """For an equation without symbols, that is known to have a stabilising solution."""
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
+    with one_thread(), warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")  # whatever SciPy doubts is checked here
         try:
             with flint.ctx.workprec(_FEWER_BITS if equation.a.height > _LARGEST_SMALL else _BITS):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, Literal, TypeVar
@@ -35,7 +36,7 @@ Found = TypeVar("Found")
 
 _SECONDS_FOR_A_SEARCH = 4.0
 _LARGEST_EXACT = 12
-_AGREEMENT = 1e-10
+_AGREEMENT, _POINTS_COMPARED = 1e-10, 5
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -194,7 +195,10 @@ def steady_state(equation: RiccatiEquation, values: Point, is_numeric: bool = Fa
     numbers = None if special.symbols else in_numbers(special)
     reasons = ["none was asked for" if is_numeric else f"none is sought above {_LARGEST_EXACT} states"]
     opening = say()
-    if not is_numeric and equation.a.height <= _LARGEST_EXACT:
+    calls = (call for generator in equation.a.field.generators for call in generator.expression.atoms(sp.Function))
+    if numbers is not None and not is_numeric and equation.a.height > 1 and any(call.is_number for call in calls):
+        reasons.append("with functions of numbers in the data it would be too long to be of use")
+    elif not is_numeric and equation.a.height <= _LARGEST_EXACT:
         for candidate, built_in in [(equation, {}), (special, fixed)][: 1 + bool(fixed)]:
             if built_in:
                 opening = say("No closed form in the symbols holds here, because ", Verbatim(reasons[-1]), ". ")
@@ -237,8 +241,8 @@ def _search(work: Callable[[], Found], reasons: list[str]) -> Found | None:
 def _closed_form(
     equation: RiccatiEquation, values: Point, numbers: Numbers | None
 ) -> tuple[Solution, tuple[sp.Rel, ...]]:
-    """With its conditions, and compared with the numeric route: at the values, or else at a point of its own."""
-    solution, radicands = in_radicals(equation.at({}))
+    """With its conditions, and compared with the numeric route: at the values, and at points of its own."""
+    solution, radicands = in_radicals(equation.at({}), values)
     domain = equation.a.field.domain
     positive = [sp.Gt(radicand, 0, evaluate=False) for radicand in radicands]
     if any(is_false(relation, {}) for relation in positive):
@@ -249,15 +253,15 @@ def _closed_form(
     conditions = field.open_conditions(r for r in (*edges, *divisors) if r.free_symbols)
     if any(is_false(condition, values) for condition in conditions):
         raise NoClosedForm("it divides by zero at the given values")
-    point = values
-    if numbers is None:
-        points = Domain((*domain.assumptions, *conditions)).points(sorted(equation.symbols, key=str), values)
-        point = next(points, {})
-        if not point:
-            raise NoClosedForm("no values were found for which its conditions hold")
-        numbers = in_numbers(equation.at(point))
-    for name, matrix in solution.items():
-        found, expected = np.array([value_at(entry, point) for entry in matrix]), numbers.matrices[name].ravel()
+    points = Domain((*domain.assumptions, *conditions)).points(sorted(equation.symbols, key=str))
+    others = [
+        (p, in_numbers(equation.at(p))) for p in itertools.islice(points, _POINTS_COMPARED * bool(equation.symbols))
+    ]
+    if numbers is None and not others:
+        raise NoClosedForm("no values were found for which its conditions hold")
+    for point, truth in others if numbers is None else [(values, numbers), *others]:
+        found = np.array([value_at(entry, point) for entry in solution[COVARIANCE]])
+        expected = truth.matrices[COVARIANCE].ravel()
         if not np.abs(found - expected).max() <= _AGREEMENT * np.abs(expected).max() + 1e-100:
             raise NoClosedForm("the formula that was found failed its check")
     return solution, conditions

@@ -15,6 +15,7 @@ import flint
 import sympy as sp
 
 from symobs.algebra import polynomials
+from symobs.algebra.domain import Point
 from symobs.algebra.exponential import NoClosedForm
 from symobs.algebra.field import Vector
 from symobs.algebra.matrices import ExactMatrix, beside, number_of
@@ -23,22 +24,24 @@ from symobs.algebra.tower import Tower
 from symobs.analysis.linear.modes import stability
 from symobs.analysis.riccati.equation import COVARIANCE, GAIN, RiccatiEquation
 from symobs.model.functions import real_power
+from symobs.model.names import listed
+from symobs.model.writer import is_short, text
 
 Factors = list[tuple[Vector, int]]
 Solution = dict[str, sp.ImmutableMatrix]
 
 _MOST_TERMS, _MOST_TERMS_KEPT = 3000, 250
-_MOST_OPERATIONS, _MOST_NODES_FACTORED = 2500, 300
+_MOST_OPERATIONS, _LONGEST_FACTORED = 2500, 500
 _LARGEST_INTEGER = 10**45
 _MOST_POLES = 4
 _MOST_DIGITS = 600
 _BITS = 4096
 
 
-def in_radicals(equation: RiccatiEquation) -> tuple[Solution, list[sp.Expr]]:
+def in_radicals(equation: RiccatiEquation, values: Point) -> tuple[Solution, list[sp.Expr]]:
     """The solution, and the radicands that must be positive for it to stabilise. Raises NoClosedForm."""
     field = equation.a.field
-    tower = Tower(field)
+    tower = Tower(field, values)
     with field.ring.limited(_MOST_TERMS):
         try:
             hamiltonian = equation.hamiltonian()
@@ -46,8 +49,13 @@ def in_radicals(equation: RiccatiEquation) -> tuple[Solution, list[sp.Expr]]:
             factors = [(even, 1)] if _is_binomial(even) else polynomials.factors(field, even)
             stable = [(_stable_half(tower, factor), count) for factor, count in reversed(factors)]
             results = _verified(tower, equation, _covariance(tower, hamiltonian, stable), stable)
-        except ZeroDivisionError:
-            raise NoClosedForm("the formula depends on a sign that the assumptions leave open") from None
+        except (ZeroDivisionError, NoClosedForm) as error:
+            if tower.open_signs:
+                signs = listed(map(text, tower.open_signs))
+                raise NoClosedForm(f"it depends on the sign of {signs}, which an 'assume' line can settle") from None
+            raise (
+                error if isinstance(error, NoClosedForm) else NoClosedForm("its roots could not be kept apart")
+            ) from None
         if sum(entry.size for name in (COVARIANCE, GAIN) for entry in results[name].entries) > _MOST_TERMS_KEPT:
             raise NoClosedForm("its formulas would be too long to be of use")
         solution = {
@@ -66,8 +74,8 @@ def require_short(formulas: Sequence[sp.Expr]) -> None:
 
 
 def _neat(formula: sp.Expr) -> sp.Expr:
-    is_long = next(itertools.islice(sp.preorder_traversal(formula), _MOST_NODES_FACTORED, None), None) is not None
-    return formula if is_long or formula.is_number else min(formula, sp.factor_terms(formula), key=sp.count_ops)
+    is_kept = formula.is_number or not is_short(formula, _LONGEST_FACTORED)
+    return formula if is_kept else min(formula, sp.factor_terms(formula), key=sp.count_ops)
 
 
 def _is_binomial(factor: Vector) -> bool:

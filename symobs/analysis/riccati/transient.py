@@ -7,7 +7,7 @@ from collections import defaultdict
 import sympy as sp
 from sympy.simplify.fu import TR8
 
-from symobs.algebra.domain import value_at
+from symobs.algebra.domain import restrictions, value_at
 from symobs.algebra.exponential import NoClosedForm, exponential
 from symobs.algebra.field import Field
 from symobs.algebra.matrices import ExactMatrix
@@ -18,8 +18,10 @@ _LARGEST = 6
 _MOST_TERMS = 2000
 
 
-def covariance_in_time(equation: RiccatiEquation, start: sp.ImmutableMatrix, time: sp.Symbol) -> sp.ImmutableMatrix:
-    """For a continuous equation and generic symbols. Raises NoClosedForm."""
+def covariance_in_time(
+    equation: RiccatiEquation, start: sp.ImmutableMatrix, time: sp.Symbol
+) -> tuple[sp.ImmutableMatrix, tuple[sp.Rel, ...]]:
+    """For a continuous equation, with the conditions under which it holds. Raises NoClosedForm."""
     size, domain = equation.a.height, equation.a.field.domain
     if size > _LARGEST:
         raise NoClosedForm(f"none is sought above {_LARGEST} states")
@@ -42,7 +44,9 @@ def covariance_in_time(equation: RiccatiEquation, start: sp.ImmutableMatrix, tim
         for j in range(i, size)
     }
     require_short(list(entries.values()))
-    return sp.ImmutableMatrix(size, size, lambda i, j: entries[min(i, j), max(i, j)])
+    return sp.ImmutableMatrix(size, size, lambda i, j: entries[min(i, j), max(i, j)]), field.open_conditions(
+        restrictions(flow)
+    )
 
 
 def _sums_of_waves(formula: sp.Expr, time: sp.Symbol) -> sp.Expr:

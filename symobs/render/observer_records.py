@@ -1,0 +1,183 @@
+"""Observers and their runs as JSON objects."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from symobs.analysis.linear.modes import as_pole
+from symobs.model.writer import number_text, text
+from symobs.numeric.ensemble import MonteCarlo
+from symobs.numeric.robustness import Comparison, Robustness
+from symobs.numeric.run import Run
+from symobs.observers.eigenstructure.family import GainFamily
+from symobs.observers.eigenstructure.observer import EigenstructureObserver
+from symobs.observers.kalman import KalmanFilter
+from symobs.observers.linear import LinearObserver, values_of
+from symobs.observers.normal_form import NormalFormObserver
+from symobs.observers.observer import Observer
+from symobs.render.records import Record, definitions, form_record, rows, texts
+
+
+def _matrix(name: str, matrix: sp.MatrixBase | None, values: Any) -> Record:
+    """The formulas where the model language can write them exactly, and the values where all are known."""
+    is_written = matrix is not None and not matrix.has(sp.Float, sp.CRootOf)
+    return {name: rows(matrix) if is_written else None, f"{name}_values": None if values is None else values.tolist()}
+
+
+def _complex(values: Iterable[complex]) -> list[list[float]]:
+    return [[float(value.real), float(value.imag)] for value in values]
+
+
+def _finite(value: float | None) -> float | None:
+    return value if value is not None and math.isfinite(value) else None
+
+
+def _linear(observer: LinearObserver) -> Record:
+    return {
+        "exact": observer.is_exact,
+        "linearised": observer.is_linearised,
+        "sample_time": observer.plant.sample_time and text(observer.plant.sample_time),
+        "error_matrix": rows(observer.error_matrix),
+        "tracked": rows(observer.tracked),
+        "fixed_modes": [number_text(as_pole(complex(m)) if m.has(sp.CRootOf) else m) for m in observer.fixed_modes],
+        "condition_number": _finite(observer.condition_number),
+        "gain_norm": None if observer.gain_values is None else float(np.linalg.norm(observer.gain_values, 2)),
+        "achieved_poles": observer.achieved_poles and _complex(observer.achieved_poles),
+        "defective": observer.condition_number and math.isinf(observer.condition_number),
+    }
+
+
+def _kalman(observer: KalmanFilter) -> Record:
+    steady, transient = observer.steady_state, observer.covariance_in_time
+    record: Record = {
+        "route": steady and steady.route,
+        "gain_varies": observer.recursion is not None,
+        "riccati": observer.riccati and definitions(observer.riccati),
+        "covariance_in_time": None if transient is None else rows(transient),
+        "covariance_in_time_conditions": texts(observer.covariance_in_time_conditions),
+        "minimal_polynomials": None,
+    }
+    names = ("gain", "covariance", "filter_gain", "filter_covariance")
+    for name in names[1:]:
+        record |= _matrix(name, getattr(steady, name, None), getattr(steady, f"{name}_values", None))
+    if steady is not None and steady.route == "algebraic":
+        matrices = {name: matrix for name in names if (matrix := getattr(steady, name)) is not None}
+        record["minimal_polynomials"] = {name: rows(m.applyfunc(_minimal_polynomial)) for name, m in matrices.items()}
+    return record
+
+
+def _minimal_polynomial(number: sp.Expr) -> sp.Expr:
+    scale, root = number.as_coeff_Mul()
+    x = sp.Symbol("x")
+    return (
+        root.poly.as_expr(x / scale).primitive()[1]
+        if isinstance(root, sp.CRootOf)
+        else sp.minimal_polynomial(number, x)
+    )
+
+
+def observer_record(observer: Observer) -> Record:
+    dynamics = observer.dynamics
+    numbers = observer.gain_values if isinstance(observer, LinearObserver) else values_of(observer.gain, observer.plant)
+    record: Record = {
+        "method": observer.method,
+        "poles": [number_text(pole) for pole in observer.poles],
+        **_matrix("gain", observer.gain, numbers),
+        "equations": definitions(dict(zip(dynamics.states, dynamics.f, strict=True))),
+        "estimates": definitions(dict(zip(dynamics.outputs, dynamics.h, strict=True))),
+        "guarantee": observer.guarantee,
+        "region": texts(observer.region),
+        "fixed_values": definitions(observer.fixed_values),
+        "notes": observer.notes,
+    }
+    if isinstance(observer, LinearObserver):
+        record |= _linear(observer) | (_kalman(observer) if isinstance(observer, KalmanFilter) else {})
+    if isinstance(observer, EigenstructureObserver):
+        found = observer.eigenvectors
+        record |= {"vectors": observer.vectors, "jordan_chains": _chains(observer.chains)}
+        record["eigenvectors"] = None if found is None else [_complex(row) for row in found]
+    if isinstance(observer, NormalFormObserver):
+        extended = observer.form.system
+        record |= form_record(observer.form) | {
+            "coordinates": texts(observer.form.coordinates),
+            "inverse": observer.inverse and texts(observer.inverse),
+            "orders": observer.orders,
+            "filters": definitions(observer.filters),
+            "outputs": definitions(dict(zip(extended.outputs, extended.h, strict=True))),
+        }
+    return record
+
+
+def run_record(run: Run) -> Record:
+    def last(table: Any) -> dict[str, float | None]:
+        pairs = zip(run.system.states, table[:, -1].tolist(), strict=True)
+        return {state.name: _finite(value) for state, value in pairs}
+
+    return {
+        "method": run.observer and run.observer.method,
+        "status": run.status,
+        "message": run.message,
+        "t_end": float(run.t[-1]),
+        "final_state": last(run.x),
+        "final_estimate": None if run.estimate is None else last(run.estimate),
+        "final_covariance": None if run.covariance is None else _numbers(run.covariance[:, :, -1]),
+        "seed": run.seed,
+        "notes": run.notes,
+    }
+
+
+def _numbers(values: Any) -> Any:
+    return [_numbers(row) for row in values] if values.ndim else _finite(float(values))
+
+
+def monte_carlo_record(result: MonteCarlo) -> Record:
+    return {
+        "method": result.observer.method,
+        **{name: getattr(result, name) for name in ("runs", "seed", "agrees", "allowed_deviation", "notes")},
+        "deviation": _finite(result.deviation),
+        "message": str(result),
+        "t_end": float(result.t[-1]),
+        "final_mean": _numbers(result.mean[:, -1]),
+        "final_sample_covariance": _numbers(result.covariance[:, :, -1]),
+        "final_covariance": None if result.predicted is None else _numbers(result.predicted[:, :, -1]),
+    }
+
+
+def _chains(chains: Iterable[tuple[sp.Expr, int]]) -> list[Record]:
+    return [{"pole": number_text(pole), "length": length} for pole, length in chains]
+
+
+def family_record(family: GainFamily) -> Record:
+    return {
+        "poles": [number_text(pole) for pole in family.poles],
+        "jordan_chains": _chains(family.chains),
+        "gain": rows(family.gain),
+        "parameters": texts(family.parameters),
+        "conditions": texts(family.conditions),
+        "vectors": rows(family.vectors),
+        "subspaces": [{"pole": number_text(item.pole), "basis": rows(item.basis)} for item in family.subspaces],
+        "others": [family_record(other) for other in family.others],
+    }
+
+
+def comparison_record(comparison: Comparison) -> Record:
+    return {"observers": {name: _robustness(result) for name, result in comparison.items()}}
+
+
+def _robustness(result: Robustness) -> Record:
+    figures = ("condition_number", "right_condition_number", "gain_norm", "decay_rate", "worst_peak")
+    arrays = {name: getattr(result, name) for name in ("rho", "g", "initial_error", "peak", "integral", "covariance")}
+    return {
+        "poles": _complex(result.poles),
+        **{name: _finite(getattr(result, name)) for name in figures},
+        **{name: None if values is None else _numbers(values) for name, values in arrays.items()},
+        "steady_errors": {
+            fault: {"absolute": _numbers(error.absolute), "relative": _numbers(error.relative)}
+            for fault, error in result.steady_errors.items()
+        },
+    }
