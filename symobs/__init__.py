@@ -28,6 +28,8 @@ if TYPE_CHECKING:
     from symobs.analysis.linear.discretisation import Discretisation as Discretisation
     from symobs.analysis.linear.discretisation import discretise as discretise
     from symobs.analysis.linear.model import linearise as linearise
+    from symobs.analysis.linear.sampling import SampledModel as SampledModel
+    from symobs.analysis.linear.sampling import sampled_model as sampled_model
     from symobs.analysis.normal_form.decision import NormalForm as NormalForm
     from symobs.analysis.normal_form.decision import normal_form as normal_form
     from symobs.analysis.observability.result import Observability as Observability
@@ -47,12 +49,17 @@ if TYPE_CHECKING:
     from symobs.model.system import System as System
     from symobs.numeric.ensemble import MonteCarlo as MonteCarlo
     from symobs.numeric.ensemble import monte_carlo as monte_carlo
+    from symobs.numeric.estimation import estimate as estimate
+    from symobs.numeric.identification import Identification as Identification
+    from symobs.numeric.identification import identify as identify
+    from symobs.numeric.online import OnlineIdentifier as OnlineIdentifier
     from symobs.numeric.robustness import Comparison as Comparison
     from symobs.numeric.robustness import Robustness as Robustness
     from symobs.numeric.robustness import compare as compare
     from symobs.numeric.robustness import robustness as robustness
     from symobs.numeric.run import Run as Run
     from symobs.numeric.simulation import simulate as simulate
+    from symobs.numeric.stimulus import prbs as prbs
     from symobs.observers.design import design as design
     from symobs.observers.eigenstructure.family import GainFamily as GainFamily
     from symobs.observers.eigenstructure.family import gain_family as gain_family
@@ -90,6 +97,11 @@ _EXPORTS = {
     "observers.eigenstructure.subspaces": "Subspace eigenvector_subspace",
     "observers.eigenstructure.family": "GainFamily gain_family",
     "numeric.robustness": "Comparison Robustness compare robustness",
+    "analysis.linear.sampling": "SampledModel sampled_model",
+    "numeric.estimation": "estimate",
+    "numeric.identification": "Identification identify",
+    "numeric.online": "OnlineIdentifier",
+    "numeric.stimulus": "prbs",
     "numeric.run": "Run",
     "numeric.simulation": "simulate",
     "numeric.ensemble": "MonteCarlo monte_carlo",

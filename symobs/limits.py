@@ -8,6 +8,7 @@ import math
 import threading
 import time
 from collections.abc import Callable, Iterator
+from concurrent.futures import Future, wait
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, TypeVar
@@ -63,13 +64,13 @@ class Deadline:
         finished, sending, working = threading.Event(), threading.Lock(), True
 
         def watch() -> None:
-            wait = remaining
-            while not finished.wait(wait):
+            pause = remaining
+            while not finished.wait(pause):
                 with sending:
                     if not working:
                         return
                     ctypes.pythonapi.PyThreadState_SetAsyncExc(worker, ctypes.py_object(Expired))
-                wait = _RESEND_INTERVAL
+                pause = _RESEND_INTERVAL
 
         try:
             try:
@@ -109,6 +110,22 @@ def attempt(seconds: float, work: Callable[[], Result]) -> Result | None:
         return Deadline(seconds).run("", work)
     except TimeLimitError:
         return None
+
+
+def in_the_background(work: Callable[[], Result]) -> Result:
+    """Return `work()`. It runs in another thread, so that Ctrl-C and a time limit need not wait for native code."""
+    outcome: Future[Result] = Future()
+
+    def run() -> None:
+        try:
+            outcome.set_result(work())
+        except BaseException as error:
+            outcome.set_exception(error)
+
+    threading.Thread(target=run, daemon=True).start()
+    while not wait([outcome], _RESEND_INTERVAL / 5).done:
+        pass
+    return outcome.result()
 
 
 def progress(message: str) -> None:

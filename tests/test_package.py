@@ -12,7 +12,7 @@ from symobs.files import write_files
 from symobs.limits import Deadline, attempt
 from tests.support import ROOT, example
 
-LAYERS = ["errors", "limits", "files", "model", "algebra", "analysis", "observers", "numeric", "render", "cli"]
+LAYERS = ["errors", "limits", "files", "model", "logs", "algebra", "analysis", "observers", "numeric", "render", "cli"]
 
 
 def _imported_modules(path):

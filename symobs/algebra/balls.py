@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import sympy as sp
-from flint import arb, fmpq
+from flint import arb, arb_mat, fmpq
 
 Ball = Any  # flint.arb; it is not finite where the value is undefined
 
@@ -61,3 +61,11 @@ def _power(base: Ball, value: Ball, exponent: sp.Expr) -> Ball:
 def whole_power(base: Ball, exponent: int) -> Ball:
     """Arb's own power is not finite for a ball around zero."""
     return math.prod([base] * exponent, start=arb(1)) if exponent >= 0 and 0 in base else base**exponent
+
+
+def enclosed(matrix: sp.MatrixBase) -> Any:
+    """A matrix of numbers as flint's matrix of balls. A float is taken as the double that it is."""
+    enclosure = Enclosure({})
+    return arb_mat(
+        *matrix.shape, [arb(float(entry)) if entry.is_Float else enclosure.value(entry) for entry in matrix.flat()]
+    )

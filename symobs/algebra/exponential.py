@@ -70,6 +70,20 @@ def exponential(matrix: sp.MatrixBase, time: sp.Expr, domain: Domain) -> sp.Immu
     return sp.ImmutableMatrix(size, size, list(entries))
 
 
+def eigenvalues(matrix: sp.MatrixBase, domain: Domain) -> list[tuple[sp.Expr, sp.Expr]]:
+    """The real and the imaginary part of each distinct one. Raises NoClosedForm."""
+    (exact,) = in_one_field(domain, matrix)
+    tower = Tower(exact.field)
+    found = [
+        root for factor, _ in polynomials.factors(exact.field, exact.characteristic()) for root in _roots(tower, factor)
+    ]
+    return [
+        (tower.formula(rate), side * tower.formula(turn))
+        for rate, turn in found
+        for side in ((1, -1) if turn else (1,))
+    ]
+
+
 def _roots(tower: Tower, factor: Vector) -> Iterator[tuple[Fraction, Fraction]]:
     """The real and the imaginary part of each root, with one for a conjugate pair."""
     field = tower.field

@@ -22,13 +22,16 @@ _COMMANDS = {
     "derive": "the derivation, as LaTeX",
     "simulate": "run the plant and its observer together",
     "codegen": "a standalone observer",
+    "estimate": "run an observer over a measured log",
+    "identify": "a linear model and its states, from a log alone",
+    "sampling": "the sampled model of outputs that are read in turn, and the periods that lose observability",
     "family": "the achievable eigenvectors, and all the gains that place the poles",
     "compare": "the robustness of one or more linear observers, in one table",
 }
-_DESIGNING = ("report", "design", "derive", "simulate", "codegen")
+_DESIGNING = ("report", "design", "derive", "simulate", "codegen", "estimate")
 _NOISES = ("both", "process", "measurement", "none")
 # Their values may start with a minus sign.
-_SIGNED = ("--gain", "--error-matrix", "--vectors", "--error", "--inputs", "--input-bias", "--sensor-bias")
+_SIGNED = ("--gain", "--error-matrix", "--filter", "--vectors", "--error", "--inputs", "--input-bias", "--sensor-bias")
 
 Add = Callable[..., object]
 
@@ -48,10 +51,11 @@ def _orders(text: str) -> list[int]:
 def _add_command(commands: argparse._SubParsersAction[_Parser], name: str) -> None:
     command = commands.add_parser(name, help=_COMMANDS[name], description=_COMMANDS[name], allow_abbrev=False)
     add = command.add_argument
-    add("file", metavar="FILE", help="the model file")
-    for group in (_outputs, _questions, _designs, _runs, _faults):
+    if name != "identify":
+        add("file", metavar="FILE", help="the model file")
+        add("--set", action="append", metavar="a=VALUE", help="give a parameter a value")
+    for group in (_outputs, _questions, _designs, _runs, _faults, _logs):
         group(add, name)
-    add("--set", action="append", metavar="a=VALUE", help="give a parameter a value")
     add("--json", action="store_true", help="print one JSON object")
     add("--time-limit", type=float, default=DEFAULT_TIME_LIMIT, metavar="S", help="in seconds (default: %(default)g)")
 
@@ -61,16 +65,18 @@ def _outputs(add: Add, name: str) -> None:
         add("-o", "--output", metavar="DIR", required=True, help="the folder to write into")
     if name == "derive":
         add("-o", "--output", metavar="OUT.tex", help="the file to write (default: standard output)")
-    if name in ("observability", "sensors", "family"):
+    if name in ("observability", "sensors", "family", "sampling"):
         add("--latex", metavar="OUT.tex", help="write the derivation")
-    if name in ("derive", "observability", "sensors", "family"):
+    if name in ("derive", "observability", "sensors", "family", "sampling"):
         add("--fragment", action="store_true", help="leave out the LaTeX preamble, for \\input")
         add("--two-column", action="store_true", help="fit the LaTeX to a column of a two-column paper")
     if name == "codegen":
         add("--lang", default="python", help="the language: python")
-    if name == "simulate":
+    if name == "identify":
+        add("-o", "--model", dest="model", metavar="OUT.sys", help="write the model")
+    if name in ("simulate", "estimate", "identify"):
         add("--csv", metavar="F", help="write the run as a table")
-    if name in ("simulate", "compare"):
+    if name in ("simulate", "compare", "estimate"):
         add("--plot", metavar="F", help="write the plot: .png, .pdf or .svg")
 
 
@@ -89,7 +95,10 @@ def _questions(add: Add, name: str) -> None:
 
 def _designs(add: Add, name: str) -> None:
     choices = {
-        "method": ("M", "auto (default), normal-form, extension, luenberger, reduced, kalman or eigenstructure"),
+        "method": (
+            "M",
+            "auto (default), normal-form, extension, luenberger, reduced, kalman, eigenstructure, serial or adaptive",
+        ),
         "gain": ("MATRIX", "luenberger: your own L, such as '[4; 3]'"),
         "vectors": ("V", "eigenstructure: optimal (default), singular, measure, or a matrix of left eigenvectors"),
     }
@@ -119,6 +128,17 @@ def _designs(add: Add, name: str) -> None:
         add("--error-matrix", metavar="MATRIX", help="luenberger: the F of the general observer, T A - F T = L C")
         add("--steady-state", action="store_const", const=True, help="kalman: a constant gain")
         add("--time-varying", dest="steady_state", action="store_const", const=False, help="kalman: a gain that varies")
+        add("--feedback", metavar="COST", help="serial: close the loop by a continuous or discrete cost, or none")
+        add(
+            "--start-up",
+            action=argparse.BooleanOptionalAction,
+            help="serial: the first frame's rule (default: with feedback)",
+        )
+        add("--forgetting", type=float, metavar="L", help="adaptive: the forgetting factor (default: 1)")
+        add("--covariance", type=float, metavar="P", help="adaptive: the first covariance (default: 100)")
+    if name in (*_DESIGNING, "identify"):
+        add("--taps", type=int, metavar="M", help="adaptive: the first stage's taps, or 0 for Suzuki's observer")
+        add("--filter", metavar="LIST", help="adaptive: the first column of F")
     if name in (*_DESIGNING, "check"):
         add("--orders", type=_orders, metavar="LIST", help="the filters on each output, such as 1,0 (default: search)")
         add("--max-filters", type=int, metavar="N", help="the most filters that the search tries")
@@ -133,11 +153,14 @@ def _runs(add: Add, name: str) -> None:
         add("--seed", type=int, metavar="N", help="add noise from this seed (default: 0)")
     if name in ("report", "simulate", "codegen"):
         add("--initial", action="append", metavar="x=VALUE", help="the plant's initial state")
+    if name in ("report", "simulate", "codegen", "estimate"):
         add("--estimate", action="append", metavar="x=VALUE", help="the initial estimate")
     if name == "simulate":
         add("--rtol", type=float, default=1e-8, help="the relative tolerance (default: %(default)g)")
         add("--atol", type=float, default=1e-10, help="the absolute tolerance (default: %(default)g)")
         add("--noise-step", type=float, metavar="H", help="how long continuous noise is held (default: chosen)")
+        add("--colour", "--color", type=float, metavar="C", help="pass the measurement noise through 1/(z - C)")
+        add("--prbs", action="append", metavar="u[=SIZE]", help="add a pseudo-random binary sequence to an input")
         add("--runs", type=int, metavar="N", help="compare the error's covariance over N noisy runs with P(t)")
         add("--plant-only", action="store_true", help="run the plant without an observer")
 
@@ -150,6 +173,31 @@ def _faults(add: Add, name: str) -> None:
         for kind in ("input", "sensor"):
             add(f"--{kind}-gain", metavar="LIST", help=f"the {kind}s' true gain (default: 1.02)")
             add(f"--{kind}-bias", metavar="LIST", help=f"an offset of the {kind}s")
+
+
+def _logs(add: Add, name: str) -> None:
+    if name in ("estimate", "identify"):
+        add("log", metavar="LOG", help="the measured data: CSV, TSV or xlsx")
+        add(
+            "--column",
+            "--columns",
+            "--map",
+            dest="columns",
+            action="append",
+            metavar="y=TITLE",
+            help="the log's title or number for a name",
+        )
+        add("--every", type=float, metavar="T", help="the rows' spacing, in place of a time column")
+        add("--time-unit", metavar="U", help="the model's unit of time: s, ms, us, ns, min, h or d")
+        add("--decimal", metavar="MARK", help="the decimal mark, where the log leaves it open")
+        add("--date-order", metavar="ORDER", help="dmy, mdy or ymd, where the log leaves it open")
+        add("--sheet", metavar="NAME", help="the workbook's sheet")
+    if name == "estimate":
+        add("--hold", action="store_true", help="hold each input from one row to the next")
+    if name == "identify":
+        add("--order", type=int, required=True, metavar="N", help="the number of states")
+        add("--input", default="u", metavar="NAME", help="the input's column (default: u)")
+        add("--output", default="y", metavar="NAME", help="the output's column (default: y)")
 
 
 def parse_arguments(arguments: Sequence[str]) -> argparse.Namespace:

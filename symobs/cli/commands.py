@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 from argparse import Namespace
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -10,11 +11,13 @@ from pathlib import Path
 from typing import Any
 
 import symobs
+from symobs.algebra.domain import value_at
 from symobs.cli.arguments import MORE_TIME
 from symobs.errors import DesignError, InputError
 from symobs.files import write_files
 from symobs.limits import Deadline
-from symobs.model.options import overridden, read_bindings
+from symobs.logs.log import Reading
+from symobs.model.options import overridden, read_argument, read_bindings
 from symobs.model.reader import located
 from symobs.model.system import System
 from symobs.model.validation import Fault
@@ -24,10 +27,10 @@ from symobs.observers.observer import Observer
 from symobs.observers.request import Options
 from symobs.render import observer_records, observer_text, records, terminal
 from symobs.render.code import require_language
-from symobs.render.lines import Lines, sentences, wrapped
+from symobs.render.lines import Lines, section, sentences, wrapped
 from symobs.render.plot import picture, picture_format
-from symobs.render.report import FILES, seconds_to_write
-from symobs.render.table import csv_text
+from symobs.render.report import FILES, horizon, seconds_to_write
+from symobs.render.table import csv_text, table_text
 
 _OVERRIDES = {"set": "values", "initial": "initial", "estimate": "estimate", "signal": "signals"}
 
@@ -43,6 +46,8 @@ class Outcome:
 
 def execute(options: Namespace) -> Outcome:
     deadline = Deadline(options.time_limit)
+    if options.command == "identify":
+        return _identify(options, deadline)
     system = deadline.run("reading the model", lambda: _system(options))
     try:
         return _COMMANDS[options.command](system, options, deadline)
@@ -76,7 +81,8 @@ def _noise(options: Namespace) -> dict[str, Any]:
 
 
 def _require_distinct(options: Namespace, *paths: str | Path | None) -> None:
-    seen = {os.path.realpath(options.file): "the model"}
+    inputs = {"file": "the model", "log": "the log", "true_plant": "the true plant"}
+    seen = {os.path.realpath(path): role for name, role in inputs.items() if (path := getattr(options, name, None))}
     for path in filter(None, paths):
         if path == "-":
             raise InputError("'-' does not stand for standard output here. Give the name of a file.")
@@ -157,34 +163,108 @@ def _derive(system: System, options: Namespace, deadline: Deadline) -> Outcome:
 
 
 def _simulate(system: System, options: Namespace, deadline: Deadline) -> Outcome:
-    _require_distinct(options, options.csv, options.plot)
-    t_end = 10 if options.t_end is None else options.t_end
-    time_grid(t_end, None)
-    if options.plot:
-        picture_format(Path(options.plot))
+    _require_run_files(options)
+    time_grid(10 if options.t_end is None else options.t_end, None)
     try:
         observer = None if options.plant_only else _observer(system, options, deadline)
     except DesignError as error:
         raise DesignError(f"{error} To run the plant alone, add --plant-only.", error.evidence) from None
+    t_end = options.t_end or (horizon(observer) if observer and observer.method == "adaptive" else 10)
     settings = {"rtol": options.rtol, "atol": options.atol, "noise_step": options.noise_step, **_noise(options)}
     run: symobs.Run | symobs.MonteCarlo
     if options.runs is None:
-        run = symobs.simulate(observer or system, t_end, time_limit=deadline, **settings)
+        binary = {name: size for name, _, size in (item.partition("=") for item in options.prbs or ())}
+        sizes = {
+            name: value_at(read_argument(size or 1, system, "a PRBS's size")[0], {}) for name, size in binary.items()
+        }
+        system = (
+            system
+            if observer or not options.discretise
+            else symobs.discretise(system, options.discretise, time_limit=deadline).system
+        )
+        run = symobs.simulate(
+            observer or system, t_end, colour=options.colour, prbs=sizes, time_limit=deadline, **settings
+        )
         failure = f"{run.message} {MORE_TIME}" if run.status == "time-limit" else None
         outcome = Outcome(
             observer_records.run_record(run), [f"{system.name}: {run.status}", *observer_text.run_lines(run)], failure
         )
-    elif observer is None or options.noise == "none":
-        raise InputError("--runs measures an observer's error under noise. Leave out --plant-only and --noise none.")
+    elif observer is None or options.noise == "none" or options.colour is not None or options.prbs:
+        raise InputError(
+            "--runs measures an observer's error under white noise. Leave out --plant-only, --noise none, "
+            "--colour and --prbs."
+        )
     else:
         settings = {name: value for name, value in settings.items() if value is not None}
         run = symobs.monte_carlo(observer, options.runs, t_end, time_limit=deadline, **settings)
         outcome = Outcome(observer_records.monte_carlo_record(run), observer_text.monte_carlo_lines(run))
+    return _with_run_files(outcome, run, options)
+
+
+def _require_run_files(options: Namespace) -> None:
+    _require_distinct(options, getattr(options, "csv", None), options.plot)
+    if options.plot:
+        picture_format(Path(options.plot))
+
+
+def _with_run_files(outcome: Outcome, run: symobs.Run | symobs.MonteCarlo, options: Namespace) -> Outcome:
     files: dict[Path, str | bytes] = {Path(options.csv): csv_text(run)} if options.csv else {}
     if options.plot:
         files[Path(options.plot)] = picture(symobs.plot(run), Path(options.plot))
-    outcome.lines.extend(sentences(observer.notes if observer else ()))
+    outcome.lines.extend(sentences(run.observer.notes if run.observer else ()))
     return _written(outcome, files)
+
+
+def _reading(options: Namespace) -> dict[str, Any]:
+    pairs = [pair for text in options.columns or () for pair in re.split(r",\s*(?=\w+\s*=)", text)]
+    if wrong := [pair for pair in pairs if "=" not in pair]:
+        raise InputError(f"--column takes NAME=TITLE, as in y=Voltage, not '{wrong[0]}'.")
+    columns = {name.strip(): title.strip() for name, _, title in (pair.partition("=") for pair in pairs)}
+    return {name: getattr(options, name) for name in Reading.__annotations__} | {"columns": columns}
+
+
+def _estimate(system: System, options: Namespace, deadline: Deadline) -> Outcome:
+    _require_run_files(options)
+    observer = _observer(system, options, deadline)
+    run = symobs.estimate(observer, options.log, hold=options.hold, time_limit=deadline, **_reading(options))
+    lines = [f"{system.name}: {run.status}, by the method {observer.method}", *observer_text.run_lines(run)]
+    failure = None if run.status == "completed" else f"{run.message} {MORE_TIME * (run.status == 'time-limit')}".strip()
+    return _with_run_files(Outcome(observer_records.run_record(run), lines, failure), run, options)
+
+
+def _identify(options: Namespace, deadline: Deadline) -> Outcome:
+    _require_distinct(options, options.model, options.csv)
+    filter = options.filter and options.filter.strip("[]() ").replace(";", " ").replace(",", " ").split()
+    found = symobs.identify(
+        options.log,
+        options.order,
+        options.input,
+        options.output,
+        taps=options.taps,
+        filter=filter,
+        time_limit=deadline,
+        **_reading(options),
+    )
+    model, lines = found.system, observer_text.identification_lines(found)
+    files: dict[Path, str | bytes] = {Path(options.model): str(model)} if options.model else {}
+    if options.csv:
+        names = [model.time.name, model.inputs[0].name, model.outputs[0].name, *(f"{x}_hat" for x in model.states)]
+        files[Path(options.csv)] = table_text(
+            dict(zip(names, (found.t, found.u, found.y, *found.estimate), strict=True))
+        )
+    lines += (
+        []
+        if options.model
+        else section("The model, which -o writes to a file", (f"  {line}" for line in str(model).splitlines()))
+    )
+    return _written(Outcome(observer_records.identification_record(found), lines), files)
+
+
+def _sampling(system: System, options: Namespace, deadline: Deadline) -> Outcome:
+    _require_latex_name(options, options.latex)
+    model = symobs.sampled_model(system, time_limit=deadline)
+    outcome = Outcome(observer_records.sampled_record(model), observer_text.sampled_lines(model))
+    return _written(outcome, {Path(options.latex): _latex(model, options, deadline)} if options.latex else {})
 
 
 def _codegen(system: System, options: Namespace, deadline: Deadline) -> Outcome:
@@ -237,9 +317,7 @@ def _family(system: System, options: Namespace, deadline: Deadline) -> Outcome:
 
 
 def _compare(system: System, options: Namespace, deadline: Deadline) -> Outcome:
-    _require_distinct(options, options.plot)
-    if options.plot:
-        picture_format(Path(options.plot))
+    _require_run_files(options)
     shared = {"linearise": options.linearise, "discretise": options.discretise, "time_limit": deadline}
     observers = {}
     for number, (kind, value) in enumerate(options.observers or [("vectors", "optimal")], start=1):
@@ -270,6 +348,8 @@ _COMMANDS: dict[str, Callable[[System, Namespace, Deadline], Outcome]] = {
     "derive": _derive,
     "simulate": _simulate,
     "codegen": _codegen,
+    "estimate": _estimate,
+    "sampling": _sampling,
     "family": _family,
     "compare": _compare,
 }

@@ -45,7 +45,7 @@ class Source:
         if len(data) > LARGEST_FILE:
             raise ModelError(f"A model file may have {LARGEST_FILE:,} bytes at most. Is it a model?", str(path))
         # Bytes that do not decode are harmless in a comment. Anywhere else the lexer points at them.
-        return Source.of_text(data.decode(_encoding(data), errors="replace"), str(path))
+        return Source.of_text(data.decode(encoding_of(data), errors="replace"), str(path))
 
     def error(self, node: Node, message: str) -> ModelError:
         place = node if isinstance(node, Token) else node.meta
@@ -59,7 +59,7 @@ class Source:
         return ModelError(message, self.name, line, column, excerpt)
 
 
-def _encoding(data: bytes) -> str:
+def encoding_of(data: bytes) -> str:
     for mark, encoding in _BYTE_ORDER_MARKS:
         if data.startswith(mark):
             return encoding

@@ -12,11 +12,12 @@ import numpy as np
 import scipy.special
 import sympy as sp
 
+from symobs.analysis.riccati.periodic import square_roots
 from symobs.errors import InputError, TimeLimitError, UndecidedError
 from symobs.limits import DEFAULT_TIME_LIMIT, Deadline, TimeLimit, progress
 from symobs.model.system import System
 from symobs.numeric.functions import Array, NumericFunction
-from symobs.numeric.noise import NoiseRequest, deviations, square_roots
+from symobs.numeric.noise import deviations
 from symobs.numeric.simulation import prepared, time_grid
 from symobs.numeric.start import known_values
 from symobs.observers.observer import Observer, require_observer
@@ -94,7 +95,7 @@ def monte_carlo(
     if not isinstance(runs, numbers.Integral) or runs < 2:
         raise InputError(f"A covariance needs at least 2 runs, not {runs!r}.")
     deadline, grid = Deadline.of(time_limit), time_grid(t_end, times, _SAMPLES)
-    request = NoiseRequest.of(noise or "none", seed, noise_step)
+    request = {"noise": noise or "none", "seed": seed, "step": noise_step}
     loop = prepared(observer, {"values": values, "initial": initial, "signals": signals}, request, rtol, atol, deadline)
     course, plant = loop.course(grid, times is not None, deadline), loop.plant
     size, at_zero = len(plant.states), known_values(plant)

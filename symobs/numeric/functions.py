@@ -1,27 +1,30 @@
-"""Expressions as numeric functions of (t, state, parameters): lambdified, and compiled on request."""
+"""Expressions as numeric functions of (t, state, parameters), on arrays and for the steppers."""
 
 from __future__ import annotations
 
 import functools
 import math
+import re
 import types
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import sympy as sp
-from numpy.typing import NDArray
 
 from symobs.algebra.domain import Point, value_at
+from symobs.numeric.kernels.shape import Array as Array
+from symobs.numeric.kernels.shape import Function
+from symobs.numeric.native import maths
 from symobs.numeric.printer import as_float, python_source
 
-Array = NDArray[np.float64]
 # The row and the variable of each linear term.
 Table = tuple[tuple[int, int], ...]
 
 _MATH_ON_ARRAYS = types.SimpleNamespace(erf=np.vectorize(math.erf, otypes=[float]))
 # The compiler's time grows faster than the code, so beyond this many terms the linear ones are read from a table.
-_MOST_TERMS_COMPILED = 150
+_MOST_TERMS_COMPILED = 600
+_MOST_TERMS_IN_A_LINE = 100
 
 
 class NumericFunction:
@@ -99,51 +102,53 @@ class NumericFunction:
 
     def __call__(self, t: float | Array, state: Array, held: Array | None = None) -> Array:
         """One row for each expression. With an array of times, `state` and `held` have one row for each variable."""
-        rows, states, slots = self._sizes
-        given = [*(self.parameters[:slots] if held is None else held), *self.parameters[slots : self._count]]
-        found = np.zeros((rows, *np.shape(t)))
+        rows, _, slots = self._sizes
+        found = np.empty((rows, *np.shape(t)))
         with np.errstate(all="ignore"):
-            function = _lambdified(self._rest, states, self._count, on_arrays=True)
-            for (row, _), value in zip(self._rest, function(np.float64(t), state[:states], given), strict=True):
-                found[row] = value
-            for (row, column), coefficient in zip(self._table, self.parameters[self._count :], strict=True):
-                found[row] += coefficient * (state[column] if column < states else given[column - states])
+            self._on_arrays(
+                np.float64(t), state, self.parameters if held is None else [*held, *self.parameters[slots:]], found
+            )
         return found
 
-    def compiled(self) -> Any:
-        """A native function (t, state, parameters, out) that the steppers can call."""
-        return _compiled(self._rest, self._table, self._sizes[0], self._sizes[1], self._count)
+    @functools.cached_property
+    def _on_arrays(self) -> Any:
+        return _function(self._rest, self._table, *self._sizes[:2], self._count, on_arrays=True)
+
+    @functools.cached_property
+    def kernel(self) -> Function:
+        """The function (t, state, parameters, out) for the steppers."""
+        return _function(self._rest, self._table, *self._sizes[:2], self._count, on_arrays=False)
 
 
-@functools.lru_cache(maxsize=64)
-def _lambdified(
-    expressions: tuple[tuple[int, sp.Expr], ...], states: int, parameters: int, on_arrays: bool
-) -> Callable[..., Any]:
-    arguments = [sp.Symbol("t"), list(sp.symbols(f"s:{states}")) or sp.Symbol("s"), list(sp.symbols(f"p:{parameters}"))]
-    namespace = {"np": np, "math": _MATH_ON_ARRAYS if on_arrays else math}
-    formulas = tuple(expression for _, expression in expressions)
-    if not formulas:
-        return lambda *_: ()
-    return sp.lambdify(arguments, formulas, [namespace], printer=python_source, cse=True, docstring_limit=0)
+@functools.lru_cache(maxsize=256)
+def _source(expressions: tuple[tuple[int, sp.Expr], ...], has_table: bool, rows: int, states: int, count: int) -> str:
+    """It holds the safe names and numbers alone, and nothing that a user wrote."""
+    shared, reduced = sp.cse([expression for _, expression in expressions], sp.numbered_symbols("x"), order="none")
+    lines = [f"{name} = {python_source(value, is_for_kernels=True)}" for name, value in shared]
+    if len(expressions) < rows:
+        lines += [f"for row in range({rows}):", "    out[row] = 0.0"]
+    for (row, _), value in zip(expressions, reduced, strict=True):
+        terms = sp.Add.make_args(value)
+        for start in range(0, len(terms), _MOST_TERMS_IN_A_LINE):
+            part = sp.Add(*terms[start : start + _MOST_TERMS_IN_A_LINE], evaluate=False)
+            lines.append(f"out[{row}] {'+=' if start else '='} {python_source(part, is_for_kernels=True)}")
+    if has_table:
+        lines += ["for term in range(len(TERMS)):", "    column = TERMS[term, 1]"]
+        lines += [
+            f"    out[TERMS[term, 0]] += p[{count} + term] * (s[column] if column < {states} else p[column - {states}])"
+        ]
+    body = re.sub(r"\b([sp])(\d+)\b", r"\1[\2]", "\n    ".join(lines or ["return"]))
+    return f"def formulas(t, s, p, out):\n    {body}\n"
 
 
-@functools.lru_cache(maxsize=64)
-def _compiled(expressions: tuple[tuple[int, sp.Expr], ...], table: Table, rows: int, states: int, count: int) -> Any:
-    import numba
-
-    from symobs.numeric.native import RIGHT_HAND_SIDE
-
-    expressions = expressions or ((0, sp.S.Zero),)
-    values = numba.njit(_lambdified(expressions, states, count, on_arrays=False), error_model="numpy")
-    places, terms = tuple(row for row, _ in expressions), np.array(table, dtype=np.int64).reshape(-1, 2)
-
-    def fill(t: float, state: Array, given: Array, out: Array) -> None:
-        for row in range(rows):
-            out[row] = 0.0
-        for place, value in enumerate(values(t, state[:states], given[:count])):
-            out[places[place]] = value
-        for term in range(len(terms)):
-            column = terms[term, 1]
-            out[terms[term, 0]] += given[count + term] * (state[column] if column < states else given[column - states])
-
-    return numba.cfunc(RIGHT_HAND_SIDE, error_model="numpy")(fill)
+@functools.lru_cache(maxsize=256)
+def _function(
+    expressions: tuple[tuple[int, sp.Expr], ...], table: Table, rows: int, states: int, count: int, on_arrays: bool
+) -> Any:
+    source = _source(expressions, bool(table), rows, states, count)
+    namespace: dict[str, Any] = {"np": np, "math": _MATH_ON_ARRAYS} if on_arrays else {"np": maths, "math": maths}
+    namespace["TERMS"] = np.array(table, dtype=np.int64)
+    exec(compile(source, "<formulas>", "exec"), namespace)
+    function = namespace["formulas"]
+    function.source, function.fingerprint = source, (source, table)
+    return function

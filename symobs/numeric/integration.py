@@ -2,22 +2,27 @@
 
 from __future__ import annotations
 
+import math
 import time
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
-from numpy.typing import NDArray
 
 from symobs.limits import Deadline, progress
 from symobs.numeric.functions import Array, NumericFunction
+from symobs.numeric.kernels import recurrence
+from symobs.numeric.kernels.shape import CROSSED, FINISHED, GUARD, INTERVAL, PAUSED, SAMPLE, TIME, Integers, Shape
+from symobs.numeric.native.program import Program, program
 
 Status = Literal["completed", "blow-up", "singular", "stalled", "time-limit"]
 
 # A smooth solution allows steps that would jump over a pulse in the input, or a double crossing of a guard.
 _FEWEST_STEPS = 100
-_SECONDS_PER_BURST = 0.05
+_SECONDS_PER_BURST = 0.03
+# Steps times parameters.
+_FIRST_BURST = 2_000_000
 
 
 @dataclass(frozen=True)
@@ -28,23 +33,20 @@ class Trajectory:
     states: Array
     status: Status
     culprit: int = 0
+    # The state of a discrete system one step after the end.
+    following: Array | None = None
 
 
 @dataclass(frozen=True)
 class Problem:
-    """`layout` counts the plant's states, and the states and the outputs of the covariance recursion."""
+    """Each guard must keep the sign that it has in `sides`."""
 
     rhs: NumericFunction
+    shape: Shape
     start: Array
     sides: Array
-    layout: tuple[int, int, int]
     rtol: float
     atol: float
-
-    def arguments(self, state: Array, position: Array) -> tuple[object, ...]:
-        """Those that every stepper takes first."""
-        progress("compiling the simulator")
-        return self.rhs.compiled(), self.rhs.parameters.copy(), state, position, self.sides, np.array(self.layout)
 
 
 @dataclass(frozen=True)
@@ -55,69 +57,88 @@ class Schedule:
     rows: Array
 
 
-def _in_bursts(burst: Callable[[int], int], position: Array, end: float, deadline: Deadline) -> int:
-    """Native code cannot be interrupted, so it returns often."""
-    from symobs.numeric import native
-
-    status, steps = native.PAUSED, 100
-    while status == native.PAUSED and deadline.remaining > 0:
+def _in_bursts(stepper: Program, given: Sequence[Any], position: Array, end: float, deadline: Deadline) -> int:
+    """Native code cannot be interrupted, so it returns often. Where it returns does not change the results."""
+    status, steps, was_compiled = PAUSED, 0, None
+    while status == PAUSED and deadline.remaining > 0:
+        if was_compiled != stepper.is_compiled:
+            was_compiled, steps = (
+                stepper.is_compiled,
+                1 + _FIRST_BURST // (given[0].size + given[1].size) * stepper.is_compiled,
+            )
         began = time.monotonic()
-        status = burst(steps)
+        status = stepper(*given, steps)
         if time.monotonic() - began < _SECONDS_PER_BURST:
-            steps *= 4
+            steps *= 2
         else:
-            progress(f"simulating, at t = {position[native.TIME]:.4g} of {end:g}")
+            progress(f"simulating, at t = {position[TIME]:.4g} of {end:g}")
     return status
 
 
 def integrate(problem: Problem, times: Array, deadline: Deadline, schedule: Schedule | None = None) -> Trajectory:
     """The solution at `times`. One that ends early holds the times reached, and the moment that it ended."""
-    from symobs.numeric import native, stepper
+    from symobs.numeric.kernels.stepper import advance  # it imports scipy.integrate, which takes a while
 
-    schedule = schedule or Schedule(np.array([0.0, times[-1]]), np.empty((2, 0)))
-    state, start, span = problem.start.copy(), schedule.times[0], times[-1] - schedule.times[0]
-    samples = np.empty((times.size, state.size))
-    samples[0] = state
-    position = np.array([start, 1e-6 * span, times[0] == start, 0, 0])
-    given = (*problem.arguments(state, position), schedule.times[1:], schedule.rows, times, samples)
-    limits = problem.rtol, problem.atol, span / _FEWEST_STEPS
-    status = native.FINISHED
-    if span > 0:
-        status = _in_bursts(lambda steps: stepper.advance(*given, *limits, steps), position, times[-1], deadline)
-    if status == native.FINISHED:
+    longest = float(times[-1]) / _FEWEST_STEPS if schedule is None else math.inf
+    schedule = schedule or Schedule(
+        np.array([0.0, times[-1]][: 1 + bool(times[-1])]), np.zeros((2, problem.shape.slots))
+    )
+    state, start, span = problem.start.copy(), schedule.times[0], float(schedule.times[-1] - schedule.times[0])
+    samples, position = np.empty((times.size, state.size)), np.array([start, 1e-6 * span, 0, 0, 0, 0, 0])
+    given = (
+        problem.rhs.parameters.copy(),
+        state,
+        position,
+        problem.sides,
+        schedule.times,
+        schedule.rows,
+        times,
+        samples,
+    )
+    limits = problem.rtol, problem.atol, longest
+    status = _in_bursts(
+        program(advance, problem.rhs.kernel, problem.shape), (*given, *limits), position, times[-1], deadline
+    )
+    if status == FINISHED:
         return Trajectory(times, samples.T, "completed")
 
-    end, count = position[native.TIME], int(position[native.SAMPLE])
+    end, count = position[TIME], int(position[SAMPLE])
     count -= int(count > 0 and times[count - 1] >= end)
     t, states = np.append(times[:count], end), np.vstack([samples[:count], state]).T
-    if status == native.PAUSED:
+    if status == PAUSED:
         return Trajectory(t, states, "time-limit")
-    if status == native.CROSSED:
-        return Trajectory(t, states, "singular", int(position[native.GUARD]))
-    return Trajectory(
-        t, states, *_cause_of_collapse(problem, end, state, schedule.rows[int(position[native.INTERVAL])])
-    )
+    if status == CROSSED:
+        return Trajectory(t, states, "singular", int(position[GUARD]))
+    return Trajectory(t, states, *_cause_of_collapse(problem, end, state, schedule.rows[int(position[INTERVAL])]))
 
 
-def iterate(problem: Problem, kept: NDArray[np.int64], deadline: Deadline, schedule: Schedule) -> Trajectory:
+def iterate(problem: Problem, kept: Integers, deadline: Deadline, schedule: Schedule) -> Trajectory:
     """A discrete system at the steps numbered `kept`, the last of which is the schedule's last."""
-    from symobs.numeric import native, recurrence
-
-    state, position = problem.start.copy(), np.zeros(5)
-    samples = np.zeros((kept.size, state.size + problem.layout[1]))
-    samples[0, : state.size] = state
-    given = (*problem.arguments(state, position), schedule.times, schedule.rows, kept, samples)
-    status = _in_bursts(lambda steps: recurrence.iterate(*given, steps), position, schedule.times[-1], deadline)
-    count = max(1, int(position[native.SAMPLE]))
+    state, position, shape = problem.start.copy(), np.zeros(7), problem.shape
+    samples = np.empty((kept.size, state.size + shape.n))
+    samples[0] = np.append(state, state[shape.plant : shape.plant + shape.n])
+    given = (
+        problem.rhs.parameters.copy(),
+        state,
+        position,
+        problem.sides,
+        schedule.times,
+        schedule.rows,
+        kept,
+        samples,
+        np.zeros(1 + shape.n * (shape.n + shape.m)),
+    )
+    status = _in_bursts(
+        program(recurrence.iterate, problem.rhs.kernel, shape), given, position, schedule.times[-1], deadline
+    )
+    count = max(1, int(position[SAMPLE]))
     t, states = schedule.times[kept[:count]], samples[:count].T
-    if status in (native.FINISHED, native.PAUSED):
-        return Trajectory(t, states, "completed" if status == native.FINISHED else "time-limit")
-    t[-1] = position[native.TIME]
-    edges = problem.rhs(t[-1], states[:, -1], schedule.rows[int(position[native.INTERVAL]) - 1])[state.size :]
-    if status == native.CROSSED or (edges[: problem.sides.size] == 0).any():
-        return Trajectory(
-            t, states, "singular", int(position[native.GUARD] if status == native.CROSSED else np.argmax(edges == 0))
-        )
+    if status in (FINISHED, PAUSED):
+        return Trajectory(t, states, "completed" if status == FINISHED else "time-limit", following=state)
+    t[-1] = position[TIME]
+    edges = problem.rhs(t[-1], states[:, -1], schedule.rows[int(position[INTERVAL]) - 1])[state.size :][: shape.guards]
+    if status == CROSSED or (edges == 0).any():
+        return Trajectory(t, states, "singular", int(position[GUARD] if status == CROSSED else np.argmax(edges == 0)))
     return Trajectory(t, states, "blow-up", int(np.argmax(~np.isfinite(state))))
 
 
@@ -133,7 +154,7 @@ def _cause_of_collapse(problem: Problem, t: float, state: Array, held: Array) ->
     is_shrinking = (shrinking > 0.01) & (shrinking <= 1)
     if is_shrinking.any():
         return "singular", int(np.argmax(is_shrinking))
-    for part in (growth[: problem.layout[0]], growth):
+    for part in (growth[: problem.shape.plant or None], growth):
         if part.max() > 1e-3:
             return "blow-up", int(np.argmax(np.where(part > 1e-3, np.abs(state[: part.size]), -1)))
     return "stalled", 0

@@ -10,21 +10,27 @@ import sympy as sp
 
 from symobs.algebra.domain import Point, value_at
 from symobs.analysis.linear.noise import noise_of
+from symobs.analysis.linear.sampling import group_places
+from symobs.analysis.riccati.periodic import square_roots
 from symobs.errors import InputError
 from symobs.limits import Deadline
 from symobs.model.coercion import decimal
 from symobs.model.functions import is_undefined, substitute
 from symobs.model.names import listed
 from symobs.model.system import System
+from symobs.model.validation import symbols_in
 from symobs.model.writer import bindings_text
-from symobs.numeric.course import Course, discrete_steps, noise_steps
+from symobs.numeric.course import Course, discrete_steps, noise_steps, require_few, with_moments
 from symobs.numeric.functions import Array, NumericFunction
 from symobs.numeric.guards import Guards
 from symobs.numeric.integration import Problem, Schedule, Trajectory, integrate, iterate
-from symobs.numeric.noise import NoiseRequest, NoiseSource, square_roots
+from symobs.numeric.kernels.shape import Shape
+from symobs.numeric.noise import NoiseSource
 from symobs.numeric.run import Run
 from symobs.numeric.start import initial_estimate, initial_state, is_regular, require_values
+from symobs.numeric.stimulus import Stimulus, prbs
 from symobs.observers.observer import Observer
+from symobs.observers.serial.observer import SerialObserver
 
 # Noise that is held for this share of a time constant gives a variance that is right to about 0.1 %.
 _NOISE_SHARE = 0.1
@@ -34,22 +40,14 @@ _PILOT_SAMPLES, _PILOT_WORK = 1000, 200_000
 class Loop:
     """`prior` is the covariance that the observer expects of its first estimate, if it expects one."""
 
-    def __init__(
-        self, plant: System, observer: Observer | None, noise: NoiseRequest | None, rtol: float, atol: float
-    ) -> None:
-        self.plant, self.observer, self.notes = plant, observer, list[str]()
-        self._noise = source = NoiseSource(plant, noise) if noise else None
+    def __init__(self, plant: System, observer: Observer | None, stimulus: Stimulus, rtol: float, atol: float) -> None:
+        self.plant, self.observer, self.notes, self._stimulus = plant, observer, list[str](), stimulus
+        self._noise = source = NoiseSource(plant, stimulus) if stimulus.matrices else None
         own, recursion = (observer.dynamics, observer.recursion) if observer else (None, None)
         if recursion is not None:
             noise_of(plant, needs_definite_r=True)
-        u = {name: plant.signals.get(name, sp.S.Zero) for name in plant.inputs}
-        if silent := [name for name in plant.inputs if name not in plant.signals]:
-            self.notes.append(f"No signal was given for {listed(silent)}, so that input is zero.")
-        f, h = list(plant.f), list(plant.h)
-        if source:
-            f, h = (
-                [a + b for a, b in zip(*pair, strict=True)] for pair in ((f, source.on_states), (h, source.on_outputs))
-            )
+        is_sampled = recursion is not None and plant.sampling is not None
+        u, f, h, held = self._inputs(is_sampled)
         self._signals = u | {name: substitute(value, u) for name, value in zip(plant.outputs, h, strict=True)}
         self._signals |= dict.fromkeys(recursion.gains if recursion else (), sp.S.Zero)
 
@@ -71,18 +69,22 @@ class Loop:
             extra,
             prior,
             plant.sample_time,
+            plant.signals,
+            plant.sampling and observer and (plant.sampling.times, plant.sampling.frame),
             source and source.joint,
             self._guards.constant,
         ]
-        self._values = values = require_values(plant, needed)
+        self.values = values = require_values(plant, needed)
         self._guards.require(values)
         self.prior = None if prior is None else self._numbers(prior)
 
-        held, order = source.symbols if source else [], len(plant.states) if recursion else 0
+        order = len(own.states) if own and recursion else 0
         rhs = NumericFunction([*rates, *[sp.S.Zero] * order**2, *edges, *parts], plant.time, self._states, values, held)
-        self._readings = NumericFunction(readings, plant.time, self._states, values, held)
+        self.readings = NumericFunction(readings, plant.time, self._states, values, held)
         self._setting = values | {plant.time: sp.S.Zero}
-        self._setting |= {name: substitute(signal, self._setting) for name, signal in u.items()}
+        self._setting |= {
+            name: substitute(signal, self._setting | dict.fromkeys(held, sp.S.Zero)) for name, signal in u.items()
+        }
         start = self._start()
         if self.prior is not None and recursion:
             start = np.append(start, square_roots(self.prior) if plant.is_discrete else self.prior)
@@ -91,14 +93,36 @@ class Loop:
         if not np.isfinite(at_start[: start.size]).all():
             owner = "estimate" if np.isfinite(at_start[: len(plant.states)]).all() else "initial"
             raise InputError(f"The run cannot start: its equations have no value at t = 0. Change '{owner}'.")
-        self.problem = Problem(rhs, start, sides, (len(plant.states), order, len(plant.outputs)), rtol, atol)
+        shape = Shape(
+            start.size, len(plant.states), len(edges), len(held), order, len(plant.outputs) * bool(order), is_sampled
+        )
+        self.problem = Problem(rhs, shape, start, sides, rtol, atol)
+
+    def _inputs(self, is_sampled: bool) -> tuple[Point, list[sp.Expr], list[sp.Expr], list[sp.Symbol]]:
+        """The inputs, and f and h with their noise. The held signals are some for the inputs, then w, and then v."""
+        plant, source, binary = self.plant, self._noise, self._stimulus.prbs
+        is_stepped = isinstance(self.observer, SerialObserver)
+        slots = {name: sp.Dummy() for name in plant.inputs if is_stepped or name.name in binary}
+        u = {
+            name: slots.get(name, 0) + (sp.S.Zero if is_stepped else plant.signals.get(name, sp.S.Zero))
+            for name in plant.inputs
+        }
+        if (
+            silent := [name for name in plant.inputs if name not in plant.signals and name.name not in binary]
+        ) and getattr(self.observer, "feedback", None) is None:
+            self.notes.append(f"No signal was given for {listed(silent)}, so that input is zero.")
+        # A sampled filter is told by a NaN in v that an output is not read.
+        v = source.on_outputs if source else [sp.Dummy() for _ in plant.outputs if is_sampled]
+        f = [rate + push for rate, push in zip(plant.f, source.on_states, strict=True)] if source else list(plant.f)
+        h = [value + error for value, error in zip(plant.h, v, strict=True)] if v else list(plant.h)
+        return u, f, h, [*slots.values(), *(source.symbols if source else v)]
 
     def _driven(self, expressions: Sequence[sp.Expr]) -> list[sp.Expr]:
         own_time = {self.observer.dynamics.time: self.plant.time} if self.observer else {}
         return [item if item.is_Rational else substitute(item, self._signals | own_time) for item in expressions]
 
     def _numbers(self, matrix: sp.MatrixBase) -> Array:
-        return NumericFunction(matrix.flat(), self.plant.time, [], self._values)(0.0, np.empty(0)).reshape(matrix.shape)
+        return NumericFunction(matrix.flat(), self.plant.time, [], self.values)(0.0, np.empty(0)).reshape(matrix.shape)
 
     def _start(self) -> Array:
         plant, observer, setting = self.plant, self.observer, self._setting
@@ -120,37 +144,74 @@ class Loop:
 
     def generator(self, number: int = 0) -> np.random.Generator:
         """Each run of an ensemble has its own, whatever the order in which they are run."""
-        return np.random.default_rng([self._noise.request.seed if self._noise else 0, number + 1])
+        return np.random.default_rng([self._stimulus.seed, number + 1])
+
+    def moments(self, end: float) -> Array:
+        """Those at which a sampled observer acts."""
+        sampling = self.plant.sampling
+        if sampling is None or not self.problem.shape.is_sampled:
+            return np.empty(0)
+        frame, times = value_at(sampling.frame, self.values), [value_at(time, self.values) for time in sampling.times]
+        require_few(len(times) * end / frame, f"with frames of {frame:g}")
+        return (frame * np.arange(int(end / frame) + 2)[:, None] + times).ravel()
 
     def course(self, grid: Array, is_chosen: bool, deadline: Deadline) -> Course:
-        plant, source = self.plant, self._noise
+        plant, source, moments = self.plant, self._noise, self.moments(grid[-1])
+        steps, kept = grid, np.arange(grid.size)
+        is_white = source is not None and not plant.is_discrete and grid[-1] > 0
         if plant.sample_time is not None:
-            steps, kept = discrete_steps(grid, is_chosen, value_at(plant.sample_time, self._values))
-        elif source is None or not grid[-1]:
-            return Course(grid, np.arange(grid.size), None, is_smooth=True)
-        else:
-            steps, kept = noise_steps(grid, *self._noise_rates(grid[-1], source.request.step, deadline))
+            steps, kept = discrete_steps(grid, is_chosen, value_at(plant.sample_time, self.values))
+        elif is_white and (
+            plant.sampling is None or source is None or any(source.joint[: -len(plant.outputs) or None, :])
+        ):
+            steps, kept = noise_steps(grid, *self._noise_rates(grid[-1], self._stimulus.step, deadline))
             self.notes.append(
                 f"The noise is held over steps of at most {np.diff(steps).max():.3g}, and scaled for them."
             )
+        elif not moments.size and not is_white:
+            return Course(grid, kept, None, is_smooth=True)
+        if not plant.is_discrete and plant.sampling is not None:
+            steps, kept = with_moments(steps, kept, moments, is_chosen)
         if source is None:
             return Course(steps, kept, None)
-        lengths = (
-            np.zeros(steps.size)
-            if plant.is_discrete
-            else np.append(np.diff(steps), steps[-1] - steps[kept[-2] if kept.size > 1 else 0])
+        last = steps[-1] - steps[kept[-2] if kept.size > 1 else 0] or 1.0
+        lengths = np.zeros(steps.size) if plant.is_discrete else np.append(np.diff(steps), last)
+        joint = self._driven(source.joint.flat())
+        if symbols_in(joint) - {plant.time, *self.values}:
+            raise InputError("The noise depends on an input that is itself made during the run. Move that into G.")
+        draw = source.sampler(np.minimum(steps + lengths / 2, steps[-1]), joint, plant.time, self.values)
+        is_intensity = np.arange(len(source.symbols)) < len(source.symbols) - len(plant.outputs) * (
+            plant.sampling is not None
         )
-        draw = source.sampler(
-            np.minimum(steps + lengths / 2, steps[-1]), self._driven(source.joint.flat()), plant.time, self._values
-        )
-        scale = 1.0 if plant.is_discrete else 1 / np.sqrt(lengths)[:, None]
+        scale = 1.0 if plant.is_discrete else np.where(is_intensity, 1 / np.sqrt(lengths)[:, None], 1.0)
         return Course(steps, kept, lambda generator: draw(generator) * scale)
+
+    def rows(self, course: Course, generator: np.random.Generator) -> Array:
+        """The held signals at each step."""
+        rows, stimulus = np.zeros((course.steps.size, self.problem.shape.slots)), self._stimulus
+        if course.draw is not None:
+            drawn = course.draw(generator)
+            rows[:, rows.shape[1] - drawn.shape[1] :] = drawn
+        for slot, name in enumerate(name.name for name in self.plant.inputs if name.name in stimulus.prbs):
+            rows[:, slot] = stimulus.prbs[name] * prbs(len(rows), stimulus.seed + 1000 * slot)
+        return rows
+
+    def _as_read(self, course: Course, rows: Array) -> Array:
+        """With NaN for the noise of each output that is not read at a step."""
+        groups, moments = group_places(self.plant), self.moments(course.steps[-1])
+        places = np.searchsorted(
+            course.steps, moments - 1e-10 * course.steps[-1] / max(course.steps.size, moments.size)
+        )
+        mask = np.full((len(rows) + 1, len(self.plant.outputs)), np.nan)
+        for number, group in enumerate(groups):
+            mask[np.ix_(places[number :: len(groups)], group)] = 0
+        return rows + np.pad(mask[:-1], ((0, 0), (rows.shape[1] - mask.shape[1], 0)))
 
     def _noise_rates(self, end: float, step: float | None, deadline: Deadline) -> tuple[Array, Array]:
         """Moments, and the steps in unit time between them: by the fastest mode along the run without noise."""
         if step is not None:
             return np.array([0, end]), np.array([1 / step])
-        size, (first, n, m) = len(self._states), self.problem.layout
+        size, first, n, m = len(self._states), self.problem.shape.plant, self.problem.shape.n, self.problem.shape.m
         moments = np.linspace(0, end, 1 + min(_PILOT_SAMPLES, 8 + _PILOT_WORK // size**2))
         pilot = integrate(self.problem, moments, deadline)
         reached = slice(None if pilot.status == "completed" else max(1, pilot.t.size - 1))
@@ -160,7 +221,7 @@ class Loop:
         rows = self.problem.rhs(t[:, None] + np.zeros(size + 1), nearby)
         with np.errstate(all="ignore"):
             slopes = (rows[:size, :, 1:] - rows[:size, :, :1]).transpose(1, 0, 2) / shifts.T[:, None]
-        if n:
+        if n and not self.problem.shape.is_sampled:
             parts = np.nan_to_num(rows[len(states) + self.problem.sides.size + m + n * n :, :, 0].T)
             c, joint = parts[:, : m * n].reshape(-1, m, n), parts[:, m * n :].reshape(-1, m + n, m + n)
             cross = states[size:].T.reshape(-1, n, n) @ c.transpose(0, 2, 1) + joint[:, m:, :m]
@@ -176,37 +237,39 @@ class Loop:
     ) -> tuple[Trajectory, Array]:
         """The states, and the held signals beside them. Continuous noise is averaged up to the next sample."""
         problem = self.problem if start is None else dataclasses.replace(self.problem, start=start)
-        rows = course.draw(generator) if course.draw else np.empty((course.steps.size, 0))
+        rows = self.rows(course, generator)
         if self.plant.is_discrete:
             path = iterate(problem, course.kept, deadline, Schedule(course.steps, rows))
             return path, rows[np.searchsorted(course.steps, path.t)].T
         if course.is_smooth:
             path = integrate(problem, course.steps, deadline)
-            return path, np.zeros((len(self._noise.symbols) if self._noise else 0, path.t.size))
-        path = integrate(problem, course.steps[course.kept], deadline, Schedule(course.steps, rows))
+            return path, np.zeros((problem.shape.slots, path.t.size))
+        schedule = Schedule(course.steps, self._as_read(course, rows) if problem.shape.is_sampled else rows)
+        path = integrate(problem, course.steps[course.kept], deadline, schedule)
+        if self.plant.sampling is not None:
+            return path, rows[course.kept[: path.t.size]].T
         means = np.add.reduceat(rows, course.kept) / np.diff(course.kept, append=course.steps.size)[:, None]
         return path, means[: path.t.size].T
 
     def signals(self, path: Trajectory, held: Array) -> tuple[Array, Array, Array]:
         """The inputs, the outputs and the estimate."""
-        first, order, _ = self.problem.layout
+        first, order = self.problem.shape.plant, self.problem.shape.n
         is_corrected = order and self.plant.is_discrete
         states = np.vstack([path.states[:first], path.states[-order:]]) if is_corrected else path.states
         u, y, estimate = np.split(
-            self._readings(path.t, states, held), np.cumsum([len(self.plant.inputs), len(self.plant.outputs)])
+            self.readings(path.t, states, held), np.cumsum([len(self.plant.inputs), len(self.plant.outputs)])
         )
         return u, y, estimate
 
     def covariance(self, path: Trajectory) -> Array | None:
-        order, steady = self.problem.layout[1], self.observer.steady_covariance if self.observer else None
+        order, steady = self.problem.shape.n, self.observer.steady_covariance if self.observer else None
         if not order:
             return (
                 None
                 if steady is None
                 else np.broadcast_to(self._numbers(steady)[:, :, None], (*steady.shape, path.t.size))
             )
-        kept = path.states[len(self._states) :][: order**2].reshape(order, order, -1)
-        return np.einsum("ijk,ljk->ilk", kept, kept) if self.plant.is_discrete else kept
+        return path.states[len(self._states) :][: order**2].reshape(order, order, -1)
 
     def message(self, path: Trajectory) -> str:
         return self._guards.message(path, self._states, len(self.plant.states))
@@ -234,5 +297,5 @@ class Loop:
             message=self.message(path),
             notes=tuple(notes),
             covariance=self.covariance(path),
-            seed=self._noise.request.seed if self._noise else None,
+            seed=self._stimulus.seed if self._noise else None,
         )

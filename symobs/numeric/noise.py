@@ -2,10 +2,7 @@
 
 from __future__ import annotations
 
-import math
-import numbers
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -14,40 +11,18 @@ import sympy as sp
 from symobs.algebra.domain import Point
 from symobs.analysis.linear.model import affine
 from symobs.analysis.linear.noise import noise_of
+from symobs.analysis.riccati.periodic import square_roots
 from symobs.errors import InputError
 from symobs.model.system import System
 from symobs.model.validation import fault
 from symobs.numeric.functions import Array, NumericFunction
-
-KINDS = {True: "QR", "both": "QR", "process": "Q", "measurement": "R"}
-
-
-@dataclass(frozen=True)
-class NoiseRequest:
-    """`matrices` names those of the model's that act."""
-
-    matrices: str
-    seed: int
-    step: float | None
-
-    @staticmethod
-    def of(noise: Any, seed: Any, step: Any) -> NoiseRequest | None:
-        noise = (seed is not None or step is not None) if noise is None else noise
-        if not isinstance(noise, bool | np.bool_ | str) or (noise and noise not in KINDS):
-            raise InputError(
-                f"The noise is True, False, 'process' or 'measurement', not {noise!r}. Q and R set its size."
-            )
-        if seed is not None and not (isinstance(seed, numbers.Integral) and int(seed) >= 0):
-            raise InputError(f"The seed is a whole number from 0 on, not {seed!r}.")
-        if step is not None and not (isinstance(step, numbers.Real) and 0 < float(step) < math.inf):
-            raise InputError(f"The noise step must be a positive time, not {step!r}.")
-        return NoiseRequest(KINDS[noise], int(seed or 0), None if step is None else float(step)) if noise else None
+from symobs.numeric.stimulus import Stimulus
 
 
 class NoiseSource:
     """`symbols` stand for w and then v. `on_states` is G w, and `on_outputs` is v."""
 
-    def __init__(self, plant: System, request: NoiseRequest) -> None:
+    def __init__(self, plant: System, request: Stimulus) -> None:
         acting = [key for key in request.matrices if key in plant.noise]
         if not acting:
             wanted = " or ".join(request.matrices)
@@ -59,7 +34,7 @@ class NoiseSource:
         noise = noise_of(plant)
         q, r = (matrix if key in acting else matrix * 0 for key, matrix in (("Q", noise.Q), ("R", noise.R)))
         cross = noise.N if len(acting) == 2 else noise.N * 0
-        self.request, self.conditions = request, noise.conditions
+        self._colour, self.conditions = request.colour, noise.conditions
         self.joint = q.row_join(cross).col_join(cross.T.row_join(r))
         self.symbols = [sp.Dummy("noise") for _ in range(self.joint.rows)]
         self.on_states, self.on_outputs = affine(noise.G, self.symbols[: q.rows]), self.symbols[q.rows :]
@@ -73,18 +48,20 @@ class NoiseSource:
 
         def draw(generator: np.random.Generator) -> Array:
             white = generator.standard_normal((times.size, size))
-            return np.einsum("kij,kj->ki", factors, white) if varies else white @ factors[0].T
+            rows = np.einsum("kij,kj->ki", factors, white) if varies else white @ factors[0].T
+            if self._colour is not None:
+                from scipy.signal import lfilter
+
+                sensors = rows[:, -len(self.on_outputs) :]
+                first = (
+                    generator.standard_normal(size)
+                    @ factors[0, -len(self.on_outputs) :].T
+                    / np.sqrt(1 - self._colour**2)
+                )
+                sensors[:] = lfilter([0, 1], [1, -self._colour], sensors, axis=0, zi=first[None])[0]
+            return rows
 
         return draw
-
-
-def square_roots(covariances: Array) -> Array:
-    """S with S Sᵀ = P, for the matrices in the last two axes. It is found among correlations, so units play no part."""
-    spreads = np.sqrt(np.maximum(np.diagonal(covariances, axis1=-2, axis2=-1), 0))[..., None]
-    scales = np.where(spreads > 0, spreads, 1)
-    sizes, axes = np.linalg.eigh(covariances / scales / np.swapaxes(scales, -1, -2))
-    sizes = np.where(sizes > 1e-15 * sizes.shape[-1], sizes, 0)
-    return spreads * (axes * np.sqrt(sizes)[..., None, :]) @ np.swapaxes(axes, -1, -2)
 
 
 def deviations(covariances: Array) -> Array:

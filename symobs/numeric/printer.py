@@ -26,6 +26,10 @@ def as_float(number: sp.Rational) -> float:
 class _Printer(StrPrinter):
     """Symbols print as their names, so the caller must first replace a user's symbols with safe ones."""
 
+    def __init__(self, order: str | None, is_for_kernels: bool) -> None:
+        super().__init__({"order": order})
+        self._is_for_kernels = is_for_kernels
+
     def _print_Rational(self, number: sp.Rational) -> str:
         if max(abs(number.p), number.q) < _LARGEST_EXACT_INTEGER:
             return f"{number.p}.0" if number.q == 1 else f"{number.p}.0/{number.q}.0"
@@ -42,14 +46,17 @@ class _Printer(StrPrinter):
     def _print_Pow(self, power: sp.Pow, rational: bool = False) -> str:
         base, exponent = power.args
         if exponent.is_Integer and exponent > 0:
-            return f"{self.parenthesize(base, PRECEDENCE['Pow'], strict=False)}**{exponent}"
+            factor = self.parenthesize(base, PRECEDENCE["Pow"], strict=False)
+            if exponent == 2 or not self._is_for_kernels:
+                return f"{factor}**{exponent}"
+            return f"({'*'.join([factor] * int(exponent))})" if exponent < 9 else f"np.power({factor}, {exponent}.0)"
         if exponent.is_Rational and exponent < 0:
             return f"(1.0/{self.parenthesize(base**-exponent, PRECEDENCE['Mul'], strict=False)})"
         if exponent is sp.S.Half:
             return f"np.sqrt({self._print(base)})"
         if exponent.is_Rational and exponent.q % 2 == 1:
-            size = f"np.abs({self._print(base)})**({self._print(exponent)})"
-            return f"(np.sign({self._print(base)})*{size})" if exponent.p % 2 else f"({size})"
+            size = f"np.power(np.abs({self._print(base)}), {self._print(exponent)})"
+            return f"(np.sign({self._print(base)})*{size})" if exponent.p % 2 else size
         return f"np.power({self._print(base)}, {self._print(exponent)})"
 
     def _print_Function(self, call: sp.Expr) -> str:
@@ -68,6 +75,7 @@ class _Printer(StrPrinter):
         return "np.pi"
 
 
-def python_source(expression: sp.Expr) -> str:
+def python_source(expression: sp.Expr, is_for_kernels: bool = False) -> str:
     """It uses the modules `np` and `math`. Odd roots of negative numbers are real."""
-    return _Printer({"order": None if sp.count_ops(expression) < 200 else "none"}).doprint(expression)
+    order = "none" if is_for_kernels or sp.count_ops(expression) >= 200 else None
+    return _Printer(order, is_for_kernels).doprint(expression)

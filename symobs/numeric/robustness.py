@@ -13,16 +13,27 @@ import scipy.linalg
 import sympy as sp
 
 from symobs.algebra.domain import Point, matrix_at, value_at
+from symobs.algebra.matrices import decimals
+from symobs.algebra.ring import rational
+from symobs.analysis.linear.discretisation import discretised
 from symobs.analysis.linear.model import LinearModel, linear_model, linear_parts
+from symobs.analysis.linear.modes import root_values
 from symobs.analysis.linear.noise import noise_of
-from symobs.analysis.linear.robustness import in_order, kappa, left_eigenvectors, observability_measures
+from symobs.analysis.linear.robustness import (
+    RESOLVED_CONDITION,
+    condition_number,
+    in_order,
+    kappa,
+    left_eigenvectors,
+    observability_measures,
+)
 from symobs.errors import InputError
 from symobs.limits import DEFAULT_TIME_LIMIT, Deadline, TimeLimit, one_thread
 from symobs.model.functions import substitute
 from symobs.model.options import overridden, read_argument
 from symobs.model.system import FrozenMapping, System
 from symobs.numeric.functions import Array
-from symobs.numeric.start import require_values
+from symobs.numeric.start import known_values, require_values
 from symobs.numeric.transient import Transient, transient
 from symobs.observers.linear import LinearObserver, filled, values_of
 from symobs.observers.observer import Observer, require_observer
@@ -39,12 +50,15 @@ class Scenario(TypedDict, total=False):
     sensor_bias: Any
 
 
-_USUAL_GAIN = 1.02
+_USUAL_GAIN, _DELICATE = 1.02, 1e5
 
 
 @dataclass(frozen=True, eq=False)
 class SteadyError:
-    """x̂ − x for each state, and its size as a share of x. They are NaN where the plant or the error does not settle."""
+    """x̂ − x for each state, and its size as a share of x.
+
+    They are NaN where the plant or the error does not settle.
+    """
 
     absolute: Array
     relative: Array
@@ -163,8 +177,8 @@ def robustness(
 ) -> Robustness:
     """Analyse a linear observer with a constant gain, in floats. For your own gain, pass `design(system, gain=L)`.
 
-    `error` is the first error x̂ − x: by default the model's, or 1 in each state. The steady errors are for the constant
-    `inputs`, 1 by default, and for each of these faults on its own:
+    `error` is the first error x̂ − x: by default the model's, or 1 in each state. The steady errors are for the
+    constant `inputs`, 1 by default, and for each of these faults on its own:
 
     | key | fault |
     | --- | --- |
@@ -204,7 +218,8 @@ def _analysed(observer: Any, scenario: Mapping[str, Any]) -> Robustness:
     period = None if plant.sample_time is None else value_at(plant.sample_time, values)
     inputs = _vector(scenario.get("inputs", 1), len(plant.inputs), plant, "the inputs")
     parts, c = _parts(observer, values, inputs), matrix_at(model.C, values)
-    poles, vectors = left_eigenvectors(filled(observer.error_matrix, values))
+    exact = filled(observer.error_matrix, values)
+    poles, vectors = left_eigenvectors(exact)
     order = in_order(pole_values(observer.poles, plant), poles)
     poles, vectors = poles[order], None if vectors is None else vectors[:, order]
     if hasattr(observer, "eigenvectors") and (
@@ -212,10 +227,13 @@ def _analysed(observer: Any, scenario: Mapping[str, Any]) -> Robustness:
     ):
         vectors = observer.eigenvectors
     is_full = observer.tracked == sp.eye(len(plant.states))
+    condition = math.inf if vectors is None else kappa(vectors)
+    if vectors is not None and condition >= RESOLVED_CONDITION:
+        vectors, condition = None, condition_number(exact)
     rho, g = observability_measures(c, vectors) if vectors is not None and is_full else (None, None)
     usual = [plant.estimate.get(x, 0) - plant.initial.get(x, 0) for x in plant.states] if plant.initial else 1
     first = _vector(scenario.get("error", usual), len(plant.states), plant, "the first error")
-    course: Transient = transient(parts.f, parts.h, parts.t, first, poles, period)
+    course: Transient = transient(exact, parts.h, parts.t, first, poles, period, condition > _DELICATE)
     slowest = poles.real.max() if period is None else math.log(max(np.abs(poles).max(), 1e-300)) / period
     with np.errstate(all="ignore"):
         faults = {
@@ -225,8 +243,8 @@ def _analysed(observer: Any, scenario: Mapping[str, Any]) -> Robustness:
     return Robustness(
         observer=observer,
         poles=poles,
-        condition_number=math.inf if vectors is None else kappa(vectors),
-        right_condition_number=math.inf if vectors is None else kappa(np.linalg.inv(vectors).T),
+        condition_number=condition,
+        right_condition_number=condition_number(exact.T) if vectors is None else kappa(np.linalg.inv(vectors).T),
         gain_norm=float(np.linalg.norm(parts.from_y, 2)),
         decay_rate=float(-slowest),
         rho=rho,
@@ -281,18 +299,8 @@ def _faults(
 
     faults = {}
     if "true_plant" in scenario:
-        true = scenario["true_plant"]
-        true = true if isinstance(true, System) else overridden(model.system, {"values": true})
-        found = linear_model(true)
-        if (
-            found is None
-            or not found.is_constant
-            or (found.C.shape, len(true.inputs), true.is_discrete) != (model.C.shape, len(inputs), plant.is_discrete)
-        ):
-            raise InputError(
-                "The true plant must be linear and constant, with the model's states, inputs, outputs and kind of time."
-            )
-        faults["model"] = matrices(found, require_values(true, [true.f, true.h]), inputs)
+        true = _true_model(observer, scenario["true_plant"])
+        faults["model"] = matrices(true, require_values(true.system, [true.system.f, true.system.h]), inputs)
     given = {"input_gain": _USUAL_GAIN, "sensor_gain": _USUAL_GAIN} | dict(scenario)
     for name in ("input_gain", "input_bias", "sensor_gain", "sensor_bias"):
         kind, _, effect = name.partition("_")
@@ -303,23 +311,60 @@ def _faults(
     return faults
 
 
+def _true_model(observer: LinearObserver, given: Any) -> LinearModel:
+    """With its states, inputs and outputs in the observer's order, and sampled as the observer's model was."""
+    own = observer.model.system
+    true = given if isinstance(given, System) else overridden(observer.sampled_from or own, {"values": given})
+    if observer.sampled_from is not None and not true.is_discrete:
+        true = discretised(true, value_at(own.sample_time, known_values(own)), most_calls=-1).system
+    names = {
+        kind: [list(map(str, getattr(system, kind))) for system in (own, true)]
+        for kind in ("states", "inputs", "outputs")
+    }
+    periods = [system.sample_time and value_at(system.sample_time, known_values(system)) for system in (own, true)]
+    if all(sorted(first) == sorted(second) for first, second in names.values()) and periods[0] == periods[1]:
+        x, u, y = ([second.index(name) for name in first] for first, second in names.values())
+        picked = {"states": x, "f": x, "inputs": u, "outputs": y, "h": y}
+        ordered: dict[str, Any] = {field: [getattr(true, field)[i] for i in places] for field, places in picked.items()}
+        found = linear_model(dataclasses.replace(true, **ordered))
+        if found is not None and found.is_constant:
+            return found
+    raise InputError(
+        "The true plant must be linear and constant, with the model's names for its signals and its sample time."
+    )
+
+
 def _steady(parts: _Parts, plant: Sequence[Array], period: float | None, is_stable: bool) -> SteadyError:
-    """A plant that does not settle can still have an error that does, if its state drops out of the error."""
+    """A plant that does not settle can still have an error that does, if its lasting modes drop out of the error."""
     a, drive, c, offset = plant
     size, shift = len(a), float(period is not None)
-    modes = np.linalg.eigvals(a)
-    settles = (modes.real.max() if period is None else np.abs(modes).max() - 1) < -1e-12 * np.abs(modes).max()
-    state = np.linalg.solve(shift * np.eye(size) - a, drive) if settles else np.zeros(size)
-    if not is_stable:
+    if not is_stable or not all(np.isfinite(part).all() for part in plant):
         return SteadyError(np.full(size, np.nan), np.full(size, np.nan))
+
+    def growth(real: float, imaginary: float) -> float:
+        return real if period is None else math.hypot(real, imaginary) - 1
+
+    modes = root_values([rational(coefficient) for coefficient in reversed(decimals(a).charpoly().coeffs())])
+    slowest = max(
+        (rate for mode in modes if (rate := growth(mode.real, mode.imag)) < -1e-15 * shift), default=-math.inf
+    )
+    triangle, basis, lasting = scipy.linalg.schur(
+        a, sort=lambda real, imaginary=0.0: growth(real, imaginary) > slowest / 2
+    )
+    rest = basis[:, lasting:]
+    state = (
+        rest @ np.linalg.solve(shift * np.eye(size - lasting) - triangle[lasting:, lasting:], rest.T @ drive)
+        if lasting
+        else np.linalg.solve(shift * np.eye(size) - a, drive)
+    )
     through = parts.h @ np.linalg.inv(shift * np.eye(len(parts.f)) - parts.f)
     terms = parts.f @ parts.t, parts.from_y @ c, -parts.t @ a
     coupling = _cleaned(terms), _cleaned([parts.h @ parts.t, parts.direct @ c, -np.eye(size)])
     forcing = coupling[0] @ state + _cleaned([parts.drive, parts.from_y @ offset, -parts.t @ drive])
     error = _cleaned([*(through * forcing).T, coupling[1] @ state, parts.direct @ offset, parts.offset])
-    if not settles and any(part.any() for part in coupling):
+    if any(np.abs(part @ basis[:, :lasting]).max(initial=0) > 1e-9 * np.abs(part).max() for part in coupling):
         error = np.full(size, np.nan)
-    is_moved = np.abs(state) > 1e-12 * np.abs(state).max()
+    is_moved = (np.abs(state) > 1e-14 * np.abs(state).max()) & (not lasting)
     error[np.abs(error) < 1e-13 * np.abs(state)] = 0
     return SteadyError(error, np.where(is_moved, np.abs(error / state), np.nan))
 

@@ -2,12 +2,18 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
+import sympy as sp
+
+from symobs.algebra.domain import value_at
 from symobs.errors import InputError
 from symobs.model.system import System
+from symobs.model.validation import resolved_values
 from symobs.numeric.functions import Array
 from symobs.numeric.integration import Status
+from symobs.observers.adaptive import AdaptiveObserver
 from symobs.observers.observer import Observer
 
 
@@ -20,6 +26,7 @@ class Run:
     `message` says the same in words, and `notes` say what was chosen for the user.
 
     `covariance[:, :, k]` is what a Kalman filter expects of its error at `t[k]`. `seed` is None without noise.
+    `parameters` are the estimates of those that the observer does not know. A run that `is_measured` is over a log.
     """
 
     system: System
@@ -35,6 +42,8 @@ class Run:
     notes: tuple[str, ...]
     covariance: Array | None = None
     seed: int | None = None
+    parameters: Mapping[str, Array] = field(default_factory=dict)
+    is_measured: bool = False
 
     def __repr__(self) -> str:
         return f"<Run of {self.system.name}: {self.message}>"
@@ -44,3 +53,12 @@ def require_run(run: object) -> Run:
     if not isinstance(run, Run):
         raise InputError(f"Expected a Run, but got a {type(run).__name__}. Make one with symobs.simulate.")
     return run
+
+
+def true_parameters(run: Run) -> dict[str, float]:
+    """The simulated plant's values of the parameters that the observer estimates."""
+    observer, values = run.observer, resolved_values(run.system)
+    formulas = [*observer.a, *observer.b] if isinstance(observer, AdaptiveObserver) else map(sp.Symbol, run.parameters)
+    by_name = {symbol.name: value for symbol, value in values.items()}
+    found = (value_at(f.xreplace({s: by_name.get(s.name, s) for s in f.free_symbols}), {}) for f in formulas)
+    return {} if run.is_measured else dict(zip(run.parameters, found, strict=True))

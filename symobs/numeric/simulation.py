@@ -13,13 +13,17 @@ from symobs.errors import InputError
 from symobs.limits import DEFAULT_TIME_LIMIT, Deadline, TimeLimit
 from symobs.model.options import overridden
 from symobs.model.system import System, require_system
+from symobs.numeric.adaptive import AdaptiveLoop
 from symobs.numeric.functions import Array
 from symobs.numeric.integration import integrate
 from symobs.numeric.loop import Loop
-from symobs.numeric.noise import NoiseRequest
 from symobs.numeric.run import Run
+from symobs.numeric.serial import SerialLoop
 from symobs.numeric.start import with_plant
+from symobs.numeric.stimulus import Stimulus
+from symobs.observers.adaptive import AdaptiveObserver
 from symobs.observers.observer import Observer
+from symobs.observers.serial.observer import SerialObserver
 
 DEFAULT_SAMPLES = 1001
 _SMALLEST_RTOL = 1e-14
@@ -39,6 +43,8 @@ def simulate(
     noise: bool | str | None = None,
     seed: int | None = None,
     noise_step: float | None = None,
+    colour: float | None = None,
+    prbs: Any = None,
     time_limit: TimeLimit = DEFAULT_TIME_LIMIT,
 ) -> Run:
     """Run an observer together with its plant, or a system alone, from t = 0.
@@ -49,10 +55,13 @@ def simulate(
 
     `noise=True`, or a `seed`, adds the model's Q, R and N; "process" or "measurement" adds one kind. In continuous
     time it is held over short steps, of at most `noise_step`, with the covariance that the intensity gives for them.
+    In a discrete model, `colour=c` passes the measurement noise through 1/(z − c), and `prbs` adds a pseudo-random
+    binary sequence to inputs: True for all, their names, or a mapping from names to amplitudes.
     """
     deadline, grid = Deadline.of(time_limit), time_grid(t_end, times)
     changes = {"values": values, "initial": initial, "estimate": estimate, "signals": signals}
-    loop = prepared(observer, changes, NoiseRequest.of(noise, seed, noise_step), rtol, atol, deadline)
+    given = {"noise": noise, "seed": seed, "step": noise_step, "colour": colour, "prbs": prbs}
+    loop = prepared(observer, changes, given, rtol, atol, deadline)
     course = loop.course(grid, times is not None, deadline)
     path, held = loop.path(course, deadline, loop.generator())
     is_coarse = path.status not in ("completed", "time-limit") and 0 < path.t[-1] < grid[-1] / 10
@@ -67,7 +76,7 @@ def simulate(
 def prepared(
     observer: Observer | System,
     changes: Mapping[str, Mapping[Any, Any] | None],
-    noise: NoiseRequest | None,
+    driving: Mapping[str, Any],
     rtol: float,
     atol: float,
     deadline: Deadline,
@@ -77,7 +86,15 @@ def prepared(
     watcher = observer if isinstance(observer, Observer) else None
     plant = overridden(watcher.plant if watcher else require_system(observer), changes)
     watcher = watcher and with_plant(watcher, plant)
-    return deadline.run("preparing the simulation", lambda: Loop(plant, watcher, noise, float(rtol), float(atol)))
+    kind = (
+        SerialLoop
+        if isinstance(watcher, SerialObserver)
+        else AdaptiveLoop
+        if isinstance(watcher, AdaptiveObserver)
+        else Loop
+    )
+    stimulus = Stimulus.of(plant, **driving)
+    return deadline.run("preparing the simulation", lambda: kind(plant, watcher, stimulus, float(rtol), float(atol)))
 
 
 def _is_positive(number: Any) -> bool:

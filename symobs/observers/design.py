@@ -9,12 +9,14 @@ from typing import Any, Unpack
 from symobs.analysis.check import Check, check, design_obstacle
 from symobs.analysis.given_values import for_given_values, given_values
 from symobs.analysis.linear.model import linear_model
+from symobs.analysis.linear.sampling import timing
 from symobs.errors import DesignError, TimeLimitError
 from symobs.limits import DEFAULT_TIME_LIMIT, Deadline, TimeLimit, one_thread
 from symobs.model.names import listed
 from symobs.model.system import FrozenMapping, System
 from symobs.model.validation import symbols_in
 from symobs.model.writer import bindings_text
+from symobs.observers.adaptive import adaptive_observer
 from symobs.observers.eigenstructure.observer import eigenstructure_observer
 from symobs.observers.kalman import kalman_filter
 from symobs.observers.linear import Setting
@@ -23,6 +25,7 @@ from symobs.observers.normal_form import normal_form_observer
 from symobs.observers.observer import Observer
 from symobs.observers.reduced import general_observer, reduced_observer
 from symobs.observers.request import Options, Request
+from symobs.observers.serial.observer import serial_observer
 
 
 def design(
@@ -46,6 +49,8 @@ def design(
     | "reduced" | |
     | "kalman" | `steady_state`: True for a constant gain, False for one that varies from P0 |
     | "eigenstructure" | `vectors`: "optimal", "singular", "measure" or a matrix; `gain_weight`, `weights`, `route` |
+    | "serial" | `feedback`: "continuous", "discrete" or "none"; `start_up`; `gain`, your own h_1 … h_r; `gain_weight` |
+    | "adaptive" | `taps`, with 0 for Suzuki's observer; `filter`, `forgetting`, `covariance` |
 
     The linear methods also take `linearise=True`, and a sample time as `discretise`. "auto" takes the best method.
     """
@@ -84,7 +89,8 @@ class Designer:
         is_robust = len(system.outputs) > 1 and symbols_in([system.f, system.h, system.poles]) <= known
         linear = "eigenstructure" if is_robust else "luenberger"
         linear = "kalman" if {"Q", "R"} <= system.noise.keys() and not self._request.has_poles else linear
-        if options.keys() & {"linearise", "discretise"}:
+        linear = "serial" if system.sampling is not None else linear
+        if options.keys() & {"linearise", "discretise", "feedback", "start_up"}:
             return self._linear(linear)
         is_linear = self._deadline.run("reading the model", lambda: linear_model(system)) is not None
         try:
@@ -95,7 +101,9 @@ class Designer:
             try:
                 return self._linear(linear)
             except DesignError as second:
-                raise DesignError(str(second) if system.is_discrete else f"{first} {second}", first.evidence) from None
+                raise DesignError(
+                    str(second) if system.is_discrete or system.sampling else f"{first} {second}", first.evidence
+                ) from None
         if others := [f"'{method}'" for method in self.check().methods if method in _LINEAR]:
             note = f"The system is linear, so it can also have the method {listed(others, 'or')}."
             return dataclasses.replace(observer, notes=(*observer.notes, note))
@@ -145,9 +153,19 @@ def _luenberger(setting: Setting, options: Options) -> Observer:
     return given_gain_observer(setting, options["gain"]) if "gain" in options else luenberger_observer(setting)
 
 
+def _kalman(setting: Setting, options: Options) -> Observer:
+    if setting.plant.sampling is not None:
+        return serial_observer(setting, options, "kalman")
+    if options.keys() & {"feedback", "start_up"}:
+        timing(setting.plant)
+    return kalman_filter(setting, options.get("steady_state"))
+
+
 _LINEAR: dict[str, Callable[[Setting, Options], Observer]] = {
     "luenberger": _luenberger,
     "reduced": lambda setting, _: reduced_observer(setting),
-    "kalman": lambda setting, options: kalman_filter(setting, options.get("steady_state")),
+    "kalman": _kalman,
     "eigenstructure": eigenstructure_observer,
+    "serial": serial_observer,
+    "adaptive": adaptive_observer,
 }

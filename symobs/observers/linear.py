@@ -72,6 +72,7 @@ class LinearObserver(Observer):
     fixed_modes: tuple[sp.Expr, ...]
     is_exact: bool
     is_linearised: bool
+    sampled_from: System | None
     achieved_poles: tuple[complex, ...] | None = dataclasses.field(default=None, kw_only=True)
 
     @property
@@ -109,6 +110,7 @@ class Setting:
     is_linearised: bool
     # Rounding moves a mode off the unit circle, so whether one lies on it is read from the continuous model.
     rounded_from: LinearModel | None = None
+    sampled_from: System | None = None
 
     @staticmethod
     def of(system: System, linearise: bool, sample_time: Any) -> Setting:
@@ -130,7 +132,14 @@ class Setting:
         steps.append(sampled.derivation.steps[-1])
         remarks += [*sampled.derivation.summary, *[say("A simulation runs that discrete model.")] * is_linearised]
         return Setting(
-            sampled.system, model, tuple(steps), tuple(remarks), sampled.fixed_values, is_linearised, rounded_from
+            sampled.system,
+            model,
+            tuple(steps),
+            tuple(remarks),
+            sampled.fixed_values,
+            is_linearised,
+            rounded_from,
+            system,
         )
 
     def refusal(self, *why: Any) -> DesignError:
@@ -141,7 +150,7 @@ class Setting:
             raise self.refusal("The model has no outputs. Add a line such as 'output y = x1', or the matrix C.")
         if self.plant.sampling is not None:
             raise self.refusal(
-                "The outputs are sampled, and this observer needs them at all times. Remove the 'sample' line."
+                "The outputs are sampled, and this observer needs them at all times. Use the method 'serial'."
             )
 
     def require_constant(self) -> None:
@@ -219,6 +228,7 @@ class Setting:
             "notes": tuple(notes),
             "guarantee": str(guarantee),
             "is_linearised": self.is_linearised,
+            "sampled_from": self.sampled_from,
             "derivation": Derivation(titled("An observer for", self.plant), summary, (*self.steps, *steps)),
         }
 

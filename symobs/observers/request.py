@@ -29,6 +29,12 @@ class Options(TypedDict, total=False):
     weights: Any
     gain_weight: float
     route: str
+    feedback: str | None
+    start_up: bool | None
+    taps: int | None
+    filter: Any
+    forgetting: float | None
+    covariance: float | None
 
 
 _FILTERS, _LINEAR = ("orders", "max_filters"), ("linearise", "discretise")
@@ -39,11 +45,20 @@ METHODS = {
     "extension": _FILTERS,
     "luenberger": (*_LINEAR, "gain", "error_matrix"),
     "reduced": _LINEAR,
-    "kalman": (*_LINEAR, "steady_state"),
+    "kalman": (*_LINEAR, "steady_state", "feedback", "start_up"),
     "eigenstructure": (*_LINEAR, "vectors", "weights", "gain_weight", "route"),
+    "serial": ("linearise", "gain", "gain_weight", "feedback", "start_up"),
+    "adaptive": (*_LINEAR, "taps", "filter", "forgetting", "covariance"),
 }
+FEEDBACKS = ("continuous", "discrete", "none")
 VECTORS = ("optimal", "singular", "measure")
-_MATRICES = {"gain": "the gain", "error_matrix": "the error matrix", "vectors": "the vectors", "weights": "the weights"}
+_MATRICES = {
+    "gain": "the gain",
+    "error_matrix": "the error matrix",
+    "vectors": "the vectors",
+    "weights": "the weights",
+    "filter": "the filter",
+}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -63,7 +78,7 @@ class Request:
             raise InputError(f"There is no method '{method}'.{hint} Choose {listed(METHODS, 'or')}.")
         given = {name: value for name, value in options.items() if value is not None}
         given = {name: value for name, value in given.items() if name != "linearise" or value}
-        method = _method_for(method, list(given))
+        method = _method_for(method, list(given), system.sampling is not None)
         if "orders" in given:
             given["orders"] = checked_orders(given["orders"], system)
         if method == "normal-form":
@@ -72,6 +87,8 @@ class Request:
             given["orders"] = (0,) * len(system.h)
         if not (isinstance(weight := given.get("gain_weight", 0), int | float) and 0 <= weight < math.inf):
             raise InputError(f"The gain's weight is a number from 0 on, not {weight!r}.")
+        if given.get("feedback", "none") not in FEEDBACKS:
+            raise InputError(f"The feedback's cost is {listed(map(repr, FEEDBACKS), 'or')}, not {given['feedback']!r}.")
         require_route(given.get("route", "null"))
         for name in given.keys() & _MATRICES:
             if name == "vectors" and isinstance(given[name], str) and given[name].isidentifier():
@@ -93,7 +110,7 @@ class Request:
         return Request(system, method, cast(Options, given), poles is not None)
 
 
-def _method_for(method: str, options: Sequence[str]) -> str:
+def _method_for(method: str, options: Sequence[str], is_sampled: bool) -> str:
     """An option that one method alone takes chooses that method."""
     fitting = [name for name in METHODS if name != "auto"] if method == "auto" else [method]
     for place, option in enumerate(options):
@@ -104,6 +121,8 @@ def _method_for(method: str, options: Sequence[str]) -> str:
             owners = listed((f"'{name}'" for name in METHODS if name != "auto" and option in METHODS[name]), "or")
             clash = f"the method '{method}'" if method != "auto" else listed(f"'{name}'" for name in options[:place])
             raise InputError(f"The option '{option}' belongs to the method {owners}, and does not go with {clash}.")
+    if len(fitting) > 1 and set(options) - set(_LINEAR):
+        fitting = [name for name in fitting if (name == "serial") == is_sampled] or fitting
     return fitting[0] if len(fitting) == 1 else method
 
 

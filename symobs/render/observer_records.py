@@ -9,17 +9,23 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
+from symobs.algebra.domain import value_at
 from symobs.analysis.linear.modes import as_pole
+from symobs.analysis.linear.sampling import SampledModel
+from symobs.model.validation import resolved_values
 from symobs.model.writer import number_text, text
 from symobs.numeric.ensemble import MonteCarlo
+from symobs.numeric.identification import Identification
 from symobs.numeric.robustness import Comparison, Robustness
 from symobs.numeric.run import Run
+from symobs.observers.adaptive import AdaptiveObserver
 from symobs.observers.eigenstructure.family import GainFamily
 from symobs.observers.eigenstructure.observer import EigenstructureObserver
 from symobs.observers.kalman import KalmanFilter
 from symobs.observers.linear import LinearObserver, values_of
 from symobs.observers.normal_form import NormalFormObserver
 from symobs.observers.observer import Observer
+from symobs.observers.serial.observer import SerialObserver
 from symobs.render.records import Record, definitions, form_record, rows, texts
 
 
@@ -101,6 +107,15 @@ def observer_record(observer: Observer) -> Record:
         found = observer.eigenvectors
         record |= {"vectors": observer.vectors, "jordan_chains": _chains(observer.chains)}
         record["eigenvectors"] = None if found is None else [_complex(row) for row in found]
+    if isinstance(observer, SerialObserver):
+        record |= _serial(observer)
+    if isinstance(observer, AdaptiveObserver):
+        record |= {
+            "a": texts(observer.a),
+            "b": texts(observer.b),
+            "regressors": texts(observer.regressors),
+            **vars(observer.tuning),
+        }
     if isinstance(observer, NormalFormObserver):
         extended = observer.form.system
         record |= form_record(observer.form) | {
@@ -126,6 +141,7 @@ def run_record(run: Run) -> Record:
         "final_state": last(run.x),
         "final_estimate": None if run.estimate is None else last(run.estimate),
         "final_covariance": None if run.covariance is None else _numbers(run.covariance[:, :, -1]),
+        "final_parameters": {name: _finite(float(row[-1])) for name, row in run.parameters.items()},
         "seed": run.seed,
         "notes": run.notes,
     }
@@ -181,3 +197,55 @@ def _robustness(result: Robustness) -> Record:
             for fault, error in result.steady_errors.items()
         },
     }
+
+
+def _arrays(arrays: Iterable[Any] | None) -> list[Any] | None:
+    return None if arrays is None else [_numbers(array) for array in arrays]
+
+
+def _serial(observer: SerialObserver) -> Record:
+    return {
+        "gains": None if observer.gain.has(sp.Float) else [rows(gain) for gain in observer.gains],
+        "gains_values": _arrays(observer.gains_values),
+        "achieved_poles": observer.achieved_poles and _complex(observer.achieved_poles),
+        "covariances_values": _arrays(observer.covariances),
+        "feedback_values": _arrays(observer.feedback),
+        "feedback_poles": observer.feedback_poles and _complex(observer.feedback_poles),
+        "start_up": observer.start_up is not None,
+        "sampled": sampled_record(observer.sampled),
+    }
+
+
+def sampled_record(model: SampledModel) -> Record:
+    def both(name: str, matrix: sp.MatrixBase) -> Record:
+        return _matrix(name, matrix if model.is_exact else None, values_of(matrix, model.system))
+
+    def period(item: Any) -> Record:
+        value = float(item.period) if item.period.is_Float else value_at(item.period, resolved_values(model.system))
+        return {"period": text(item.period), "value": _finite(value), "loses": item.loses}
+
+    steps = [
+        {"start": text(model.starts[i]), "length": text(model.lengths[i]), "delay": text(model.delays[i])}
+        | {key: value for name in "ABcd" for key, value in both(name, getattr(model, name)[i]).items()}
+        for i in range(len(model.A))
+    ]
+    periods = None if model.critical_periods is None else list(map(period, model.critical_periods))
+    lifted = both("lifted_A", model.lifted_A) | both("lifted_C", model.lifted_C)
+    return {
+        "exact": model.is_exact,
+        "conditions": texts(model.conditions),
+        "steps": steps,
+        **lifted,
+        "critical_periods": periods,
+    }
+
+
+def identification_record(found: Identification) -> Record:
+    arrays = {name: _numbers(getattr(found, name)) for name in ("a", "b", "errors", "filter", "initial")}
+    plain = ("method", "taps", "input_offset", "output_offset", "fit", "noise", "warnings", "notes")
+    sample_time = value_at(found.system.sample_time, {})
+    return (
+        arrays
+        | {name: getattr(found, name) for name in plain}
+        | {"sample_time": sample_time, "model": str(found.system)}
+    )

@@ -8,20 +8,24 @@ import numpy as np
 import sympy as sp
 
 from symobs.analysis.derivation import plain, rounded
+from symobs.analysis.linear.sampling import SampledModel, timing
 from symobs.analysis.model_step import equations
-from symobs.model.names import counted
+from symobs.model.names import counted, listed
 from symobs.model.system import System
 from symobs.model.writer import number_text, text
 from symobs.numeric.ensemble import MonteCarlo
+from symobs.numeric.identification import Identification
 from symobs.numeric.noise import deviations
 from symobs.numeric.robustness import Comparison
 from symobs.numeric.run import Run
+from symobs.observers.adaptive import AdaptiveObserver
 from symobs.observers.eigenstructure.family import GainFamily
 from symobs.observers.eigenstructure.observer import EigenstructureObserver
 from symobs.observers.kalman import KalmanFilter
 from symobs.observers.linear import LinearObserver, is_legible, values_of, written_out
 from symobs.observers.normal_form import NormalFormObserver
 from symobs.observers.observer import Observer
+from symobs.observers.serial.observer import SerialObserver
 from symobs.render.lines import LARGEST_MATRIX, Lines, formula, matrix_lines, section, sentences, table, wrapped
 from symobs.render.terminal import form_lines
 
@@ -31,6 +35,8 @@ _LONGEST_EXACT = 300
 def observer_section(observer: Observer) -> Lines:
     if isinstance(observer, LinearObserver):
         shown, matrices = written_out(observer.dynamics), _linear(observer)
+    elif isinstance(observer, SerialObserver | AdaptiveObserver):
+        shown, matrices = [], _serial(observer) if isinstance(observer, SerialObserver) else _adaptive(observer)
     else:
         shown, matrices = equations(observer.dynamics), wrapped(text(observer.gain), "    K = ")
     formulas = (line for equation in shown for line in formula(plain(equation.left), equation.right))
@@ -78,6 +84,79 @@ def _kalman(observer: KalmanFilter) -> Lines:
     return lines
 
 
+def _serial(observer: SerialObserver) -> Lines:
+    lines = ["    z[k+1] = A z + B u + h_i (c_i z + d_i u - y_i)"]
+    for number, gain in enumerate(observer.gains, start=1):
+        lines += _with_values(f"h_{number}", gain, values_of(gain, observer.plant))
+    for number, f in enumerate(
+        observer.feedback[: len(set(observer.sampled.lengths))] if observer.feedback else (), start=1
+    ):
+        lines += matrix_lines("F" if len(set(observer.sampled.lengths)) == 1 else f"F_{number}", rounded(f), "≈")
+    if observer.feedback_poles:
+        lines += sentences([f"The loop has these frame poles too: {', '.join(map(_pole, observer.feedback_poles))}."])
+    return lines + sentences(observer.sampled.derivation.summary[1:])
+
+
+def _adaptive(observer: AdaptiveObserver) -> Lines:
+    tuning = observer.tuning
+    lines = [line for i, regressor in enumerate(observer.regressors, start=1) for line in formula(f"φ{i}", regressor)]
+    lines += [
+        *matrix_lines("a", sp.Matrix(observer.a)),
+        *matrix_lines("b", sp.Matrix(observer.b)),
+        *matrix_lines("f", rounded(observer.gain)),
+    ]
+    kind = f"two stages with {tuning.taps} taps" if tuning.taps else "Suzuki's one stage"
+    return lines + sentences([f"It has {kind}, and the forgetting factor {tuning.forgetting:g}."])
+
+
+def sampled_lines(model: SampledModel) -> Lines:
+    lines = [
+        f"{model.system.name}: {counted(len(model.A), 'group')} of readings in a frame",
+        *sentences(model.derivation.summary),
+    ]
+
+    def shown(name: str, matrix: sp.MatrixBase) -> Lines:
+        return _with_values(name, matrix, values_of(matrix, model.system)) if matrix.cols else []
+
+    for i, group in enumerate(timing(model.system).groups):
+        title = (
+            f"Step {i + 1}: from {number_text(model.starts[i])} for {number_text(model.lengths[i])}, "
+            f"reading {listed(group)} after {number_text(model.delays[i])}"
+        )
+        new = [
+            name for name in "ABcd" if not i or name in "cd" or getattr(model, name)[i] != getattr(model, name)[i - 1]
+        ]
+        lines += section(title, *(shown(name, getattr(model, name)[i]) for name in new))
+    return lines + section("Over a frame", shown("A", model.lifted_A), shown("G", model.lifted_C))
+
+
+def identification_lines(found: Identification) -> Lines:
+    order = found.a.size
+    names = [f"{stem}{i + 1}" for stem in "ab" for i in range(order)]
+    rows = [
+        [name, f"{value:.6g}", f"{error:.2g}"]
+        for name, value, error in zip(names, (*found.a, *found.b), found.errors, strict=True)
+    ]
+    how = {
+        "suzuki": "Suzuki's one stage",
+        "two-stage": "two stages",
+        "output error": "two stages, refined to the least output error",
+    }
+    remarks = [
+        f"The poles are {', '.join(map(_pole, np.roots([1, *-found.a])))}, "
+        f"at the sample time {number_text(found.system.sample_time)}.",
+        f"It was fitted by {how[found.method]}, "
+        f"with {counted(found.taps, 'tap')} and the filter ({', '.join(f'{x:.4g}' for x in found.filter)}).",
+        f"What the model leaves of the output has the deviation {found.noise:.3g}.",
+        *[f"The input {found.input_offset:.6g} goes with the output {found.output_offset:.6g}."]
+        * bool(found.input_offset or found.output_offset),
+        *found.notes,
+        *(f"Warning: {warning}" for warning in found.warnings),
+    ]
+    headline = f"A model of order {order} from {found.t.size} samples, with a fit of {100 * found.fit:.2f} %"
+    return [headline, *table([["", "estimate", "±"], *rows], labelled=True), *sentences(remarks)]
+
+
 def observer_lines(observer: Observer) -> Lines:
     size = counted(len(observer.dynamics.states), "state")
     lines = [
@@ -95,10 +174,17 @@ def observer_lines(observer: Observer) -> Lines:
 
 def run_lines(run: Run) -> Lines:
     lines = [run.message]
-    if run.estimate is not None and run.t.size > 2:
+    if run.is_measured and run.estimate is not None:
+        last = ", ".join(f"{x} = {value:.6g}" for x, value in zip(run.system.states, run.estimate[:, -1], strict=True))
+        lines.append(f"The last estimate is {last}.")
+    elif run.estimate is not None and run.t.size > 2:
         with np.errstate(all="ignore"):
             errors = np.abs(run.estimate - run.x)
         lines += _convergence(run, errors.max(axis=0)) if run.seed is None else _under_noise(run, errors)
+    if run.parameters:
+        lines.append(
+            f"The parameters end at {', '.join(f'{name} = {row[-1]:.6g}' for name, row in run.parameters.items())}."
+        )
     return sentences([*lines, *run.notes])
 
 

@@ -20,14 +20,14 @@ from symobs.model.system import System
 from symobs.numeric.ensemble import MonteCarlo
 from symobs.numeric.noise import deviations
 from symobs.numeric.robustness import Comparison
-from symobs.numeric.run import Run, require_run
+from symobs.numeric.run import Run, require_run, true_parameters
 from symobs.render.latex_math import name_latex
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 FORMATS = ("png", "pdf", "svg")
-_MOST_STATES = 24
+_MOST_STATES, _MOST_POINTS = 24, 20_000
 # matplotlib overflows on the limits of larger values.
 _LARGEST_DRAWN = 1e100
 
@@ -43,7 +43,8 @@ def plot(run: Run | MonteCarlo | Comparison, path: str | os.PathLike[str] | None
         figure = _transients(run)
     else:
         is_noisy = require_run(run).seed is not None and run.estimate is not None
-        figure = _noisy(run, run.estimate) if is_noisy else _smooth(run)
+        figure = _measured(run) if run.is_measured else _noisy(run, run.estimate) if is_noisy else _smooth(run)
+        _add_parameters(figure, run)
     if path is not None:
         write_files({as_path(path): picture(figure, as_path(path))})
     return figure
@@ -128,6 +129,58 @@ def _noisy(run: Run, estimate: Any) -> Figure:
         for axes, name in ((left, label), (right, f"error in {label}")):
             _finish(axes, name, is_lowest=place + 1 == len(labels))
     return figure
+
+
+def _measured(run: Run) -> Figure:
+    """The outputs as they were read, and each estimate with its band."""
+    outputs, states = run.system.outputs[: _MOST_STATES // 4], _labels(run.system, _MOST_STATES - _MOST_STATES // 4)
+    count, shown = len(outputs) + len(states), slice(None, None, 1 + run.t.size // _MOST_POINTS)
+    columns, t = _columns(count), run.t[shown]
+    figure, grid = _figure(
+        f"{run.system.name}: the log, and the estimate ({run.observer and run.observer.method})",
+        [1.0] * math.ceil(count / columns),
+        columns,
+    )
+    for place, label in enumerate([*(f"${name_latex(y.name)}$" for y in outputs), *states]):
+        axes, state = figure.add_subplot(grid[divmod(place, columns)]), place - len(outputs)
+        if state < 0:
+            axes.plot(t, _drawable(run.y[place, shown]), ".", color="gray", markersize=2)
+        elif run.estimate is not None:
+            estimate = _drawable(run.estimate[state, shown])
+            axes.plot(t, _drawable(run.x[state, shown]), color="black")
+            axes.plot(t, estimate, color="tab:red", linewidth=1)
+            if run.covariance is not None:
+                band = 3 * _drawable(deviations(run.covariance[:, :, shown])[state])
+                axes.set_ylim(axes.get_ylim())
+                axes.fill_between(t, estimate - band, estimate + band, color="tab:red", alpha=0.15, linewidth=0)
+        _finish(axes, label, is_lowest=place + columns >= count)
+    return figure
+
+
+def _add_parameters(figure: Figure, run: Run) -> None:
+    """One more row, with the estimates of the parameters and the values that a simulated plant has."""
+    if not run.parameters:
+        return
+    from matplotlib.gridspec import GridSpec
+
+    places = [axes.get_subplotspec() for axes in figure.axes]
+    old: Any = places[0] and places[0].get_gridspec()
+    grid = GridSpec(old.nrows + 1, old.ncols, figure, height_ratios=[*old.get_height_ratios(), 1.6])
+    for axes, place in zip(figure.axes, places, strict=True):
+        if place is not None:
+            axes.set_subplotspec(grid[place.rowspan.start, place.colspan.start : place.colspan.stop])
+    figure.set_figheight(figure.get_figheight() + 2.5)
+    axes, truth, shown = (
+        figure.add_subplot(grid[-1, :]),
+        true_parameters(run),
+        slice(None, None, 1 + run.t.size // _MOST_POINTS),
+    )
+    for name, values in run.parameters.items():
+        (line,) = axes.plot(run.t[shown], _drawable(values[shown]), label=f"${name_latex(name)}$", linewidth=1.2)
+        if name in truth:
+            axes.axhline(truth[name], color=line.get_color(), linestyle=":", linewidth=1)
+    axes.legend(ncols=min(len(run.parameters), 8))
+    _finish(axes, "parameters", is_lowest=True)
 
 
 def _fit_the_rest(axes: Any, sizes: Any) -> None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -35,11 +36,22 @@ def csv_text(run: Run | MonteCarlo) -> str:
         add("mean", run.mean)
         add("deviation", deviations(run.covariance))
     else:
-        columns.update(zip((*system.inputs, *system.outputs, *system.states), (*run.u, *run.y, *run.x), strict=True))
+        columns.update(zip((*system.inputs, *system.outputs), (*run.u, *run.y), strict=True))
+        columns.update(
+            (x, row)
+            for x, row in zip(system.states, run.x, strict=True)
+            if not (run.is_measured and np.isnan(row).all())
+        )
         if run.observer is not None and run.estimate is not None:
             columns.update(zip(run.observer.dynamics.outputs, run.estimate, strict=True))
+        columns.update({names.one(f"{name}_hat"): row for name, row in run.parameters.items()})
     expected = run.predicted if isinstance(run, MonteCarlo) else run.covariance
     if expected is not None:
         add("sigma", deviations(expected))
-    rows = (",".join(map(repr, row)) for row in np.vstack(list(columns.values())).T.tolist())
-    return "\n".join([",".join(name.name for name in columns), *rows, ""])
+    return table_text({name.name: column for name, column in columns.items()})
+
+
+def table_text(columns: Mapping[str, Array]) -> str:
+    cells = (list(map(repr, column.tolist())) for column in columns.values())
+    body = "\n".join(map(",".join, zip(*cells, strict=True)))
+    return f"{','.join(columns)}\n{body}\n"

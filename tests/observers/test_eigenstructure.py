@@ -292,3 +292,54 @@ def test_the_example_script(capsys, monkeypatch, tmp_path):
     runpy.run_path(str(ROOT / "examples" / "spindle.py"), run_name="__main__")
     row = next(line for line in capsys.readouterr().out.splitlines() if line.startswith("x2: steady, model"))
     assert list(map(float, row.split()[4:6])) == pytest.approx([0, 260.2], abs=0.05)
+
+
+def test_an_ill_conditioned_transient_is_right():
+    system = model("A = diag(-1, -2, -3, -4, -5, -6, -7, -8)|C = ones(1, 8)")
+    found = symobs.robustness(symobs.design(system, "eigenstructure", range(-28, -20)))
+    assert (found.peak[0], found.integral[0]) == pytest.approx((5.627e5, 4.15e4), rel=2e-3)
+    assert found.worst_peak < found.condition_number
+
+
+def test_other_values_reach_a_plant_that_was_sampled_in_numbers():
+    system = model("params a = 2|A = [0 1 0; 0 0 1; -a -4 -3]|B = [0; 0; 1]|C = [1 0 0; 0 1 0]|poles -4, -5, -6")
+    observer = symobs.design(system, "eigenstructure", discretise=0.1)
+    settled = symobs.simulate(observer.dynamics, times=[40], signals={"u1": 1, "y1": "1/3", "y2": 0}).y[:, 0]
+    for true in ({"a": 3}, system.with_values({"a": 3})):
+        assert symobs.robustness(observer, true_plant=true).steady_errors["model"].absolute == pytest.approx(
+            settled - [1 / 3, 0, 0]
+        )
+
+
+def test_a_true_plant_is_matched_by_name():
+    observer = symobs.design(model("inputs u|p' = -p + u|q' = -2q + u|output y1 = p, y2 = q"), "eigenstructure")
+    swapped = model("inputs u|q' = -2q + u|p' = -p + u|output y2 = q, y1 = p")
+    assert not symobs.robustness(observer, true_plant=swapped).steady_errors["model"].absolute.any()
+
+
+def test_a_drifting_state_that_drops_out_leaves_a_steady_error():
+    observer = symobs.design(model("params b = 2|A = [0 1; 0 -b]|B = [0; 1]|C = [1 0]|poles -4, -5"), "luenberger")
+    assert symobs.robustness(observer, true_plant={"b": 3}).steady_errors["model"].absolute == pytest.approx(
+        [1 / 60, 7 / 60]
+    )
+
+
+def test_a_pole_at_a_fixed_mode_needs_no_jordan_block():
+    observer = symobs.design(model("A = [0 0; 1 -2]|C = [1 0]|poles -2"), "eigenstructure")
+    assert (observer.gain_values.ravel(), observer.condition_number) == (
+        pytest.approx([2, 1]),
+        pytest.approx(1, abs=1e-3),
+    )
+
+
+def test_values_that_make_poles_meet():
+    system = model("params a = 1, b = 1|A = [0 1 0; 0 0 1; 0 0 0]|C = [1 0 0; 0 1 0]|poles -a, -b, -1")
+    assert symobs.design(system, vectors="[1 2 3; 4 1 6; 7 9 1]").condition_number == np.inf
+    assert len(symobs.gain_family(system).others) == 1
+
+
+def test_a_large_system_whose_vectors_floats_cannot_hold():
+    observer = symobs.design(
+        linear(sp.Matrix(np.eye(18, k=1, dtype=int)), sp.eye(18)[[0, 16], :]), "eigenstructure", range(-18, 0)
+    )
+    assert np.real(observer.achieved_poles) == pytest.approx(range(-18, 0), rel=1e-3)

@@ -12,7 +12,7 @@ from typing import Any
 import flint
 import sympy as sp
 
-from symobs.algebra.balls import Enclosure
+from symobs.algebra.balls import enclosed
 from symobs.algebra.domain import Domain, nonzero, restrictions
 from symobs.algebra.exponential import NoClosedForm, exponential
 from symobs.algebra.field import Field
@@ -151,13 +151,16 @@ def tidy_product(system: System, *matrices: Matrix) -> Matrix:
 
 
 def flow(model: LinearModel, spread: Matrix | None, durations: Sequence[sp.Expr], most_calls: float = math.inf) -> Flow:
-    """In closed form if one is found soon, for generic parameters or else for their values; otherwise in numbers."""
+    """In closed form if one is found soon, for generic parameters or else for their values; otherwise in numbers.
+
+    A negative `most_calls` asks for numbers.
+    """
     system, values = model.system, resolved_values(model.system)
     given = [model.A, model.C, *([] if spread is None else [spread])]
     domain = Domain((*system.assumptions, *(sp.Gt(d, 0, evaluate=False) for d in durations if d.free_symbols)))
     in_matrices = {symbol: value for symbol, value in values.items() if symbol in symbols_in(given)}
     obstacle = "the search for one did not end soon"
-    for fixed in [{}, in_matrices][: 1 + bool(in_matrices)]:
+    for fixed in [{}, in_matrices][: 0 if most_calls < 0 else 1 + bool(in_matrices)]:
         a, _, *rest = (matrix.applyfunc(lambda entry, at=fixed: substitute(entry, at)) for matrix in given)
         try:
             exact = attempt(_SECONDS_FOR_CLOSED_FORM, functools.partial(_closed, a, rest, durations, domain))
@@ -229,10 +232,10 @@ def _in_numbers(a: Matrix, c: Matrix, spreads: Sequence[Matrix], durations: Sequ
     moved = (change @ exact_a @ back).as_sympy()
 
     def blocks(duration: sp.Expr) -> list[Any]:
-        whole = _balls(_generators(moved, [])[0] * duration).exp().tolist()
+        whole = enclosed(_generators(moved, [])[0] * duration).exp().tolist()
         found = [flint.arb_mat([row[part] for row in whole[:size]]) for part in (slice(size), slice(size, None))]
         for generator in _generators(a, spreads)[1:]:
-            whole = _balls(generator * duration).exp().tolist()
+            whole = enclosed(generator * duration).exp().tolist()
             mixed, last = (flint.arb_mat([row[size:] for row in rows]) for rows in (whole[:size], whole[size:]))
             product = last.transpose() * mixed
             found.append((product + product.transpose()) / 2)
@@ -244,10 +247,6 @@ def _in_numbers(a: Matrix, c: Matrix, spreads: Sequence[Matrix], durations: Sequ
         for which in (0, 1)
     )
     return transitions, integrals, tuple(parts[2] for parts in rounded if spreads)
-
-
-def _balls(matrix: Matrix) -> Any:
-    return flint.arb_mat(*matrix.shape, list(map(Enclosure({}).value, matrix.flat())))
 
 
 def _rounded(work: Any, duration: sp.Expr) -> list[Matrix]:

@@ -12,7 +12,7 @@ import sympy as sp
 from numpy.typing import NDArray
 
 from symobs.algebra import polynomials
-from symobs.algebra.balls import Enclosure
+from symobs.algebra.balls import enclosed
 from symobs.algebra.domain import Domain, matrix_at
 from symobs.algebra.matrices import ExactMatrix, in_one_field
 from symobs.analysis.linear.modes import root_values
@@ -23,7 +23,7 @@ Complex = NDArray[np.complex128]
 
 # Beyond these, doubles no longer tell the eigenvectors apart, or a double pole from two near ones.
 _TRUSTED_CONDITION, _TRUSTED_GAP = 1e5, 1e-5
-_TRUSTED_SHIFT = 1e-7
+RESOLVED_CONDITION, _TRUSTED_SHIFT = 1e11, 1e-7
 _BITS, _LARGEST_BY_POLYNOMIAL = 600, 24
 
 
@@ -34,8 +34,18 @@ def kappa(vectors: Any) -> float:
 
 
 def condition_number(matrix: sp.MatrixBase) -> float:
+    """A large one is found in high precision, since doubles hold no vectors that near to each other."""
     vectors = left_eigenvectors(matrix)[1]
-    return math.inf if vectors is None else kappa(vectors)
+    found = math.inf if vectors is None else kappa(vectors)
+    if vectors is None or found < RESOLVED_CONDITION:
+        return found
+    with flint.ctx.workprec(_BITS):
+        _, rows, columns = (
+            flint.acb_mat(enclosed(matrix)).transpose().mid().eig(left=True, right=True, algorithm="approx")
+        )
+    inverse, left = (np.array([list(map(complex, row)) for row in part.tolist()]) for part in (rows, columns))
+    lengths = np.linalg.norm(left, axis=0)
+    return float(np.linalg.norm(left / lengths, 2) * np.linalg.norm(inverse * lengths[:, None], 2))
 
 
 def left_eigenvectors(matrix: sp.MatrixBase) -> tuple[Complex, Complex | None]:
@@ -60,7 +70,7 @@ def left_eigenvectors(matrix: sp.MatrixBase) -> tuple[Complex, Complex | None]:
         spaces = (np.linalg.svd(numbers.T - pole * np.eye(len(poles)))[2][-count:].conj().T for pole, count in groups)
         return poles, np.hstack(list(spaces))
     with flint.ctx.workprec(_BITS):
-        balls = flint.acb_mat(*matrix.shape, list(map(Enclosure({}).value, exact.as_sympy().flat())))
+        balls = flint.acb_mat(enclosed(exact.as_sympy()))
         values, right = balls.transpose().mid().eig(right=True, algorithm="approx")
     return np.array(list(map(complex, values))), np.array([list(map(complex, row)) for row in right.tolist()])
 
@@ -95,15 +105,17 @@ def rounded_poles(a: sp.MatrixBase, gain: Any, c: sp.MatrixBase) -> Complex:
     if kappa(vectors) * size * np.finfo(float).eps < _TRUSTED_SHIFT * np.abs(poles).min():
         return poles.astype(complex)
     with flint.ctx.workprec(_BITS + 30 * len(first)):
-        exact_a, exact_c = (flint.arb_mat(*m.shape, list(map(Enclosure({}).value, m.flat()))) for m in (a, c))
-        closed = flint.acb_mat(exact_a - flint.arb_mat(gain.tolist()) * exact_c).mid()
-        if len(first) > _LARGEST_BY_POLYNOMIAL:
-            with flint.ctx.workprec(128):
-                return np.array(list(map(complex, closed.eig(algorithm="approx"))))
-        coefficients = (
-            coefficient.real.mid().str(60 + 5 * len(first), radius=False) for coefficient in closed.charpoly().coeffs()
-        )
-        return np.array(root_values([sp.Rational(digits) for digits in coefficients][::-1]))
+        exact_a, exact_c = enclosed(a), enclosed(c)
+        return eigenvalues_of(exact_a - flint.arb_mat(gain.tolist()) * exact_c)
+
+
+def eigenvalues_of(balls: Any) -> Complex:
+    """Of the midpoints of a matrix of balls, in the working precision. Repeated ones are resolved too."""
+    if balls.nrows() > _LARGEST_BY_POLYNOMIAL:
+        with flint.ctx.workprec(128):
+            return np.array(list(map(complex, flint.acb_mat(balls).mid().eig(algorithm="approx"))))
+    digits = (c.mid().str(60 + 5 * balls.nrows(), radius=False) for c in balls.mid().charpoly().coeffs())
+    return np.array(root_values([sp.Rational(coefficient) for coefficient in digits][::-1]))
 
 
 def pole_shift(wanted: Sequence[complex], found: Any, is_discrete: bool) -> float:

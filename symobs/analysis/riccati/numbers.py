@@ -15,7 +15,7 @@ import numpy as np
 import scipy.linalg
 from numpy.typing import NDArray
 
-from symobs.algebra.balls import Enclosure
+from symobs.algebra.balls import enclosed
 from symobs.algebra.matrices import ExactMatrix, floats
 from symobs.analysis.riccati.equation import COVARIANCE, FILTER_COVARIANCE, FILTER_GAIN, GAIN, RiccatiEquation
 from symobs.errors import UndecidedError
@@ -142,7 +142,7 @@ def _numbers(results: dict[str, Array], poles: NDArray[np.complex128]) -> Number
 def _balls(matrix: ExactMatrix) -> Balls:
     if matrix.numbers is not None:
         return flint.arb_mat(matrix.numbers).mid()
-    return flint.arb_mat(matrix.height, matrix.width, list(map(Enclosure({}).value, matrix.as_sympy().flat()))).mid()
+    return enclosed(matrix.as_sympy()).mid()
 
 
 def _solve(matrix: Balls, right: Balls) -> Balls:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from symobs.analysis.derivation import Item, Notation, Step, Text, about, named, say
-from symobs.analysis.linear.robustness import observability_measures
+from symobs.analysis.linear.robustness import RESOLVED_CONDITION, kappa, observability_measures
 from symobs.observers.eigenstructure.subspaces import Subspace
 from symobs.observers.linear import is_legible
 
@@ -30,6 +30,8 @@ CHOICES = {
         r"The left vectors that go with them were projected"
     ),
     "given": "The vectors given were projected onto their subspaces by least squares",
+    "chains": "The eigenvectors are too near to each other for floats, "
+    "so the gain is the exact one of the method 'luenberger'",
     "forced": "One output leaves no choice of vectors, so the gain is the one that places the poles",
 }
 
@@ -48,7 +50,7 @@ def subspaces_step(subspaces: Sequence[Subspace], route: str) -> Step:
 
 def robustness_step(vectors: Any, c: Any, remark: Text) -> Step:
     items: list[Item] = [remark]
-    if vectors is not None and len(vectors) <= 12:
+    if vectors is not None and len(vectors) <= 12 and kappa(vectors) < RESOLVED_CONDITION:
         cosines, gross = observability_measures(c, vectors)
         items += [
             say(

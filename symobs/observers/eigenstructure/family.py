@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -16,8 +17,11 @@ from symobs.analysis.linear.model import Matrix
 from symobs.analysis.model_step import titled
 from symobs.errors import UndecidedError
 from symobs.limits import DEFAULT_TIME_LIMIT, Deadline, TimeLimit
+from symobs.model.functions import complex_parts
 from symobs.model.names import Names, counted
 from symobs.model.system import System, all_symbols
+from symobs.model.validation import is_false, resolved_values, symbols_in
+from symobs.model.writer import bindings_text
 from symobs.observers.eigenstructure.explanation import subspaces_step
 from symobs.observers.eigenstructure.jordan import Chain, all_structures
 from symobs.observers.eigenstructure.subspaces import Spaces, Subspace, require_route
@@ -60,7 +64,10 @@ def gain_family(
     *,
     time_limit: TimeLimit = DEFAULT_TIME_LIMIT,
 ) -> GainFamily:
-    """L = Ψ⁻ᵀ Hᵀ, with each ψ a free combination in its achievable subspace. The model's parameters are generic."""
+    """L = Ψ⁻ᵀ Hᵀ, with each ψ a free combination in its achievable subspace.
+
+    Parameters stay symbols, unless their values break a condition.
+    """
     require_route(route)
     request = Request.checked(system, "luenberger", poles, {})
     return Deadline.of(time_limit).run("finding all the gains", lambda: _families(request.system, route))
@@ -69,8 +76,20 @@ def gain_family(
 def _families(system: System, route: str) -> GainFamily:
     setting = Setting.of(system, False, None)
     setting.require_constant()
+    family, values = _for_setting(setting, route), resolved_values(system)
+    if not any(is_false(condition, values) for condition in family.conditions):
+        return family
+    used = symbols_in([setting.model.A, setting.model.C, system.poles])
+    return _for_setting(setting.at_values({p: value for p, value in values.items() if p in used}), route)
+
+
+def _for_setting(setting: Setting, route: str) -> GainFamily:
+    system = setting.plant
     pair = detectable(setting, *in_one_field(Domain.of(system), setting.model.A, setting.model.C))
-    poles, notes = chosen_poles(system, system.poles, [pair.split.rank], pair.modes)
+    poles, notes = chosen_poles(
+        system, [p.xreplace(dict(setting.fixed_values)) for p in system.poles], [pair.split.rank], pair.modes
+    )
+    notes += [f"This holds for {bindings_text(setting.fixed_values)} alone."] * bool(setting.fixed_values)
     if not poles:
         raise setting.refusal("The outputs see no state, so there is no pole to place.")
     spaces = Spaces(pair.a, pair.c, route)
@@ -128,7 +147,9 @@ def _family(
     parameters = tuple(symbol for symbol in free if formula.has(symbol))
     regular = field.open_conditions([nonzero(field.expression(square.determinant()))]) if parameters else ()
     regular = tuple(condition for condition in regular if condition.has(*parameters))
-    conditions = tuple(dict.fromkeys((*regular, *divisors(system, [formula]), *pair.conditions)))
+    gaps = (complex_parts(one - other) for one, other in itertools.combinations(dict.fromkeys(poles), 2))
+    apart = field.open_conditions(nonzero(x**2 + y**2) for x, y in gaps if (x**2 + y**2).free_symbols)
+    conditions = tuple(dict.fromkeys((*regular, *apart, *divisors(system, [formula]), *pair.conditions)))
     _check_one_member(pair, poles, gain, parameters, conditions)
 
     others = [condition for condition in conditions if not condition.has(*parameters)]

@@ -17,7 +17,14 @@ from symobs.algebra.matrices import ExactMatrix, decimals, in_one_field
 from symobs.analysis.derivation import Item, Step, Text, Verbatim, about, named, say, series
 from symobs.analysis.linear.model import Matrix
 from symobs.analysis.linear.modes import root_values
-from symobs.analysis.linear.robustness import in_order, kappa, left_eigenvectors, pole_shift, rounded_poles
+from symobs.analysis.linear.robustness import (
+    RESOLVED_CONDITION,
+    in_order,
+    kappa,
+    left_eigenvectors,
+    pole_shift,
+    rounded_poles,
+)
 from symobs.errors import InputError, UndecidedError
 from symobs.model.functions import substitute
 from symobs.model.names import listed
@@ -35,7 +42,7 @@ from symobs.observers.request import Options
 
 _LARGEST_EXACT, _LARGEST_SHOWN = 12, 6
 # A gain in floats must place the poles this well. Otherwise it is worked out exactly from its vectors.
-_WELL_PLACED = 1e-9
+_WELL_PLACED, _LOST = 1e-9, 1e-3
 
 
 @dataclass(frozen=True, repr=False)
@@ -54,7 +61,8 @@ class EigenstructureObserver(LinearObserver):
     def condition_number(self) -> float | None:
         if any(length > 1 for _, length in self.chains):
             return math.inf
-        return super().condition_number if self.eigenvectors is None else kappa(self.eigenvectors)
+        found = math.inf if self.eigenvectors is None else kappa(self.eigenvectors)
+        return found if found < RESOLVED_CONDITION else super().condition_number
 
 
 @dataclass(frozen=True)
@@ -64,6 +72,7 @@ class _Found:
     gain: ExactMatrix
     vectors: Any
     numbers: Any = None
+    is_fallback: bool = False
 
 
 def eigenstructure_observer(setting: Setting, options: Options) -> EigenstructureObserver:
@@ -75,11 +84,12 @@ def eigenstructure_observer(setting: Setting, options: Options) -> Eigenstructur
             raise InputError(f"The option '{name}' goes with the vectors '{owner}' alone.")
     model, values = setting.model, resolved_values(setting.plant)
     is_forced = model.C.rows == 1 and choice in ("optimal", "singular")
-    if choice in ("given", "measure") or is_forced:
-        return for_the_values(
-            setting, lambda special: _designed(special, choice, options), wish if choice == "given" else ()
-        )
     used = symbols_in([model.A, model.C, setting.plant.poles])
+    poles = setting.plant.poles
+    do_meet = len({pole.xreplace(values) for pole in poles}) < len(set(poles))
+    if (choice in ("given", "measure") or is_forced) and not do_meet:
+        return for_the_values(setting, lambda special: _designed(special, choice, options), [poles, wish])
+    used |= symbols_in(wish)
     return _designed(setting.at_values({p: value for p, value in values.items() if p in used}), choice, options)
 
 
@@ -105,6 +115,9 @@ def _designed(setting: Setting, choice: str, options: Options) -> Eigenstructure
         raise InputError(f"The vectors '{choice}' are found in numbers. Give a value to {listed(unvalued)}, {example}.")
     else:
         found = _searched(setting, pair, spaces, chains, placeable, choice, options)
+    if found.is_fallback:
+        choice = "chains"
+        notes.append(f"{CHOICES[choice]}.")
     if found.numbers is None:
         require_poles(
             pair.a - found.gain @ pair.c, [wanted_polynomial(spaces.field, placeable), pair.split.hidden_polynomial]
@@ -116,9 +129,11 @@ def _designed(setting: Setting, choice: str, options: Options) -> Eigenstructure
     if found.numbers is not None:
         notes.append("The gain is numeric, and the poles that it gives were checked.")
     unit = None if long else _unit_vectors(setting, pair, chains, found, placeable)
+    is_defective = bool(long) or (unit is None and not unvalued)
+    notes += ["The error matrix is defective: a fixed mode has a Jordan block."] * (is_defective and not long)
     remark = _remark(
         unit,
-        bool(long),
+        is_defective,
         found.numbers if found.numbers is not None else values_of(found.gain.as_sympy(), plant),
         plant.is_discrete,
     )
@@ -209,19 +224,21 @@ def _in_floats(spaces: Spaces, gain: Any, vectors: Any) -> _Found:
     return _Found(ExactMatrix.of_numbers(spaces.field, decimals(gain)), vectors, gain)
 
 
-def _hidden_blocks(pair: Detectable, poles: Sequence[sp.Expr]) -> list[search.Block] | None:
-    """The fixed modes have eigenvectors to choose too. None where they are defective, or meet a pole."""
-    hidden, polynomial, blocks = pair.split.hidden, pair.split.hidden_polynomial, list[search.Block]()
-    if len(polynomial) == 1:
-        return []
-    if len(polynomials.common_factor(hidden.field, polynomial, wanted_polynomial(hidden.field, poles))) > 1:
-        return None
-    free = iter(range(len(poles), hidden.height))
-    for factor, count in polynomials.factors(hidden.field, polynomial):
+def _with_fixed_modes(pair: Detectable, chains: Sequence[Chain]) -> list[search.Block] | None:
+    """The fixed modes have eigenvectors to choose too. None where they are defective, or meet a Jordan chain."""
+    hidden, blocks = pair.split.hidden, _blocks(chains)
+    free = iter(range(pair.split.rank, hidden.height))
+    for factor, count in polynomials.factors(hidden.field, pair.split.hidden_polynomial):
         if (pair.a.in_polynomial(factor) @ hidden).null_space().width < count * (len(factor) - 1):
             return None
-        for mode in [mode for mode in root_values(hidden.field.expressions(factor)) if mode.imag >= 0] * count:
-            blocks.append(search.Block(mode, [next(free) for _ in range(1 + bool(mode.imag))], bool(mode.imag), count))
+        for mode in (mode for mode in root_values(hidden.field.expressions(factor)) if mode.imag >= 0):
+            for place, block in enumerate(blocks):
+                if block.pole in (mode, mode.conjugate()):
+                    if len(block.columns) > 1 + block.is_complex:
+                        return None
+                    blocks[place] = replace(block, extra=count)
+            width = 1 + bool(mode.imag)
+            blocks += [search.Block(mode, [next(free) for _ in range(width)], width > 1, count) for _ in range(count)]
     return blocks
 
 
@@ -235,7 +252,7 @@ def _searched(
     options: Options,
 ) -> _Found:
     """Where the fixed modes have no eigenvectors of their own, the observable part alone is searched."""
-    size, hidden = pair.a.height, _hidden_blocks(pair, poles)
+    size, hidden = pair.a.height, _with_fixed_modes(pair, chains)
     onto = (
         None
         if hidden is not None
@@ -243,7 +260,7 @@ def _searched(
     )
     try:
         with np.errstate(all="ignore"):
-            freedom = _freedom(setting, spaces, [*_blocks(chains), *(hidden or ())], onto)
+            freedom = _freedom(setting, spaces, hidden or _blocks(chains), onto)
             x = (
                 search.by_singular_vectors(freedom)
                 if choice == "singular"
@@ -266,6 +283,17 @@ def _searched(
     shift = pole_shift(
         wanted, rounded_poles(setting.model.A, found.numbers, setting.model.C), setting.plant.is_discrete
     )
+    if size > _LARGEST_EXACT and shift > _LOST:
+        chained = placed(pair, poles)[0]
+        if (
+            pole_shift(
+                wanted,
+                rounded_poles(setting.model.A, _floats(setting, chained), setting.model.C),
+                setting.plant.is_discrete,
+            )
+            < shift
+        ):
+            return _Found(chained, None, is_fallback=True)
     if ("route" not in options and shift <= _WELL_PLACED) or size > _LARGEST_EXACT:
         return found
     short = np.vectorize(lambda value: float(f"{value:.9g}"))
@@ -303,8 +331,8 @@ def _remark(unit: Any, is_defective: bool, gain: Any, is_discrete: bool) -> Text
         )
     decay = r"\max |\lambda|^k" if is_discrete else r"\exp(t \max \operatorname{Re} \lambda)"
     return say(
-        r"With vectors of length 1, $\kappa_2(\Psi)$ is about ",
-        sp.Float(kappa(unit)),
+        rf"With vectors of length 1, $\kappa_2(\Psi)$ is {'about' if kappa(unit) < RESOLVED_CONDITION else 'above'} ",
+        sp.Float(min(kappa(unit), RESOLVED_CONDITION)),
         rf". The error obeys $\| e \| \le \kappa_2 \, {decay} \| e(0) \|$.",
         size,
     )
@@ -326,6 +354,6 @@ def _choice_step(choice: str, options: Options, found: _Found, hidden: Text | No
             numbers = vectors.as_floats() if isinstance(vectors, ExactMatrix) else vectors
             matrix = about(r"\Psi", (numbers / np.abs(numbers).max(axis=0).clip(1e-300)).round(5) + 0)
         items += [say(" In real form, the vectors are"), matrix]
-    if choice != "forced":
+    if choice not in ("forced", "chains"):
         items.append(say(r"The gain solves $\Psi^{\mathsf{T}} L = H^{\mathsf{T}}$, where $H$ has the columns $h_i$."))
     return Step("The choice of eigenvectors", tuple(items))

@@ -1,4 +1,4 @@
-"""The covariance recursions of the Kalman filter, compiled by numba. Matrices lie row by row in flat arrays.
+"""The covariance recursions of the Kalman filter. Matrices lie row by row in flat arrays.
 
 `parts` is what the right-hand side wrote: the innovation, A, C and the joint covariance of the noises. An output whose
 innovation is NaN did not report. The discrete filter keeps a factor S of P = S Sᵀ, so P cannot turn indefinite.
@@ -8,13 +8,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from symobs.numeric.functions import Array
-from symobs.numeric.native import native
+from symobs.numeric.kernels.shape import Array, copy
+from symobs.numeric.native.maths import isnan, sqrt
 
 _ROUNDING = 1e-15
 
 
-@native()
 def cholesky(matrix: Array, size: int, columns: int) -> bool:
     """Factor the first columns in place, below the diagonal. False if a pivot was negative; that column is zero."""
     is_sound = True
@@ -24,7 +23,7 @@ def cholesky(matrix: Array, size: int, columns: int) -> bool:
         for k in range(j):
             pivot -= matrix[j * size + k] ** 2
         is_sound = is_sound and not pivot < -slack
-        root = np.sqrt(pivot) if pivot > slack else 0.0
+        root = sqrt(pivot) if pivot > slack else 0.0
         matrix[j * size + j] = root
         for i in range(j + 1, size):
             total = matrix[i * size + j]
@@ -35,12 +34,11 @@ def cholesky(matrix: Array, size: int, columns: int) -> bool:
     return is_sound
 
 
-@native()
 def _whiten(parts: Array, n: int, m: int, columns: int) -> None:
     """Factor the joint noise, and scale the innovation and C so that the measurement noise is the identity."""
     c, joint, size = parts[m + n * n :], parts[m + n * n + m * n :], m + n
     for i in range(m):
-        if np.isnan(parts[i]):
+        if isnan(parts[i]):
             for j in range(size):
                 joint[i * size + j] = joint[j * size + i] = 0.0
             for j in range(n):
@@ -57,7 +55,6 @@ def _whiten(parts: Array, n: int, m: int, columns: int) -> None:
             c[i * n + j] /= joint[i * size + i]
 
 
-@native()
 def add_riccati(p: Array, parts: Array, n: int, m: int, rates: Array) -> None:
     """Add L e to the estimate's n rates, and write P' = A P + P Aᵀ + W − L R Lᵀ after them."""
     _whiten(parts, n, m, m)
@@ -76,7 +73,6 @@ def add_riccati(p: Array, parts: Array, n: int, m: int, rates: Array) -> None:
             rates[n + i * n + j] = rates[n + j * n + i] = total
 
 
-@native()
 def keep_positive(p: Array, n: int, work: Array) -> None:
     """Where the integrator's error has made P indefinite, raise its variances by just enough."""
     for i in range(n):
@@ -85,8 +81,7 @@ def keep_positive(p: Array, n: int, work: Array) -> None:
                 p[i * n + j] = p[j * n + i] = 0.0
     share = _ROUNDING
     while share < 1:
-        for i in range(n * n):
-            work[i] = p[i]
+        copy(n * n, p, work)
         if cholesky(work, n, n):
             return
         for i in range(n):
@@ -94,7 +89,6 @@ def keep_positive(p: Array, n: int, work: Array) -> None:
         share *= 4
 
 
-@native()
 def _triangularise(table: Array, rows: int, height: int, width: int) -> None:
     """Reflect the columns until the first rows are zero above the diagonal. That keeps table · tableᵀ."""
     for i in range(rows):
@@ -103,7 +97,7 @@ def _triangularise(table: Array, rows: int, height: int, width: int) -> None:
             length += table[i, j] ** 2
         if length == 0:
             continue
-        top = -np.sqrt(length) if table[i, i] > 0 else np.sqrt(length)
+        top = -sqrt(length) if table[i, i] > 0 else sqrt(length)
         scale = 1 / (length - top * table[i, i])
         table[i, i] -= top
         for k in range(i + 1, height):
@@ -114,10 +108,11 @@ def _triangularise(table: Array, rows: int, height: int, width: int) -> None:
                 table[k, j] -= total * scale * table[i, j]
         for j in range(i, width):
             table[i, j] = 0.0
-        table[i, i] = top
+        table[i, i] = abs(top)
+        for k in range(i + 1, height if top < 0 else 0):
+            table[k, i] = -table[k, i]
 
 
-@native()
 def correct(estimate: Array, s: Array, parts: Array, n: int, m: int, table: Array) -> None:
     """The measurement update: [I, C S; 0, S] is reflected into [E, 0; K, S⁺], and the estimate moves by K E⁻¹ e."""
     _whiten(parts, n, m, m)
@@ -142,7 +137,6 @@ def correct(estimate: Array, s: Array, parts: Array, n: int, m: int, table: Arra
             s[i * n + j] = table[m + i, m + j]
 
 
-@native()
 def predict(following: Array, s: Array, parts: Array, n: int, m: int, table: Array) -> None:
     """The time update, with `parts` taken at the corrected estimate. What the sensor shows of the noise is added."""
     _whiten(parts, n, m, m + n)
@@ -163,3 +157,22 @@ def predict(following: Array, s: Array, parts: Array, n: int, m: int, table: Arr
     for i in range(n):
         for j in range(n):
             s[i * n + j] = table[i, j]
+
+
+def correct_covariance(estimate: Array, p: Array, parts: Array, n: int, m: int) -> None:
+    """The measurement update of a filter that keeps P itself."""
+    s, table = np.zeros(n * n), np.zeros((m + n, m + n))
+    copy(n * n, p, s)
+    cholesky(s, n, n)
+    correct(estimate, s, parts, n, m, table)
+    square(s, n, p)
+
+
+def square(s: Array, n: int, p: Array) -> None:
+    """P = S Sᵀ."""
+    for i in range(n):
+        for j in range(i + 1):
+            total = 0.0
+            for k in range(n):
+                total += s[i * n + k] * s[j * n + k]
+            p[i * n + j] = p[j * n + i] = total

@@ -1,0 +1,1 @@
+"""Measured data, read as people and instruments save it."""

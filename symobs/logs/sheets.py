@@ -1,0 +1,121 @@
+"""A log's file as rows of text, in each of the ways that it might be meant."""
+
+from __future__ import annotations
+
+import csv
+import datetime
+import functools
+import io
+import re
+import warnings
+import zipfile
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO, Any
+
+from symobs.errors import InputError
+from symobs.model.source import encoding_of
+
+Row = tuple[int, list[str]]
+
+_DELIMITERS = (",", ";", "\t", "|", " ")
+# Digits are the same in all of these, so the one under which the header has the names is as good as the right one.
+_CODE_PAGES = ("cp1252", "cp949", "cp932", "gbk", "cp1251", "cp1253", "cp1250", "mac_roman", "cp437")
+_HEAD = 1 << 18
+_MOST_UNPACKED = 2_000_000_000
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """`rows()` gives each with its number in the file. A text file has a `delimiter`, and `open()` gives its text."""
+
+    title: str
+    rows: Callable[[], Iterator[Row]]
+    delimiter: str = ""
+    open: Callable[[], IO[str]] | None = None
+
+
+def sheets(path: Path) -> list[Sheet]:
+    try:
+        whole = None if path.is_file() else path.read_bytes()  # a pipe can be read once only
+
+        def binary() -> Any:
+            return path.open("rb") if whole is None else io.BytesIO(whole)
+
+        with binary() as file:
+            head = file.read(_HEAD)
+    except OSError as error:
+        raise InputError(f"{path}: cannot read the log: {error.strerror}. Check the path.") from None
+    if head.startswith(b"PK\x03\x04"):
+        return _workbook(path, binary)
+    if head.startswith((b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"%PDF", b"MATLAB", b"\x89")):
+        raise InputError(f"{path}: this is not a text table or an xlsx workbook. Save it as CSV or xlsx.")
+    encodings = [encoding_of(head).replace("utf-8", "utf-8-sig")]
+    if encodings == ["utf-8-sig"] and "\ufffd" in head.decode(errors="replace")[:-4]:
+        encodings = list(_CODE_PAGES)
+    found = []
+    for encoding in encodings:
+        opener = functools.partial(
+            lambda code: io.TextIOWrapper(binary(), code, errors="replace", newline=None), encoding
+        )
+        found += [Sheet("", functools.partial(_text_rows, path, opener, mark), mark, opener) for mark in _DELIMITERS]
+    return found
+
+
+def _text_rows(path: Path, opener: Callable[[], IO[str]], delimiter: str) -> Iterator[Row]:
+    with opener() as file:
+        lines = (line.replace("\0", "").replace("\x1a", "") for line in file)
+        if delimiter == " ":
+            # A date and a clock time stay together, and so do a name and its unit.
+            cell = re.compile(r'"([^"]*)"|(\S+(?: (?=\d\d?:\d\d|[AP]M\b|[\[(])\S+)*)')
+            yield from (
+                (number, [a or b for a, b in cell.findall(line.lstrip("#% "))])
+                for number, line in enumerate(lines, start=1)
+            )
+            return
+        reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=delimiter != "\t")
+        try:
+            yield from ((reader.line_num, cells) for cells in reader)
+        except csv.Error as error:
+            raise InputError(
+                f"{path}:{reader.line_num}: the row cannot be read: {error}. Is a quote left open?"
+            ) from None
+
+
+def _workbook(path: Path, binary: Callable[[], Any]) -> list[Sheet]:
+    import openpyxl
+
+    def opened(file: Any) -> Any:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # about styles and other features that hold no data
+            return openpyxl.load_workbook(file, read_only=True, data_only=True)
+
+    def rows(title: str) -> Iterator[Row]:
+        try:
+            with binary() as file:
+                sheet = opened(file)[title]
+                sheet.reset_dimensions()
+                for number, cells in enumerate(sheet.iter_rows(values_only=True), start=1):
+                    yield number, list(map(_text, cells))
+        except Exception as error:  # openpyxl has no common class for a damaged file
+            raise InputError(f"{path}: the workbook is damaged ({error}). Save it again, or as CSV.") from None
+
+    try:
+        with binary() as file:
+            if sum(member.file_size for member in zipfile.ZipFile(file).infolist()) > _MOST_UNPACKED:
+                raise ValueError("it unpacks to more than 2 GB")
+            titles = [sheet.title for sheet in opened(file).worksheets]
+    except Exception as error:
+        raise InputError(
+            f"{path}: this is no xlsx workbook that can be read ({error}). Save it as xlsx or CSV."
+        ) from None
+    return [Sheet(title, functools.partial(rows, title)) for title in titles]
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, datetime.timedelta):
+        minutes, rest = divmod(round(value.total_seconds() * 1e6), 60_000_000)
+        return f"{minutes // 60}:{minutes % 60:02}:{rest / 1e6:09.6f}"
+    # An exponent marks a number that is one already, whatever the text cells around it take a point for.
+    return "" if value is None else f"{value:.17e}" if isinstance(value, float) else str(value)

@@ -1,0 +1,119 @@
+"""The values of a kernel in LLVM, and the arithmetic on them. A value that is known when compiling stays Python's."""
+
+from __future__ import annotations
+
+import ast
+import operator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+
+FLOAT, INTEGER, TRUTH = ir.DoubleType(), ir.IntType(64), ir.IntType(1)
+
+OPERATORS: dict[type, tuple[Any, str, str]] = {
+    ast.Add: (operator.add, "add", "fadd"),
+    ast.Sub: (operator.sub, "sub", "fsub"),
+    ast.Mult: (operator.mul, "mul", "fmul"),
+    ast.Div: (operator.truediv, "", "fdiv"),
+    ast.FloorDiv: (operator.floordiv, "sdiv", ""),
+    ast.Mod: (operator.mod, "srem", ""),
+    ast.Pow: (operator.pow, "", ""),
+}
+COMPARISONS: dict[type, tuple[Any, str]] = {
+    ast.Lt: (operator.lt, "<"),
+    ast.LtE: (operator.le, "<="),
+    ast.Gt: (operator.gt, ">"),
+    ast.GtE: (operator.ge, ">="),
+    ast.Eq: (operator.eq, "=="),
+    ast.NotEq: (operator.ne, "!="),
+}
+
+
+@dataclass(frozen=True)
+class Buffer:
+    """An array, row by row. Each length in `shape` is a value."""
+
+    pointer: Any
+    shape: tuple[Any, ...]
+
+
+def is_known(value: Any) -> bool:
+    return not isinstance(value, ir.Value | Buffer)
+
+
+def type_of(value: Any) -> Any:
+    if isinstance(value, ir.Value):
+        return value.type
+    return TRUTH if isinstance(value, bool | np.bool_) else INTEGER if isinstance(value, int | np.integer) else FLOAT
+
+
+def common_type(*values: Any) -> Any:
+    types = [type_of(value) for value in values]
+    return FLOAT if FLOAT in types else INTEGER if INTEGER in types else TRUTH
+
+
+class Builder(ir.IRBuilder):
+    def converted(self, value: Any, kind: Any) -> Any:
+        if is_known(value):
+            return ir.Constant(kind, float(value) if kind == FLOAT else int(value) if kind == INTEGER else bool(value))
+        if value.type == kind:
+            return value
+        if kind == TRUTH:
+            return self.compared(ast.NotEq, value, 0)
+        if value.type == TRUTH:
+            return self.uitofp(value, kind) if kind == FLOAT else self.zext(value, kind)
+        return self.sitofp(value, kind) if kind == FLOAT else self.fptosi(value, kind)
+
+    def combined(self, kind: type, left: Any, right: Any) -> Any:
+        """`//` and `%` are for whole numbers that are not negative, and `**` is for squares."""
+        function, on_integers, on_floats = OPERATORS[kind]
+        if is_known(left) and is_known(right):
+            return function(left, right)
+        if kind is ast.Pow and is_known(right) and right == 2:
+            return self.combined(ast.Mult, left, left)
+        if common_type(left, right) == FLOAT or kind is ast.Div:
+            return getattr(self, on_floats)(self.converted(left, FLOAT), self.converted(right, FLOAT))
+        return getattr(self, on_integers)(
+            self.converted(left, INTEGER),
+            self.converted(right, INTEGER),
+            flags=["nsw"] * (on_integers[0] != "s" or on_integers == "sub"),
+        )
+
+    def compared(self, kind: type, left: Any, right: Any) -> Any:
+        function, symbol = COMPARISONS[kind]
+        if is_known(left) and is_known(right):
+            return bool(function(left, right))
+        if common_type(left, right) != FLOAT:
+            return self.icmp_signed(symbol, self.converted(left, INTEGER), self.converted(right, INTEGER))
+        compare = self.fcmp_unordered if kind is ast.NotEq else self.fcmp_ordered
+        return compare(symbol, self.converted(left, FLOAT), self.converted(right, FLOAT))
+
+    def chosen(self, condition: Any, first: Any, second: Any) -> Any:
+        if is_known(condition):
+            return first if condition else second
+        kind = common_type(first, second)
+        return self.select(condition, self.converted(first, kind), self.converted(second, kind))
+
+    def from_library(self, name: str, result: Any, *arguments: Any) -> Any:
+        function = self.module.globals.get(name) or ir.Function(
+            self.module, ir.FunctionType(result, [a.type for a in arguments]), name
+        )
+        if result == FLOAT:  # errno is not read, so equal calls may be merged
+            function.attributes.add("readnone")
+            function.attributes.add("nounwind")
+        return self.call(function, arguments)
+
+    def shifted(self, buffer: Buffer, index: Any) -> Any:
+        """The pointer to an entry, or to a row."""
+        offset = self.combined(ast.Mult, index, buffer.shape[1]) if buffer.shape[1:] else index
+        return self.gep(buffer.pointer, [self.converted(offset, INTEGER)], inbounds=True)
+
+    def stored_constant(self, array: Any) -> Buffer:
+        name, kind = f"table{id(array)}", FLOAT if array.dtype == float else INTEGER
+        if name not in self.module.globals:
+            stored = ir.GlobalVariable(self.module, ir.ArrayType(kind, array.size), name)
+            stored.initializer = ir.Constant(stored.value_type, array.ravel().tolist())
+            stored.linkage, stored.global_constant = "private", True
+        return Buffer(self.bitcast(self.module.globals[name], kind.as_pointer()), array.shape)
