@@ -66,7 +66,7 @@ if TYPE_CHECKING:
     from symobs.observers.eigenstructure.subspaces import Subspace as Subspace
     from symobs.observers.eigenstructure.subspaces import eigenvector_subspace as eigenvector_subspace
     from symobs.observers.observer import Observer as Observer
-    from symobs.render.code import codegen as codegen
+    from symobs.render.code.generation import codegen as codegen
     from symobs.render.latex import derive as derive
     from symobs.render.plot import plot as plot
     from symobs.render.report import Report as Report
@@ -106,7 +106,7 @@ _EXPORTS = {
     "numeric.simulation": "simulate",
     "numeric.ensemble": "MonteCarlo monte_carlo",
     "render.latex": "derive",
-    "render.code": "codegen",
+    "render.code.generation": "codegen",
     "render.plot": "plot",
     "render.table": "write_csv",
     "render.report": "Report report",

@@ -26,7 +26,7 @@ from symobs.numeric.simulation import time_grid
 from symobs.observers.observer import Observer
 from symobs.observers.request import Options
 from symobs.render import observer_records, observer_text, records, terminal
-from symobs.render.code import require_language
+from symobs.render.code.generation import require_language
 from symobs.render.lines import Lines, section, sentences, wrapped
 from symobs.render.plot import picture, picture_format
 from symobs.render.report import FILES, horizon, seconds_to_write

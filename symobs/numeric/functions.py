@@ -16,7 +16,7 @@ from symobs.algebra.domain import Point, value_at
 from symobs.numeric.kernels.shape import Array as Array
 from symobs.numeric.kernels.shape import Function
 from symobs.numeric.native import maths
-from symobs.numeric.printer import as_float, python_source
+from symobs.numeric.printer import as_float, kernel_source
 
 # The row and the variable of each linear term.
 Table = tuple[tuple[int, int], ...]
@@ -124,14 +124,14 @@ class NumericFunction:
 def _source(expressions: tuple[tuple[int, sp.Expr], ...], has_table: bool, rows: int, states: int, count: int) -> str:
     """It holds the safe names and numbers alone, and nothing that a user wrote."""
     shared, reduced = sp.cse([expression for _, expression in expressions], sp.numbered_symbols("x"), order="none")
-    lines = [f"{name} = {python_source(value, is_for_kernels=True)}" for name, value in shared]
+    lines = [f"{name} = {kernel_source(value)}" for name, value in shared]
     if len(expressions) < rows:
         lines += [f"for row in range({rows}):", "    out[row] = 0.0"]
     for (row, _), value in zip(expressions, reduced, strict=True):
         terms = sp.Add.make_args(value)
         for start in range(0, len(terms), _MOST_TERMS_IN_A_LINE):
             part = sp.Add(*terms[start : start + _MOST_TERMS_IN_A_LINE], evaluate=False)
-            lines.append(f"out[{row}] {'+=' if start else '='} {python_source(part, is_for_kernels=True)}")
+            lines.append(f"out[{row}] {'+=' if start else '='} {kernel_source(part)}")
     if has_table:
         lines += ["for term in range(len(TERMS)):", "    column = TERMS[term, 1]"]
         lines += [

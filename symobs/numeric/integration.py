@@ -112,6 +112,20 @@ def integrate(problem: Problem, times: Array, deadline: Deadline, schedule: Sche
     return Trajectory(t, states, *_cause_of_collapse(problem, end, state, schedule.rows[int(position[INTERVAL])]))
 
 
+def follow(problem: Problem, step: float, deadline: Deadline, schedule: Schedule) -> Trajectory:
+    """By the classical Runge–Kutta method, with equal steps of at most `step` between the schedule's times."""
+    from symobs.numeric.kernels import fixed
+
+    times, position = schedule.times, np.zeros(7)
+    counts, samples = np.ceil(np.diff(times) / step - 1e-9).clip(1), np.empty((times.size, problem.start.size))
+    given = problem.rhs.parameters.copy(), problem.start.copy(), position, times, schedule.rows, counts, samples
+    status = _in_bursts(program(fixed.follow, problem.rhs.kernel, problem.shape), given, position, times[-1], deadline)
+    if status == FINISHED:
+        return Trajectory(times, samples.T, "completed")
+    reached = np.append(np.arange(int(position[INTERVAL])), max(0, int(position[INTERVAL]) - 1))
+    return Trajectory(times[reached], samples[reached].T, "time-limit" if status == PAUSED else "blow-up")
+
+
 def iterate(problem: Problem, kept: Integers, deadline: Deadline, schedule: Schedule) -> Trajectory:
     """A discrete system at the steps numbered `kept`, the last of which is the schedule's last."""
     state, position, shape = problem.start.copy(), np.zeros(7), problem.shape

@@ -1,4 +1,4 @@
-"""Expressions as Python source on floats, for the compiler and for generated code alike."""
+"""Expressions as source on floats, for the compiler and for generated code alike."""
 
 from __future__ import annotations
 
@@ -23,17 +23,39 @@ def as_float(number: sp.Rational) -> float:
         raise InputError(f"The number {sp.Float(number, 3)} is too large for floats. Rescale it.") from None
 
 
-class _Printer(StrPrinter):
-    """Symbols print as their names, so the caller must first replace a user's symbols with safe ones."""
+class Printer(StrPrinter):
+    """Python with the modules `np` and `math`. Another language overrides the public methods.
 
-    def __init__(self, order: str | None, is_for_kernels: bool) -> None:
-        super().__init__({"order": order})
-        self._is_for_kernels = is_for_kernels
+    Symbols print as their names, so the caller must first replace a user's symbols with safe ones. Odd roots of
+    negative numbers are real.
+    """
+
+    def source(self, expression: sp.Expr) -> str:
+        self._settings["order"] = "none" if sp.count_ops(expression) >= 200 else None
+        return self.doprint(expression)
+
+    def literal(self, number: float) -> str:
+        return repr(number)
+
+    def call(self, name: str, *arguments: str) -> str:
+        function = "math.erf" if name == "erf" else f"np.{_NUMPY_NAMES.get(name, name)}"
+        return f"{function}({', '.join(arguments)})"
+
+    def whole_power(self, factor: str, exponent: int) -> str:
+        return f"{factor}**{exponent}"
+
+    def multiplied_out(self, factor: str, exponent: int) -> str:
+        is_short = exponent < 9 and len(factor) < 200
+        return (
+            f"({'*'.join([factor] * exponent)})"
+            if is_short
+            else self.call("power", factor, self.literal(exponent + 0.0))
+        )
 
     def _print_Rational(self, number: sp.Rational) -> str:
         if max(abs(number.p), number.q) < _LARGEST_EXACT_INTEGER:
-            return f"{number.p}.0" if number.q == 1 else f"{number.p}.0/{number.q}.0"
-        return repr(as_float(number))
+            return "/".join(self.literal(float(part)) for part in (number.p, number.q)[: 1 + (number.q > 1)])
+        return self.literal(as_float(number))
 
     _print_Integer = _print_Zero = _print_Rational
 
@@ -46,36 +68,34 @@ class _Printer(StrPrinter):
     def _print_Pow(self, power: sp.Pow, rational: bool = False) -> str:
         base, exponent = power.args
         if exponent.is_Integer and exponent > 0:
-            factor = self.parenthesize(base, PRECEDENCE["Pow"], strict=False)
-            if exponent == 2 or not self._is_for_kernels:
-                return f"{factor}**{exponent}"
-            return f"({'*'.join([factor] * int(exponent))})" if exponent < 9 else f"np.power({factor}, {exponent}.0)"
+            return self.whole_power(self.parenthesize(base, PRECEDENCE["Pow"], strict=False), int(exponent))
         if exponent.is_Rational and exponent < 0:
-            return f"(1.0/{self.parenthesize(base**-exponent, PRECEDENCE['Mul'], strict=False)})"
+            return f"({self.literal(1.0)}/{self.parenthesize(base**-exponent, PRECEDENCE['Mul'], strict=False)})"
         if exponent is sp.S.Half:
-            return f"np.sqrt({self._print(base)})"
+            return self.call("sqrt", self._print(base))
         if exponent.is_Rational and exponent.q % 2 == 1:
-            size = f"np.power(np.abs({self._print(base)}), {self._print(exponent)})"
-            return f"(np.sign({self._print(base)})*{size})" if exponent.p % 2 else size
-        return f"np.power({self._print(base)}, {self._print(exponent)})"
+            size = self.call("power", self.call("abs", self._print(base)), self._print(exponent))
+            return f"({self.call('sign', self._print(base))}*{size})" if exponent.p % 2 else size
+        return self.call("power", self._print(base), self._print(exponent))
 
     def _print_Function(self, call: sp.Expr) -> str:
         name, arguments = KEPT[type(call)], [self._print(argument) for argument in call.args]
-        function = "math.erf" if name == "erf" else f"np.{_NUMPY_NAMES.get(name, name)}"
         if len(arguments) == 1:
-            return f"{function}({arguments[0]})"
-        return functools.reduce(lambda left, right: f"{function}({left}, {right})", arguments)
+            return self.call(name, *arguments)
+        return functools.reduce(functools.partial(self.call, name), arguments)
 
     _print_LatticeOp = _print_Function
 
-    def _print_Exp1(self, _: sp.Expr) -> str:
-        return "np.e"
+    def _print_Exp1(self, constant: sp.Expr) -> str:
+        return self.literal(float(constant))
 
-    def _print_Pi(self, _: sp.Expr) -> str:
-        return "np.pi"
+    _print_Pi = _print_Exp1
 
 
-def python_source(expression: sp.Expr, is_for_kernels: bool = False) -> str:
-    """It uses the modules `np` and `math`. Odd roots of negative numbers are real."""
-    order = "none" if is_for_kernels or sp.count_ops(expression) >= 200 else None
-    return _Printer(order, is_for_kernels).doprint(expression)
+class _KernelPrinter(Printer):
+    def whole_power(self, factor: str, exponent: int) -> str:
+        return f"{factor}**2" if exponent == 2 else self.multiplied_out(factor, exponent)
+
+
+def kernel_source(expression: sp.Expr) -> str:
+    return _KernelPrinter({"order": "none"}).doprint(expression)

@@ -83,6 +83,18 @@ def initial_estimate(observer: Observer, setting: Point, truth: Point | None) ->
     return _first(itertools.chain([zero], others), is_fit) or zero
 
 
+def default_estimate(observer: Observer) -> Point | None:
+    """The one that a simulation starts from, or None if it depends on a parameter without a value."""
+    plant = observer.plant
+    setting = known_values(plant) | {plant.time: sp.S.Zero}
+    try:
+        truth = initial_state(plant, observer, setting)
+    except InputError:
+        truth = None
+    guess = initial_estimate(observer, setting, truth)
+    return guess if all(value.is_number for value in guess.values()) else None
+
+
 def _conditions(system: System, observer: Observer | None) -> list[sp.Rel]:
     return [
         *system.assumptions,

@@ -25,7 +25,7 @@ from symobs.observers.observer import Observer
 from symobs.observers.poles import pole_values
 from symobs.observers.request import Options, Request
 from symobs.observers.serial.observer import SerialObserver
-from symobs.render.code import codegen
+from symobs.render.code.generation import codegen
 from symobs.render.latex import derive
 from symobs.render.plot import picture, plot
 from symobs.render.table import csv_text

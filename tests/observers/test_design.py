@@ -80,7 +80,7 @@ def test_bad_requests(arguments, words):
         ("jo-4-1", {"method": "normal-form"}, "Condition 2 fails"),
         ("jo-4-1", {"orders": [0, 1]}, r"orders \(0, 1\)"),
         ("cubic-damping", {}, "Condition 3 fails"),
-        ("choe-2", {}, "sampled"),
+        ("choe-2", {"method": "extension"}, "sampled"),
         ("choi-nam", {"method": "normal-form"}, "discrete"),
     ],
 )

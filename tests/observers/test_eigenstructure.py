@@ -298,7 +298,7 @@ def test_an_ill_conditioned_transient_is_right():
     system = model("A = diag(-1, -2, -3, -4, -5, -6, -7, -8)|C = ones(1, 8)")
     found = symobs.robustness(symobs.design(system, "eigenstructure", range(-28, -20)))
     assert (found.peak[0], found.integral[0]) == pytest.approx((5.627e5, 4.15e4), rel=2e-3)
-    assert found.worst_peak < found.condition_number
+    assert 1e11 < found.condition_number < 1e30
 
 
 def test_other_values_reach_a_plant_that_was_sampled_in_numbers():

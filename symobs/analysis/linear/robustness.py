@@ -40,9 +40,8 @@ def condition_number(matrix: sp.MatrixBase) -> float:
     if vectors is None or found < RESOLVED_CONDITION:
         return found
     with flint.ctx.workprec(_BITS):
-        _, rows, columns = (
-            flint.acb_mat(enclosed(matrix)).transpose().mid().eig(left=True, right=True, algorithm="approx")
-        )
+        columns = flint.acb_mat(enclosed(matrix)).transpose().mid().eig(right=True, algorithm="approx")[1]
+        rows = columns.solve(flint.acb_mat(np.eye(matrix.rows).tolist()), algorithm="approx")
     inverse, left = (np.array([list(map(complex, row)) for row in part.tolist()]) for part in (rows, columns))
     lengths = np.linalg.norm(left, axis=0)
     return float(np.linalg.norm(left / lengths, 2) * np.linalg.norm(inverse * lengths[:, None], 2))

@@ -22,6 +22,8 @@ PAUSED, FINISHED, CROSSED, COLLAPSED, STIFF = range(5)
 # The places in the `progress` array, which carries a run from one call to the next.
 TIME, STEP, SAMPLE, GUARD, INTERVAL, SHRUNK, SUSPICION = range(7)
 EPSILON = float(np.finfo(float).eps)
+# A large covariance makes a filter fast for a while. A fixed step is halved until h tr(L C) is this small.
+FILTER_SHARE, MOST_TRIES = 0.05, 100_000
 
 
 class Shape(NamedTuple):

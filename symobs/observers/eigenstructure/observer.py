@@ -317,7 +317,13 @@ def _unit_vectors(
         return None
     modes, own = left_eigenvectors(closed)
     order = in_order([complex(pole.xreplace(values)) for pole in poles], modes)
-    return None if own is None else own[:, order] / np.linalg.norm(own[:, order], axis=0)
+    if own is None:
+        return None
+    # Rounding splits a pole that meets a fixed mode, and picks any two vectors of their common space.
+    for places in {tuple(np.flatnonzero(np.isclose(modes, mode, rtol=1e-12, atol=0))) for mode in modes}:
+        if len(places) > 1 and kappa(own[:, places]) < 1e4:
+            own[:, places] = np.linalg.qr(own[:, places])[0]
+    return own[:, order] / np.linalg.norm(own[:, order], axis=0)
 
 
 def _remark(unit: Any, is_defective: bool, gain: Any, is_discrete: bool) -> Text:
