@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -19,9 +20,11 @@ from symobs.numeric.course import Course, require_few
 from symobs.numeric.functions import Array, NumericFunction
 from symobs.numeric.integration import Schedule, Trajectory, integrate
 from symobs.numeric.loop import Loop
+from symobs.numeric.start import require_values
 from symobs.observers.serial.observer import SerialObserver
 
-_LATE = 0.1
+# As shares of the shortest step: how far a reading may be from its time, and what counts as on time.
+_LATE, _ROUNDING = 0.1, 1e-6
 
 
 class Steps:
@@ -62,8 +65,13 @@ class Steps:
         return np.append(u, 1.0) if self._observer.sampled.has_offset else u
 
     def update(self, y: Array, u: Array) -> None:
-        """`y` has all the outputs, of which this step's group is used. One that is NaN gives no correction."""
+        """`y` has all the outputs, of which this step's group is used.
+
+        One that is NaN gives no correction, and ends the start-up rule, whose maps count on every reading.
+        """
         i, u = self.count % len(self.groups), self.with_offset(u)
+        if np.isnan(y[self.groups[i]]).any():
+            self._residuals = None
         state = self.z if self._residuals is None else self._open_loop
         residual = np.nan_to_num(y[self.groups[i]] - self._c[i] @ state - self._d[i] @ u, posinf=np.inf, neginf=-np.inf)
         moved = self._a[i] @ state + self._b[i] @ u
@@ -126,18 +134,16 @@ def over_log(
     observer: SerialObserver, values: Point, log: Log, u: Array, y: Array, first: Array
 ) -> tuple[Array, list[str]]:
     """The estimate at each row: that of its step's start, carried forward by the model."""
+    sampling = timing(observer.plant)
+    require_values(observer.plant, [sampling.times, sampling.frame, observer.gain])
     plan = Steps(observer, values, first)
     shift, places = _alignment(plan, log, y)
     t = log.t - shift
-    owners = plan.step_at(
-        t + _LATE * plan.shortest * (np.abs(plan.start(plan.step_at(t) + 1) - t) < 1e-6 * plan.shortest)
-    )
+    owners = _owners(plan, log.t, shift)
     numbers = np.arange(owners[0], owners[-1] + 1)
-    # The input is held over a step, so any of its rows has it.
-    held = np.searchsorted(owners, numbers).clip(max=t.size - 1)
-    held -= owners[held] > numbers
+    held = _input_rows(plan, t, numbers)
     steps, z, used = Steps(observer, values, first, int(numbers[0])), np.empty((numbers.size, first.size)), 0
-    for k, (rows, row) in enumerate(zip(places, held, strict=False)):
+    for k, (rows, row) in enumerate(zip(places, held, strict=True)):
         z[k] = steps.z
         steps.update(np.where(rows >= 0, y[np.arange(len(y)), rows], np.nan), u[:, row])
         used += int((rows[steps.groups[numbers[k] % len(steps.groups)]] >= 0).sum())
@@ -151,7 +157,7 @@ def over_log(
     starts, estimate = np.hstack([z, inputs])[owners - numbers[0]], np.empty((first.size, t.size))
     for since, rows in _grouped(np.round((t - plan.start(owners)) / plan.shortest, 10).clip(0)):
         estimate[:, rows] = scipy.linalg.expm(generator * since * plan.shortest)[: first.size] @ starts[rows].T
-    notes = [f"The frames are taken to begin at t = {shift:.9g}, where the log's readings fit them."] if shift else []
+    notes = [f"The frames are taken to begin at t = {shift:.13g}, where the log's readings fit them."] if shift else []
     if unused := int(np.isfinite(y).sum()) - used:
         notes.append(
             f"{counted(unused, 'cell')} of the outputs {'is' if unused == 1 else 'are'} not at a time when "
@@ -160,18 +166,44 @@ def over_log(
     return estimate, notes
 
 
+def _owners(plan: Steps, t: Array, shift: float) -> Any:
+    """The step of each row. A row at a step's start may have been rounded down, the more so for a large time stamp."""
+    return plan.step_at(t - shift + max(_ROUNDING * plan.shortest, 4 * np.spacing(np.abs(t).max())))
+
+
+def _input_rows(plan: Steps, t: Array, numbers: Any) -> Any:
+    """A row with each step's held input. One near the step's end may be the next step's, stamped a little early."""
+    starts, ends, slack = plan.start(numbers), plan.start(numbers + 1), _LATE * plan.shortest
+    rows = (np.searchsorted(t, (plan.reading(numbers) + ends) / 2) - 1).clip(0)
+    following = (rows + 1).clip(max=t.size - 1)
+    return np.where((t[rows] < starts - slack) & (t[following] < ends - slack), following, rows)
+
+
 def _grouped(values: Array) -> Iterator[tuple[float, Any]]:
     order = np.argsort(values, kind="stable")
     distinct, starts = np.unique(values[order], return_index=True)
     return zip(distinct, np.split(order, starts[1:]), strict=True)
 
 
+class _Fit(NamedTuple):
+    """With frames that begin at `shift`, the log has this share of the readings, on average `gap` off their times."""
+
+    shift: float
+    places: Any
+    share: float
+    gap: float
+
+
 def _alignment(plan: Steps, log: Log, y: Array) -> tuple[float, Any]:
     """When the frames begin; and for each step and output, the row of its reading or −1."""
     require_few((log.t[-1] - log.t[0]) / plan.shortest, f"with a reading every {plan.shortest:g}")
-    best: tuple[float, float, Any] = (-1.0, 0.0, None)
-    for shift in [0.0, *(log.t[0] - plan.reading(np.arange(len(plan.groups))))]:
-        numbers = np.arange(plan.step_at(log.t[0] - shift), plan.step_at(log.t[-1] - shift) + 2)
+    best = _Fit(0.0, None, -1.0, np.inf)
+    # The frames begin at zero; or else some group's first cell, or the first row, is one of its readings.
+    firsts = np.array([log.t[np.argmax(~np.isnan(y[group]).all(axis=0))] for group in plan.groups])
+    readings = plan.reading(np.arange(len(plan.groups)))
+    for shift in [0.0, *(firsts - readings), *(log.t[0] - readings)]:
+        first, last = _owners(plan, log.t[[0, -1]], shift)
+        numbers = np.arange(first, last + 1)
         moments, places = plan.reading(numbers) + shift, np.full((numbers.size, len(y)), -1)
         for output, values in enumerate(y):
             if (known := np.flatnonzero(~np.isnan(values))).size:
@@ -180,12 +212,17 @@ def _alignment(plan: Steps, log: Log, y: Array) -> tuple[float, Any]:
         is_due = np.array([[output in group for output in range(len(y))] for group in plan.groups])[
             numbers % len(plan.groups)
         ]
-        is_due &= (moments <= log.t[-1] + _LATE * plan.shortest)[:, None]
-        found = (places >= 0)[is_due]
-        best = max(best, (float(found.mean()) if found.size else 0.0, float(shift), places), key=lambda item: item[0])
-        if best[0] > 0.75:
+        is_due &= (np.abs(moments - moments.clip(log.t[0], log.t[-1])) <= _LATE * plan.shortest)[:, None]
+        gaps = np.abs(log.t[places] - moments[:, None])[is_due & (places >= 0)]
+        fit = _Fit(float(shift), places, gaps.size / max(1, is_due.sum()), gaps.mean() if gaps.size else np.inf)
+        # A candidate with as many readings may only fine-tune an earlier one, and by more than jitter would.
+        is_near = abs(math.remainder(fit.shift - best.shift, plan.frame)) <= _LATE * plan.shortest
+        is_finer = is_near and fit.share > best.share - 0.05 and fit.gap < best.gap / 4 - _ROUNDING * plan.shortest
+        if fit.share > best.share + 0.05 or is_finer:
+            best = fit
+        if best.share > 0.75 and best.gap <= _ROUNDING * plan.shortest:
             break
-    if best[0] < 0.25:
+    if best.share < 0.25:
         message = (
             "the log has few readings at the times of the model's 'sample' line, "
             f"the first of which is {plan.reading(0):g}."
@@ -193,6 +230,4 @@ def _alignment(plan: Steps, log: Log, y: Array) -> tuple[float, Any]:
         raise log.error(
             0, f"{message} Correct that line, or use the method 'kalman' with --time-varying, which takes any times."
         )
-    return best[1], best[2][
-        : plan.step_at(log.t[-1] - best[1] + 1e-6 * plan.shortest) - plan.step_at(log.t[0] - best[1]) + 1
-    ]
+    return best.shift, best.places

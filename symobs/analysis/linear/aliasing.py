@@ -23,7 +23,7 @@ from symobs.limits import attempt
 from symobs.model.functions import substitute
 
 _SECONDS_FOR_FORMULAS = 3.0
-_MOST_LISTED = 8
+_FEWEST_MULTIPLES = 8
 _ALIKE, _UNSEEN = 1e-12, 1e-8
 
 
@@ -39,7 +39,10 @@ class CriticalPeriod:
 
 
 class Aliasing:
-    """`readings` are each group's C, and `shares` their times as shares of the frame, where those are known."""
+    """`readings` are each group's C, and `shares` their times as shares of the frame, where those are known.
+
+    Modes look alike at the multiples of `periods`, of which the first `multiples` are examined.
+    """
 
     def __init__(
         self,
@@ -50,7 +53,9 @@ class Aliasing:
         values: Point,
     ) -> None:
         self._count, self._shares = len(readings), shares
+        self.multiples = max(_FEWEST_MULTIPLES, 2 * self._count)
         self._modes: list[complex] | None = None
+        self._bases: dict[complex, Any] = {}
         given = [
             matrix.applyfunc(lambda entry: substitute(entry, values)) for matrix in (a, sp.Matrix.vstack(*readings))
         ]
@@ -61,7 +66,9 @@ class Aliasing:
                 if parts.hidden.width
                 else np.eye(a.rows)
             )
-            self._a, self._c = onto.T @ matrix_at(a, values) @ onto, [matrix_at(c, values) @ onto for c in readings]
+            # Balanced, so that the states' units do not decide a rank.
+            self._a, scales = scipy.linalg.matrix_balance(onto.T @ matrix_at(a, values) @ onto, permute=False)
+            self._c = [matrix_at(c, values) @ onto @ scales for c in readings]
             field, whole = parts.hidden.field, in_one_field(Domain(), given[0])[0]
             polynomial = field.vector(whole.field.expressions(whole.characteristic()))
             modes = (
@@ -69,8 +76,9 @@ class Aliasing:
                 for factor, _ in polynomials.factors(field, polynomial)
                 for mode in root_values(field.expressions(factor))
             )
-            self._modes = list(modes)
-        self.gaps = self._gaps(a, domain, values)
+            self._modes = sorted(modes, key=lambda mode: -mode.real)
+        gaps = self._gaps(a, domain, values)
+        self.periods = gaps and [2 * (math.pi if gap.is_Float else sp.pi) / (self._count * gap) for gap in gaps]
 
     def _gaps(self, a: sp.MatrixBase, domain: Domain, values: Point) -> list[sp.Expr] | None:
         """The distinct differences in frequency of eigenvalues with one real part: formulas, or else numbers."""
@@ -92,37 +100,39 @@ class Aliasing:
         return [gaps[gap] for gap in sorted(gaps, reverse=True)]
 
     def critical(self, values: Point) -> tuple[CriticalPeriod, ...] | None:
-        """The shortest, in rising order where they have values."""
-        if self.gaps is None:
+        """In rising order where they have values. Each period has its multiples, lest a fast mode hide a slow one's."""
+        if self.periods is None:
             return None
-        multiples = range(1, 1 + (_MOST_LISTED if self._modes is not None else self._count))
-        periods = [
-            2 * k * (math.pi if gap.is_Float else sp.pi) / (self._count * gap) for k in multiples for gap in self.gaps
-        ]
         if self._modes is None:
-            return tuple(CriticalPeriod(period, None) for period in dict.fromkeys(periods))
-        distinct = {
-            float(f"{value_at(sp.Rational(p) if p.is_Float else p, values):.11g}"): p for p in reversed(periods)
-        }
-        exact = {key: value_at(sp.Rational(p) if p.is_Float else p, values) for key, p in distinct.items()}
-        return tuple(
-            CriticalPeriod(distinct[key], bool(self.lost_modes(exact[key] * self._count)))
-            for key in sorted(distinct)[:_MOST_LISTED]
-        )
+            return tuple(CriticalPeriod(period, None) for period in self.periods)
+        distinct: dict[float, CriticalPeriod] = {}
+        for period in self.periods:
+            value = float(period) if period.is_Float else value_at(period, values)
+            for k in range(1, 1 + self.multiples):
+                loses = bool(self.lost_modes(k * value * self._count))
+                distinct.setdefault(float(f"{k * value:.11g}"), CriticalPeriod(k * period, loses))
+        return tuple(distinct[key] for key in sorted(distinct))
 
     def lost_modes(self, frame: float, slack: float = _ALIKE) -> list[complex]:
-        """Modes of which some combination gives no reading, for a frame that is critical within the slack."""
-        for mode in self._modes or ():
-            turns = [((other - mode) * frame / (2j * math.pi), other) for other in self._modes or ()]
-            alike = [(round(k.real), other) for k, other in turns if abs(k - round(k.real)) <= slack * abs(k)]
+        """The slowest modes of which some combination gives no reading, if the frame is critical within the slack."""
+        if not self._modes or not all(map(math.isfinite, [frame, *self._shares])):
+            return []
+        modes = np.array(self._modes)
+        turns = (modes - modes[:, None]) * frame / (2j * math.pi)
+        whole = np.round(turns.real)
+        are_alike = np.abs(turns - whole) <= slack * np.abs(turns)
+        for row in np.flatnonzero(are_alike.sum(axis=1) > 1):
+            alike = [(int(whole[row, place]), self._modes[place]) for place in np.flatnonzero(are_alike[row])]
             bases = [(k, basis) for k, other in alike if (basis := self._eigenvectors(other)).size]
             if len(bases) > 1 and self._is_unseen(bases):
                 return [other for _, other in alike]
         return []
 
     def _eigenvectors(self, mode: complex) -> Any:
-        _, sizes, right = np.linalg.svd(self._a - mode * np.eye(len(self._a)))
-        return right[sizes <= 1e-11 * max(float(np.linalg.norm(self._a)), abs(mode))].conj().T
+        if mode not in self._bases:
+            _, sizes, right = np.linalg.svd(self._a - mode * np.eye(len(self._a)))
+            self._bases[mode] = right[sizes <= 1e-11 * max(float(np.linalg.norm(self._a)), abs(mode))].conj().T
+        return self._bases[mode]
 
     def _is_unseen(self, bases: Sequence[tuple[int, Any]]) -> bool:
         blocks = [

@@ -15,6 +15,7 @@ from symobs.analysis.derivation import Derivation, Item, Notation, Step, Text, a
 from symobs.analysis.linear.aliasing import Aliasing, CriticalPeriod
 from symobs.analysis.linear.discretisation import constant_model, flow, tidy_product
 from symobs.analysis.linear.model import LinearModel, Matrix, linear_parts, matrices_step
+from symobs.analysis.linear.modes import as_pole
 from symobs.analysis.model_step import model_step, titled
 from symobs.errors import InputError
 from symobs.limits import DEFAULT_TIME_LIMIT, Deadline, TimeLimit
@@ -23,7 +24,8 @@ from symobs.model.system import Sampling, System, require_system
 from symobs.model.validation import resolved_values
 from symobs.model.writer import is_short
 
-_LONGEST_SHOWN = 90
+_LONGEST_SHOWN, _LONGEST_REPEATED = 90, 12
+_MOST_PERIODS = 4
 
 
 @dataclass(frozen=True, repr=False)
@@ -126,7 +128,7 @@ def sampled(model: LinearModel) -> tuple[SampledModel, Aliasing]:
     shares = [value_at(sp.cancel(substitute((time - times[0]) / frame, values)), {}) for time in times]
     aliasing = Aliasing(model.A, rows, shares, Domain.of(system), values if all(map(math.isfinite, shares)) else {})
     critical = aliasing.critical(values) if all(map(math.isfinite, shares)) else None
-    summary = (found.statement, _periods(critical))
+    summary = (found.statement, _periods(aliasing, critical, len(set(lengths)) == 1 == len(set(delays))))
     steps = (
         _model_step(system, starts, lengths, delays, matrices, found.statement),
         _lifted_step(moves[frame], lifted, summary[1]),
@@ -152,30 +154,39 @@ def sampled(model: LinearModel) -> tuple[SampledModel, Aliasing]:
     return result, aliasing
 
 
-def _periods(critical: Sequence[CriticalPeriod] | None) -> Text:
-    if critical is None:
+def _periods(aliasing: Aliasing, critical: Sequence[CriticalPeriod] | None, is_even: bool) -> Text:
+    if critical is None or aliasing.periods is None:
         return say(
             "The periods that lose observability were not found, since the eigenvalues or the timing need values."
         )
     if not critical:
-        return say("No two eigenvalues have the same real part, so no sampling period loses observability.")
-    if critical[0].loses is None:
-        return say(
-            "Observability can be lost at multiples of ", series((item.period for item in critical), " or "), " alone."
-        )
-    losing, keeping = ([item.period for item in critical if item.loses == side] for side in (True, False))
-    return say(
-        "Of the shortest periods $T$ at which two modes look alike, ",
-        *([series(losing), " lose" if losing[1:] else " loses"] if losing else ["none loses"]),
-        " observability",
-        *([", and ", series(keeping), " keep it" if keeping[1:] else " keeps it"] if keeping else []),
-        ".",
+        return say("No two distinct eigenvalues have the same real part, so no sampling period loses observability.")
+    opening = say(
+        f"Two modes look alike where the {'' if is_even else 'mean '}spacing $T$ of the readings is a multiple of ",
+        _few(aliasing.periods, " or "),
+        ". ",
     )
+    if critical[0].loses is None:
+        return say(opening, "No other spacing can lose observability.")
+    examined = f"the first {aliasing.multiples} multiples{' of each' * (len(aliasing.periods) > 1)}"
+    losing = [item.period for item in critical if item.loses]
+    if len(losing) in (0, len(critical)):
+        return say(opening, f"Observability is {'lost' if losing else 'kept'} at all of {examined}.")
+    return say(opening, f"Among {examined}, observability is lost at ", _few(losing, " and "), ".")
 
 
-def displayed(latex: str, matrix: Matrix) -> list[Item]:
+def _few(periods: Sequence[sp.Expr], last: str) -> Text:
+    shown: list[str | sp.Basic | Text] = [
+        say("about ", as_pole(complex(period), 5)) if period.is_Float else period for period in periods
+    ]
+    if len(shown) > _MOST_PERIODS:
+        shown[_MOST_PERIODS - 1 :] = [f"{len(shown) - _MOST_PERIODS + 1} others"]
+    return series(shown, last)
+
+
+def displayed(latex: str, matrix: Matrix, longest: int = _LONGEST_SHOWN) -> list[Item]:
     """Its formulas where they fit or have symbols, and its values where it has them."""
-    is_exact = bool(matrix.free_symbols) or all(is_short(e, 12 if e.is_Number else _LONGEST_SHOWN) for e in matrix)
+    is_exact = bool(matrix.free_symbols) or all(is_short(e, 12 if e.is_Number else longest) for e in matrix)
     is_plain = bool(matrix.free_symbols) or (is_exact and all(entry.is_Rational for entry in matrix))
     return [*([named(latex, matrix)] if is_exact else []), *([] if is_plain else [about(latex, matrix_at(matrix, {}))])]
 
@@ -226,4 +237,6 @@ def _model_step(
 
 def _lifted_step(a: Matrix, c: Matrix, periods: Text) -> Step:
     opening = say(r"Over a whole frame the state moves by $\bar A$, and all its readings together are $G x$:")
-    return Step("The lifted pair", (opening, *displayed(r"\bar A", a), *displayed("G", c), periods))
+    # Long formulas would only repeat those of the steps.
+    lines = [*displayed(r"\bar A", a, _LONGEST_REPEATED), *displayed("G", c, _LONGEST_REPEATED)]
+    return Step("The lifted pair", (opening, *lines, periods))

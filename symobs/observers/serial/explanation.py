@@ -59,19 +59,20 @@ def observer_step(
 
 
 def loop_step(kind: str, feedback: Sequence[Any], poles: Sequence[complex]) -> Step:
-    distinct = feedback[:1] if all((f == feedback[0]).all() for f in feedback) else feedback
+    distinct = feedback[:1] if all((gain == feedback[0]).all() for gain in feedback) else feedback
+    f = "F" if len(distinct) == 1 else "F_i"
     cost = (
         "The continuous cost was turned into its exact sampled equivalent, cross term included."
         if kind == "continuous"
         else "The cost weighs the state and the input at each step."
     )
     items: list[Item] = [
-        say(f"{cost} The LQ problem gives $u = -F z$, with"),
-        *(about("F" if len(distinct) == 1 else f"F_{{{i}}}", f) for i, f in enumerate(distinct, start=1)),
+        say(f"{cost} The LQ problem gives $u = -{f} z$, with"),
+        *(about(f.replace("i", f"{{{i}}}"), gain) for i, gain in enumerate(distinct, start=1)),
         say("In the state $x$ and the error $e = z - x$ the loop is triangular:"),
-        named("x^+", Notation("(A_i - B_i F) x - B_i F e,")),
+        named("x^+", Notation(f"(A_i - B_i {f}) x - B_i {f} e,")),
         named("e^+", Notation("(A_i + h_i c_i) e.")),
-        say(r"So its frame poles are those of $\Phi$ and those of the product of the $A_i - B_i F$, which are "),
+        say(rf"So its frame poles are those of $\Phi$ and those of the product of the $A_i - B_i {f}$, which are "),
         say(poles_text(poles), ". That was checked on the loop's matrix in $x$ and $z$."),
     ]
     return Step("The closed loop", tuple(items))
@@ -88,7 +89,7 @@ def start_up_step(has_cost: bool) -> Step:
             "cost, with $P$ from the LQ problem," if has_cost else "length, with $P = I$,",
         ),
         named(r"\hat x(0)", Notation(r"P^{-1/2} (\beta P^{-1/2})^+ (\zeta - \gamma \eta),")),
-        say("and carries it forward with the known inputs. A first estimate other than zero is added to it."),
+        say("and carries it forward with the known inputs. Given a first estimate, this finds its least correction."),
     ]
     return Step("The start", tuple(items))
 

@@ -55,20 +55,51 @@ def frame_gains(a: Sequence[Array], c: Sequence[Array], poles: Sequence[sp.Expr]
 def _candidates(
     a: Sequence[Array], c: Sequence[Array], poles: Sequence[sp.Expr], gain_weight: float
 ) -> Iterator[tuple[list[Array], str, float]]:
-    generator, size = np.random.default_rng(0), len(a[0])
-    moved, rows = np.eye(size), list[Array]()
+    """In the model's units, and then in units in which the readings see each state about equally well."""
+    for route in (_by_lifted_pair, _by_first_group):
+        for units in (np.ones(len(a[0])), _even_units(*_lifted(a, c))):
+            scaled = [step * units / units[:, None] for step in a], [reading * units for reading in c]
+            for gains, name, growth in route(*scaled, poles, gain_weight):
+                yield [units[:, None] * gain for gain in gains], name, growth
+
+
+def _lifted(a: Sequence[Array], c: Sequence[Array]) -> tuple[Array, Array]:
+    moved, rows = np.eye(len(a[0])), list[Array]()
     for step, reading in zip(a, c, strict=True):
         moved, rows = step @ moved, [*rows, reading @ moved]
+    return moved, np.vstack(rows)
+
+
+def _even_units(a: Array, c: Array) -> Array:
+    """Powers of two, which change no digit."""
+    rows, seen = c / np.linalg.norm(c, axis=1, keepdims=True).clip(1e-300), np.zeros(len(a))
+    for _ in a:
+        rows, seen = rows @ a / max(1, np.abs(np.linalg.eigvals(a)).max()), np.maximum(seen, np.abs(rows).max(axis=0))
+    return np.exp2(-np.round(np.log2(seen.clip(1e-100))))
+
+
+def _by_lifted_pair(
+    a: Sequence[Array], c: Sequence[Array], poles: Sequence[sp.Expr], gain_weight: float
+) -> Iterator[tuple[list[Array], str, float]]:
     cuts = np.cumsum([len(reading) for reading in c])[:-1]
-    for lifted in _placements(moved, np.vstack(rows), poles, gain_weight, _OTHER_VECTORS):
-        gains, later, growth = list[Any](), np.eye(size), 1.0
+    for lifted in _placements(*_lifted(a, c), poles, gain_weight, _OTHER_VECTORS):
+        gains, later, growth = list[Any](), np.eye(len(a[0])), 1.0
         for k, step, reading in reversed(list(zip(np.split(lifted, cuts, axis=1), a, c, strict=True))):
+            if not (np.isfinite(later).all() and np.isfinite(k).all()):
+                break
             gains.insert(0, np.linalg.lstsq(later, k, rcond=1e-13)[0])
             growth = max(
                 growth, float(np.linalg.norm(later) * np.linalg.norm(gains[0]) / (np.linalg.norm(k) or math.inf))
             )
             later = later @ (step + gains[0] @ reading)
-        yield gains, "lifted", float(growth)
+        else:
+            yield gains, "lifted", growth
+
+
+def _by_first_group(
+    a: Sequence[Array], c: Sequence[Array], poles: Sequence[sp.Expr], _weight: float
+) -> Iterator[tuple[list[Array], str, float]]:
+    generator, size = np.random.default_rng(0), len(a[0])
     # Almost any later gains keep their steps regular, and leave the whole state observable through the first group.
     for _ in range(_OTHER_GAINS * (len(a) > 1)):
         others = [

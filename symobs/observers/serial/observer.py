@@ -5,7 +5,6 @@ from __future__ import annotations
 import dataclasses
 import functools
 import itertools
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -86,7 +85,9 @@ def serial_observer(setting: Setting, options: Options, method: str = "serial") 
     places = [place for group in group_places(system) for place in group]
     read = setting.model.C.extract(places, list(range(len(system.states))))
     pair = detectable(setting, *in_one_field(Domain.of(system), filled(setting.model.A, values), filled(read, values)))
-    notes = [*map(str, setting.remarks), *pair.notes, *_require_observable(setting, aliasing, value_at(frame, values))]
+    is_placed = not is_kalman and "gain" not in options
+    notes = [*map(str, setting.remarks), *pair.notes]
+    notes += _require_observable(setting, aliasing, value_at(frame, values), is_placed)
     notes += [
         f"No group reads {listed(unread)}."
         for unread in [[y for i, y in enumerate(system.outputs) if i not in places]]
@@ -94,7 +95,7 @@ def serial_observer(setting: Setting, options: Options, method: str = "serial") 
     ]
     per_frame = dataclasses.replace(system, sampling=None, sample_time=frame)
     poles: Sequence[sp.Expr] = ()
-    if not is_kalman and "gain" not in options:
+    if is_placed:
         poles, remarks = chosen_poles(per_frame, system.poles, [pair.split.rank], ())
         notes += remarks
     unvalued = sorted((used & set(system.parameters)) - values.keys(), key=str)
@@ -125,18 +126,18 @@ def serial_observer(setting: Setting, options: Options, method: str = "serial") 
         feedback, cost = optimal.feedback(setting, model, kind, values)
         loop_poles = _separated(model, gains, feedback, values)
         steps.append(explanation.loop_step(kind, feedback, loop_poles))
-        notes.append(f"The loop is closed by the {kind} cost: the input is -F z, plus its signal.")
+        notes.append(f"The loop is closed by the {kind} cost: the input is its signal minus F z.")
     if options.get("start_up", kind != "none"):
         maps = optimal.start_up([matrix_at(m, {}) for m in a], [matrix_at(m, {}) for m in c], cost)
         steps.append(explanation.start_up_step(cost is not None))
-        notes.append("In the first frame the estimate is the state of least cost that agrees with the readings.")
+        least = "length" if cost is None else "cost"
+        notes.append(f"In the first frame the estimate is the state of least {least} that agrees with the readings.")
     notes += [f"This observer holds for {bindings_text(values)} alone."] if values else []
 
-    shown = (
-        series(poles, ", ")
-        if route in ("lifted", "first group")
-        else say("about ", explanation.poles_text(achieved or ()))
-    )
+    shown = series(poles, ", ") if is_placed else say("about ", explanation.poles_text(achieved or ()))
+    if is_placed and pair.modes:
+        unseen = explanation.poles_text((achieved or ())[pair.split.rank :])
+        shown = say(*[shown, " and "] * bool(pair.split.rank), "about ", unseen)
     guarantee = say(r"Over each frame the error is multiplied by $\Phi$, which has the poles ", shown, ".")
     guarantee = say("No other gains give a smaller steady covariance. ", guarantee) if is_kalman else guarantee
     guarantee = say("For the linearised model: ", guarantee) if setting.is_linearised else guarantee
@@ -165,18 +166,19 @@ def serial_observer(setting: Setting, options: Options, method: str = "serial") 
     )
 
 
-def _require_observable(setting: Setting, aliasing: Aliasing, frame: float) -> list[str]:
-    if not math.isfinite(frame):
-        return []
+def _require_observable(setting: Setting, aliasing: Aliasing, frame: float, is_placed: bool) -> list[str]:
+    """Gains that place no poles can do without modes that decay."""
     if lost := aliasing.lost_modes(frame):
-        raise setting.refusal(
+        loss = say(
             *("This sampling loses observability: at the readings, the modes at ", explanation.poles_text(lost)),
-            " look alike, and a combination of them is never seen. Change the period.",
+            " look alike, and a combination of them is never seen.",
         )
+        if is_placed or lost[0].real >= -_NOTICEABLE / frame:
+            raise setting.refusal(loss, " Change the period.")
+        return [f"{loss} Its error decays at their own rate."]
     near = aliasing.lost_modes(frame, _NEAR)
-    return (
-        ["Warning: the period is within 0.1 % of one that loses observability, so the gains are large."] if near else []
-    )
+    effect = "the gains are large" if is_placed else "some mode is hardly seen"
+    return [f"Warning: the period is within 0.1 % of one that loses observability, so {effect}."] if near else []
 
 
 def _split(gain: Matrix, c: Sequence[Matrix]) -> list[Matrix]:
@@ -195,13 +197,12 @@ def _in_numbers(
     poles: Sequence[sp.Expr],
     weight: float,
 ) -> tuple[str, list[Matrix]]:
+    if not poles:
+        return "lifted", [sp.ImmutableMatrix.zeros(*reading.T.shape) for reading in c]
     hidden = matrix_at(pair.split.hidden.as_sympy(), {})
     onto = scipy.linalg.null_space(hidden.T) if hidden.size else np.eye(len(hidden))
-    found = (
-        frame_gains([onto.T @ matrix_at(m, {}) @ onto for m in a], [matrix_at(m, {}) @ onto for m in c], poles, weight)
-        if poles
-        else None
-    )
+    seen = [onto.T @ matrix_at(m, {}) @ onto for m in a], [matrix_at(m, {}) @ onto for m in c]
+    found = frame_gains(*seen, poles, weight)
     if found is None or found.miss > _NOTICEABLE:
         raise setting.refusal(
             "No gains were found that give these frame poles in floats: the readings see some mode too faintly. "

@@ -24,6 +24,8 @@ from symobs.model.validation import Fault, fault
 from symobs.observers.kalman import required_noise
 from symobs.observers.linear import Setting, filled
 
+_RANK = 1e-10
+
 
 def kalman_gains(setting: Setting, model: SampledModel, values: Point) -> tuple[list[Array], list[Array]]:
     """The h_i, and the covariance at the start of each step.
@@ -105,7 +107,7 @@ def feedback(setting: Setting, model: SampledModel, kind: str, values: Point) ->
         matrices, gains = periodic_solution(stages[::-1])
     except DesignError:
         why = (
-            "the inputs must reach each mode that does not decay, "
+            "the inputs, held over each step, must reach each mode that does not decay, "
             "and the cost must weigh each one that neither grows nor decays."
         )
         raise setting.refusal(say("No feedback minimises this cost and stabilises the plant: ", why)) from None
@@ -123,5 +125,10 @@ def start_up(a: Sequence[Array], c: Sequence[Array], weight: Array | None) -> li
     for step, reading in zip(a, c, strict=True):
         rows.append(reading @ moved)
         moved = step @ moved
-        maps.append(moved @ root @ np.linalg.pinv(np.vstack(rows) @ root, rcond=1e-10))
+        seen = np.vstack(rows) @ root
+        # Independent readings are all met whatever their weights, so their units must not make one look like zero.
+        lengths = np.linalg.norm(seen, axis=1).clip(1e-300)
+        if np.linalg.matrix_rank(seen / lengths[:, None], tol=_RANK) < len(seen):
+            lengths = np.ones(len(seen))
+        maps.append(moved @ root @ np.linalg.pinv(seen / lengths[:, None], rcond=_RANK) / lengths)
     return maps
