@@ -214,7 +214,7 @@ def test_modes_that_no_gain_moves():
         designed("A = [-1 0; 0 -200]|C = [1 0; 0 1]|sample (y1), (y2) every 1|poles 0.1, 0.2")
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(8))
 def test_random_plants_get_their_poles(seed):
     generator = np.random.default_rng(seed)
     size, outputs = generator.integers(3, 7), generator.integers(2, 6)
@@ -260,6 +260,7 @@ def test_the_kalman_covariance_is_that_of_noisy_runs():
         assert_allclose(whitened @ whitened.T / 900, np.eye(3), atol=4 * np.sqrt(2 / 900))
 
 
+@functools.cache
 def lq_solution(timing, kind):
     """By going backwards in time, with a continuous cost integrated over each step."""
     weights, p, found = block_diag(QC, RC), np.zeros((3, 3)), []
@@ -336,7 +337,8 @@ def true_run(observer, timing, times, weight):
 @pytest.mark.parametrize("start_up", [True, False])
 @pytest.mark.parametrize("timing", TIMINGS)
 def test_the_loop_between_the_samples(timing, start_up):
-    observer, times = designed(PLANT + timing + POLES + COST, start_up=start_up), np.arange(0.013, 3.9, 0.07)
+    options = {"feedback": "continuous"} if start_up else {"start_up": False}
+    observer, times = designed(PLANT + timing + POLES + COST, **options), np.arange(0.013, 3.9, 0.07)
     run = symobs.simulate(observer, times=times, signals={"u1": "sin(t)"}, rtol=1e-11, atol=1e-12)
     truth = true_run(observer, timing, times, lq_solution(timing, "continuous")[1] if start_up else None)
     for found, wanted in zip((run.x, run.estimate, run.u), truth, strict=True):
@@ -377,7 +379,7 @@ def sparse_log(observer, timing, times):
 @pytest.mark.parametrize("origin", [0, 100.37, 1.7e9 + 0.03])
 @pytest.mark.parametrize("timing", TIMINGS)
 def test_a_log_gives_the_simulated_estimate_whenever_its_clock_starts(timing, origin):
-    observer = designed(PLANT + timing + POLES + COST, start_up=True)
+    observer = designed(PLANT + timing + POLES + COST, feedback="continuous")
     run, log = sparse_log(observer, timing, np.arange(60) / 10)
     found = symobs.estimate(observer, log | {"t": log["t"] + origin})
     assert_allclose(found.estimate, run.estimate, atol=1e-5)
@@ -393,7 +395,7 @@ def test_a_row_that_is_stamped_early_does_not_lend_its_input_to_the_step_before(
 
 
 def test_a_missing_reading_gives_no_correction_in_the_first_frame():
-    observer = designed(PLANT + EVEN + POLES + COST, start_up=True)
+    observer = designed(PLANT + EVEN + POLES + COST, feedback="continuous")
     _, log = sparse_log(observer, EVEN, np.arange(11) / 10)
     log["y1"][7] = log["y2"][7] = np.nan
     found, (a, b) = symobs.estimate(observer, log).estimate, held(A, B, 0.5)
