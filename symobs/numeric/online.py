@@ -22,8 +22,8 @@ class OnlineIdentifier:
     """Estimates a, b and x of x[k+1] = A x + b u, y = x₁, where A has the first column a and ones above its diagonal.
 
     With `taps`, a first stage fits the impulse response and hands its output on, which removes the bias from noise.
-    With 0 it is Suzuki's observer. `filter` is the first column of a stable F; by default its poles are at 0.5.
-    `forgetting` below 1 follows a plant that changes. `estimate` is the first x̂.
+    With 0 it is Suzuki's observer. `filter` is the first column of a stable F; by default its poles are at 0.5,
+    or at 0 above order 8. `forgetting` below 1 follows a plant that changes. `estimate` is the first x̂.
     """
 
     def __init__(

@@ -65,9 +65,7 @@ def _is_between(value: Any, low: float, high: float) -> bool:
 
 
 def prbs(length: int, seed: int = 0) -> Array:
-    """A pseudo-random binary sequence of ±1: a maximal-length one of period 131,071, from a place that the
-    seed picks.
-    """
+    """A pseudo-random binary sequence of ±1, of the maximal length 131,071, from a place that the seed picks."""
     from scipy.signal import max_len_seq
 
     if not all(isinstance(number, numbers.Integral) and int(number) >= 0 for number in (length, seed)):

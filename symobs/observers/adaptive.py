@@ -34,6 +34,11 @@ _USUAL_TAPS, _MOST_CHOSEN_TAPS, _TAIL = 40, 300, 1e-4
 _T = r"^{\mathsf{T}}"
 
 
+def _usual_pole(order: int) -> float:
+    """n poles at 0.5 magnify rounding by 3ⁿ, so a high order has plain delays."""
+    return 0.5 if order <= 8 else 0.0
+
+
 @dataclass(frozen=True)
 class Tuning:
     """`filter` is f, the first column of F.
@@ -61,7 +66,8 @@ class Tuning:
         if not (isinstance(covariance, numbers.Real) and 0 < float(covariance) < math.inf):
             raise InputError(f"The first covariance is a positive number, not {covariance!r}.")
         try:
-            f = -np.poly([0.5] * int(order))[1:] if filter is None else np.array(filter, dtype=float).ravel()
+            usual = 0.0 - np.poly([_usual_pole(int(order))] * int(order))[1:]
+            f = usual if filter is None else np.array(filter, dtype=float).ravel()
         except (TypeError, ValueError):
             f = np.empty(0)
         if f.size != order or not np.isfinite(f).all():
@@ -95,13 +101,13 @@ def adaptive_observer(setting: Setting, options: Options) -> AdaptiveObserver:
     if given is None and len(poles := pole_values(plant.poles, plant)) == size:
         given = -np.poly(poles).real[1:]
     elif given is None:
-        notes.append("No filter was given, so its poles are all at 0.5.")
+        notes.append(f"No filter was given, so its poles are all at {_usual_pole(size):g}.")
     filter = matrix_at(given, resolved_values(plant)) if isinstance(given, sp.MatrixBase) else given
     taps, remarks = _taps(plant, a, b, options.get("taps"))
     tuning = Tuning.checked(size, filter, taps, options.get("forgetting", 1.0), options.get("covariance", 100.0))
-    notes += remarks + ["The states are those of the observable canonical form, T x, and not the model's."] * (
-        change is not None
-    )
+    notes += remarks
+    if change is not None:
+        notes.append("The states are those of the observable canonical form, T x, and not the model's.")
     if taps and "Q" in plant.noise:
         notes.append(
             "Under process noise the parameters converge, "
@@ -125,7 +131,9 @@ def adaptive_observer(setting: Setting, options: Options) -> AdaptiveObserver:
     regressors = tuple(variable ** (size - 1 - k) / below * signal for signal in (y, u) for k in range(size))
     guarantee = say(
         "For a stable plant and a persistently exciting input, the estimates of $a$, $b$ and $x$ converge",
-        f", under noise too, as far as {taps} taps cover the impulse response." if taps else " where $y$ has no noise.",
+        f", under measurement noise too, as far as {counted(taps, 'tap')} can cover the impulse response."
+        if taps
+        else " where there is no noise.",
     )
     steps = (*setting.steps, *_steps(a, b, change, sp.ImmutableMatrix(shift), regressors, tuning))
     return AdaptiveObserver(
@@ -203,9 +211,9 @@ def _taps(plant: System, a: Sequence[sp.Expr], b: Sequence[sp.Expr], given: Any)
         if given is None
         else (given, [])
     )
-    if isinstance(taps, int) and 0 < taps <= MOST_TAPS and tails[taps] > 0.05 * tails[0]:
+    if isinstance(taps, numbers.Integral) and 0 < int(taps) <= MOST_TAPS and tails[taps] > 0.05 * tails[0]:
         notes.append(
-            f"Warning: {taps} taps miss {100 * tails[taps] / tails[0]:.0f} % of the impulse response. Give more."
+            f"Warning: {100 * tails[taps] / tails[0]:.0f} % of the impulse response lies beyond the taps. Give more."
         )
     return taps, notes
 
@@ -229,17 +237,21 @@ def _steps(
         say("" if change is None else "for the state $T x$. ", "The observer knows their length alone."),
     ]
     filters: list[Item] = [
-        say("Take a stable $F$ of the same shape, with the first column $f$:"),
+        say("Take a stable $F$ of the same shape. From here on, $f$ is its first column:"),
         named("F", shift),
         say("Then $x[k+1] = F x + (a - f) y + b u$, which is linear in $p = (a - f, b)$. With $S[0] = 0$,"),
         named("S[k+1]", Notation(r"F S + (y I,\ u I),")),
         named("x", Notation("S p + F^k x[0].")),
-        say(rf"The first row of that is $y = \varphi{_T} p + (F^k x[0])_1$. Its regressors are filtered signals:"),
+        say(
+            rf"The first row of that is $y = \varphi{_T} p + (F^k x[0])_1$. ",
+            "Its regressors are $y$ and $u$ through these transfer functions:",
+        ),
         *(Equation(Notation(rf"\varphi_{{{i}}}"), regressor) for i, regressor in enumerate(regressors, start=1)),
         say(
             r"Recursive least squares on it gives $\hat p$, and $\hat x = S \hat p + F^k \hat x[0]$. ",
+            r"It starts from $\hat a = \hat b = 0$. ",
             Verbatim(
-                f"It starts from a = b = 0 with the covariance {tuning.covariance:g} I, "
+                f"Its first covariance is {tuning.covariance:g} times the identity, "
                 f"and its forgetting factor is {tuning.forgetting:g}."
             ),
         ),

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from typing import Any
 
 import numpy as np
@@ -43,11 +44,18 @@ def observer_section(observer: Observer) -> Lines:
     return section("Observer", sentences([observer.guarantee]), formulas, matrices, sentences(observer.notes))
 
 
+def _without_zeros(name: str, matrix: sp.MatrixBase) -> Lines:
+    """Of a matrix that is listed entry by entry, the zeros take one line together."""
+    lines = matrix_lines(name, matrix)
+    kept = [line for line in lines if not re.fullmatch(rf" *{re.escape(name)}\([\d,]+\) = 0", line)]
+    return kept + [f"    The other entries of {name} are 0."] * (kept != lines)
+
+
 def _with_values(name: str, matrix: sp.MatrixBase, values: Any) -> Lines:
     """The exact matrix where it can be read, and its values where that hides them."""
     is_shown = values is None or (is_legible(matrix, _LONGEST_EXACT) and not matrix.has(sp.Float, sp.CRootOf))
     is_plain = values is None or (is_shown and all(entry.is_Rational for entry in matrix) and is_legible(matrix, 10))
-    return (matrix_lines(name, matrix) if is_shown else []) + (
+    return (_without_zeros(name, matrix) if is_shown else []) + (
         [] if is_plain else matrix_lines(name, rounded(values), "≈")
     )
 
@@ -105,7 +113,7 @@ def _adaptive(observer: AdaptiveObserver) -> Lines:
         *matrix_lines("b", sp.Matrix(observer.b)),
         *matrix_lines("f", rounded(observer.gain)),
     ]
-    kind = f"two stages with {tuning.taps} taps" if tuning.taps else "Suzuki's one stage"
+    kind = f"two stages with {counted(tuning.taps, 'tap')}" if tuning.taps else "Suzuki's one stage"
     return lines + sentences([f"It has {kind}, and the forgetting factor {tuning.forgetting:g}."])
 
 
@@ -137,16 +145,16 @@ def identification_lines(found: Identification) -> Lines:
         [name, f"{value:.6g}", f"{error:.2g}"]
         for name, value, error in zip(names, (*found.a, *found.b), found.errors, strict=True)
     ]
+    taps, filter = counted(found.taps, "tap"), ", ".join(f"{x:.4g}" for x in found.filter)
     how = {
-        "suzuki": "Suzuki's one stage",
-        "two-stage": "two stages",
-        "output error": "two stages, refined to the least output error",
+        "suzuki": f"by Suzuki's one stage, with the filter ({filter})",
+        "two-stage": f"in two stages, with {taps} and the filter ({filter})",
+        "output error": f"to the least output error, after a first stage with {taps}",
     }
     remarks = [
         f"The poles are {', '.join(map(_pole, np.roots([1, *-found.a])))}, "
         f"at the sample time {number_text(found.system.sample_time)}.",
-        f"It was fitted by {how[found.method]}, "
-        f"with {counted(found.taps, 'tap')} and the filter ({', '.join(f'{x:.4g}' for x in found.filter)}).",
+        f"It was fitted {how[found.method]}.",
         f"What the model leaves of the output has the deviation {found.noise:.3g}.",
         *[f"The input {found.input_offset:.6g} goes with the output {found.output_offset:.6g}."]
         * bool(found.input_offset or found.output_offset),
