@@ -2,41 +2,45 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 import re
 import unicodedata
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from symobs.errors import InputError
+from symobs.logs.clock import is_stamp
+from symobs.logs.numbers import is_missing, is_number
 from symobs.logs.sheets import Sheet
+from symobs.logs.units import UNITS, time_unit
 from symobs.model.names import listed
 
+# The space keeps these apart from any name in a model.
 TIME, DATE = " time", " date"
 
+_DATE_NAMES = ("date", "datum", "날짜", "일자", "日付", "日期")
+# In the order of preference. A capital T comes late, since it is a temperature more often than a time.
 _TIME_NAMES = (
-    "t",
-    "time",
-    "timestamp",
-    "timestamps",
-    "datetime",
-    "dateandtime",
-    "elapsed",
-    "elapsedtime",
-    "seconds",
-    "zeit",
-    "시간",
-    "date",
+    *("time", "timestamp", "timestamps", "datetime", "date and time", "elapsed", "elapsed time", "seconds", "millis"),
+    *("zeit", "uhrzeit", "zeitstempel", "temps", "tiempo", "시간", "시각", "일시", "時間", "时间", "время"),
+    *("X_Value", "x-axis", "t", *_DATE_NAMES),
 )
-_UNIT = re.compile(r"(.+?)\s*(?:[\[(]([^\[\]()]*)[\])]|/\s*(\S+))|((?i:t|time))_(s|sec|ms|us|ns|min|h)")
-_ROWS_SEARCHED = 300
+_TITLES_WITH_UNIT = (
+    re.compile(r"(.+?)\s*[\[(]([^\[\]()]*)[\])]"),
+    re.compile(rf"(t(?=[_ ])|time|timestamp|elapsed|zeit)(?:[_ ]in)?[_ ]?({'|'.join(UNITS)})", re.IGNORECASE),
+    re.compile(r"(.+?)\s*(?:/|\sin\s)\s*(\S+)"),
+)
+# Titles may be numbers, so the first rows that look like data are tried as headers too.
+_ROWS_SEARCHED, _DATA_ROWS_TRIED = 300, 3
 
 
 @dataclass(frozen=True)
 class Header:
-    """`places` has the column of each name that was found, and of TIME and DATE.
+    """`places` has the column of each name that was found, and of TIME and DATE. The rows after `row` are the data.
 
-    `row` is 0 where there is no header.
+    Where the columns are given by number there may be no header. Then `cells` are empty, one for each column.
     """
 
     sheet: Sheet
@@ -44,39 +48,74 @@ class Header:
     cells: list[str]
     places: dict[str, int]
 
+    def title(self, name: str) -> str:
+        place = self.places[name]
+        return repr(self.cells[place].strip()) if self.cells[place].strip() else str(place + 1)
 
-def name_and_unit(cell: str) -> tuple[str, str]:
+    def time_unit(self) -> str:
+        """The title may be a unit itself, as 'seconds' is."""
+        name, unit = _name_and_unit(self.cells[self.places[TIME]] if TIME in self.places else "")
+        return unit or time_unit(name) or ""
+
+
+class _Score(NamedTuple):
+    required: int
+    is_header_or_start: bool
+    found: int
+    # This tells the code pages apart, where the titles are in ASCII and the times are not.
+    has_readable_time: bool
+    is_as_wide_as_data: bool
+    has_columns: bool
+
+
+class _Candidate(NamedTuple):
+    score: _Score
+    sheet: Sheet
+    row: int
+    cells: list[str]
+    found: dict[str, list[int]]
+
+
+def _name_and_unit(cell: str) -> tuple[str, str]:
     cell = unicodedata.normalize("NFKC", cell).strip().lstrip("#%\ufeff").strip().strip("'\"")
-    match = _UNIT.fullmatch(cell)
-    return (match[1] or match[4], (match[2] or match[3] or match[5] or "").strip()) if match else (cell, "")
+    if _folded(cell) not in map(_folded, _TIME_NAMES):
+        for pattern in _TITLES_WITH_UNIT:
+            if match := pattern.fullmatch(cell):
+                return match[1], match[2].strip()
+    return cell, ""
 
 
+@functools.lru_cache(maxsize=1024)
 def _folded(name: str) -> str:
-    return re.sub(r"[\s_/-]+", "", unicodedata.normalize("NFKC", name)).casefold()
+    return re.sub(r"[\s_/#%-]+", "", unicodedata.normalize("NFKC", name)).casefold()
 
 
-def matches(cells: Sequence[str], titles: Mapping[str, str]) -> dict[str, list[int]]:
+def _matches(cells: Sequence[str], titles: Mapping[str, str]) -> dict[str, list[int]]:
     """The columns that each name might be. An exact title comes before one with a unit, and that before other case."""
     found: dict[str, list[int]] = {}
-    forms = [[unicodedata.normalize("NFC", cell.strip()) for cell in cells], [name_and_unit(cell)[0] for cell in cells]]
-    levels: list[tuple[list[str], Callable[[str], str]]] = [
-        (forms[0], str),
-        (forms[1], str),
-        (forms[0], _folded),
-        (forms[1], _folded),
-    ]
-    others = [(TIME, title) for title in _TIME_NAMES if TIME not in titles]
-    for wanted in (titles.items(), others, [(DATE, "date")]):
-        for group in [wanted] if wanted is not others else ([item] for item in others):
-            for written, fold in levels:
-                taken = {place for places in found.values() for place in places}
-                for name, title in (item for item in group if item[0] not in found):
-                    if places := [i for i, cell in enumerate(written) if i not in taken and fold(cell) == fold(title)]:
-                        found[name] = places
-    for name, title in titles.items():
-        if name not in found and title.isdecimal() and 0 < int(title) <= len(cells):
-            found[name] = [int(title) - 1]
-    return found
+    exact = [[unicodedata.normalize("NFC", cell.strip()) for cell in cells], [_name_and_unit(c)[0] for c in cells]]
+    folded = [list(map(_folded, form)) for form in exact]
+
+    def claim(wanted: Mapping[str, str], is_exact: bool) -> None:
+        for form in exact if is_exact else folded:
+            taken = {place for places in found.values() for place in places}
+            for name, title in wanted.items():
+                key = title if is_exact else _folded(title)
+                if name not in found and (places := [i for i, c in enumerate(form) if c == key and i not in taken]):
+                    found[name] = places
+
+    claim(titles, is_exact=True)
+    claim({} if TIME in titles else {TIME: "t"}, is_exact=True)
+    claim(titles, is_exact=False)
+    for title in () if TIME in titles else _TIME_NAMES:
+        claim({TIME: title}, is_exact=False)
+    for title in _DATE_NAMES:
+        claim({DATE: title}, is_exact=False)
+    return _by_number(cells, titles) | found
+
+
+def _by_number(cells: Sequence[str], titles: Mapping[str, str]) -> dict[str, list[int]]:
+    return {name: [int(t) - 1] for name, t in titles.items() if t.isdecimal() and 0 < int(t) <= len(cells)}
 
 
 def _is_data(cells: Sequence[str]) -> bool:
@@ -84,42 +123,60 @@ def _is_data(cells: Sequence[str]) -> bool:
     return 2 * sum(bool(re.match(r"\s*[-+−]?[.,]?\d", cell)) for cell in filled) > len(filled)
 
 
-def find_header(source: str, sheets: Sequence[Sheet], titles: Mapping[str, str], required: Sequence[str]) -> Header:
+def _are_values(cells: Sequence[str]) -> bool:
+    filled = [cell for cell in cells if not is_missing(cell)]
+    return bool(filled) and all(is_number(cell) or is_stamp(cell) for cell in filled)
+
+
+def _best_row(sheet: Sheet, titles: Mapping[str, str], required: Sequence[str]) -> _Candidate | None:
     """The row with the most names, and of those the last before the data, since a title above may hold a name too."""
-    scored = []
-    for sheet in sheets:
-        best, rows = None, list(itertools.islice(sheet.rows(), _ROWS_SEARCHED))
-        for place, (number, cells) in enumerate(rows):
-            if _is_data(cells) and best is not None and best[0][0] == len(required):
+    best: _Candidate | None = None
+    rows = [row for row in itertools.islice(sheet.rows(), _ROWS_SEARCHED) if any(row[1])]
+    data = [place for place, (_, cells) in enumerate(rows) if _is_data(cells)]
+    for place, (number, cells) in enumerate(rows):
+        found = _by_number(cells, titles)
+        is_start = found.keys() >= {*required} and _are_values([cells[found[name][0]] for name in required])
+        is_data = is_start or place in data
+        if best and best.score.required == len(required):
+            if is_data and (best.score.is_header_or_start or not is_start):
                 break
-            found = matches(cells, titles)
-            is_headless = _is_data(cells) and all(titles[name].isdecimal() for name in required)
-            width = next((len(later) for _, later in rows[place + (not is_headless) :] if _is_data(later)), 0)
-            score = (
-                sum(name in found for name in required),
-                not _is_data(cells) or is_headless,
-                len(found),
-                width == len(cells) > 1,
-                len(cells) > 1,
-            )
-            if any(cells) and (best is None or score >= best[0]):
-                best = score, sheet, number - is_headless, cells, found
-        scored += [best] if best else []
-    if not scored:
-        raise InputError(
-            f"{source}: the log is empty. It needs a header with {listed(titles[name] for name in required)}, "
-            "and rows under it."
+        elif not is_start and place in data[_DATA_ROWS_TRIED:]:
+            continue
+        found = found if is_start else _matches(cells, titles)
+        below = cells if is_start else next((rows[later][1] for later in data if later > place), [])
+        score = _Score(
+            sum(name in found for name in required),
+            is_start or not is_data,
+            len(found),
+            _are_values([below[column] for column in found.get(TIME, ()) if column < len(below)]),
+            len(below) == len(cells) > 1,
+            len(cells) > 1,
         )
-    score, sheet, number, cells, found = max(scored, key=lambda item: item[0])
+        if best is None or score >= best.score:
+            best = _Candidate(score, sheet, number - is_start, [""] * len(cells) if is_start else cells, found)
+        if is_start:
+            break
+    return best
+
+
+def find_header(source: str, sheets: Sequence[Sheet], titles: Mapping[str, str], required: Sequence[str]) -> Header:
+    def wanted(names: Sequence[str]) -> str:
+        return listed(repr(titles[name]) if name in titles else "the time" for name in names)
+
+    candidates = [best for sheet in sheets if (best := _best_row(sheet, titles, required))]
+    if not candidates:
+        raise InputError(f"{source}: the log is empty. It needs a header with {wanted(required)}, and rows under it.")
+    score, sheet, number, cells, found = max(candidates, key=lambda candidate: candidate.score)
     if missing := [name for name in required if name not in found]:
-        shown = listed(repr(cell.strip()) for cell in cells[:12] if cell.strip())
-        name = "t" if missing[0] == TIME else missing[0]
-        remedy = f"Say which it is, as in --column {name}=NAME" + (
-            ", or give the spacing with --every" if missing[0] == TIME else ""
+        shown = listed(repr(cell.strip()[:40]) for cell in cells[:12] if cell.strip())
+        label, remedy = ("t", ", or give the spacing with --every") if missing[0] == TIME else (missing[0], "")
+        raise InputError(
+            f"{source}:{number}: no column is {wanted(missing)}. The row has {shown}. "
+            f"Say which it is by its title or its number, as in --column {label}=NAME{remedy}."
         )
-        absent = listed("the time" if name == TIME else repr(titles[name]) for name in missing)
-        raise InputError(f"{source}:{number}: no column is {absent}. The row has {shown}. {remedy}.")
-    if rivals := [item[1].title for item in scored if item[0][0] == score[0] and item[1].title != sheet.title]:
+    if rivals := [
+        c.sheet.title for c in candidates if c.score.required == score.required and c.sheet.title != sheet.title
+    ]:
         raise InputError(
             f"{source}: the sheets {listed(map(repr, [sheet.title, *rivals]))} all have the columns. "
             "Choose one with --sheet."

@@ -69,18 +69,17 @@ def _text_rows(path: Path, opener: Callable[[], IO[str]], delimiter: str) -> Ite
         if delimiter == " ":
             # A date and a clock time stay together, and so do a name and its unit.
             cell = re.compile(r'"([^"]*)"|(\S+(?: (?=\d\d?:\d\d|[AP]M\b|[\[(])\S+)*)')
-            yield from (
-                (number, [a or b for a, b in cell.findall(line.lstrip("#% "))])
-                for number, line in enumerate(lines, start=1)
-            )
+            for number, line in enumerate(lines, start=1):
+                marked = re.sub(r"^\s*([#%]+)\s*", r"\1", line)  # a comment's mark is no column
+                yield number, [quoted or plain for quoted, plain in cell.findall(marked)]
             return
-        reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=delimiter != "\t")
+        reader, start = csv.reader(lines, delimiter=delimiter, skipinitialspace=delimiter != "\t"), 1
         try:
-            yield from ((reader.line_num, cells) for cells in reader)
+            for cells in reader:
+                yield start, cells
+                start = reader.line_num + 1
         except csv.Error as error:
-            raise InputError(
-                f"{path}:{reader.line_num}: the row cannot be read: {error}. Is a quote left open?"
-            ) from None
+            raise InputError(f"{path}:{start}: the row cannot be read: {error}. Is a quote left open?") from None
 
 
 def _workbook(path: Path, binary: Callable[[], Any]) -> list[Sheet]:

@@ -28,6 +28,8 @@ if TYPE_CHECKING:
 
 FORMATS = ("png", "pdf", "svg")
 _MOST_STATES, _MOST_POINTS = 24, 20_000
+# Beyond this many steps, dashes run together.
+_MOST_DASHED_STEPS = 200
 # matplotlib overflows on the limits of larger values.
 _LARGEST_DRAWN = 1e100
 
@@ -75,13 +77,20 @@ def _style(system: System) -> dict[str, Any]:
     return {"drawstyle": "steps-post"} if system.is_discrete else {}
 
 
+def _legend_above(axes: Any) -> None:
+    """Signals that fill their axes leave no room for it inside."""
+    axes.legend(ncols=6, loc="lower right", bbox_to_anchor=(1, 1), frameon=False, borderaxespad=0, fontsize="small")
+
+
 def _draw_state(axes: Any, run: Run, place: int) -> None:
     shown, style = _shown(run), _style(run.system)
+    is_dense = run.system.is_discrete and run.t.size > _MOST_DASHED_STEPS
     axes.plot(run.t[shown], _drawable(run.x[place, shown]), color="black", label="plant", **style)
     if run.estimate is not None:
-        axes.plot(run.t[shown], _drawable(run.estimate[place, shown]), "--", color="tab:red", label="estimate", **style)
+        style |= {"linewidth": 0.7} if is_dense else {"linestyle": "--"}
+        axes.plot(run.t[shown], _drawable(run.estimate[place, shown]), color="tab:red", label="estimate", **style)
         if place == 0:
-            axes.legend(ncols=2)
+            _legend_above(axes)
     if run.status == "blow-up":
         _spare_the_start(axes, run.x[place, shown])
 
@@ -134,27 +143,43 @@ def _noisy(run: Run, estimate: Any) -> Figure:
 def _measured(run: Run) -> Figure:
     """The outputs as they were read, and each estimate with its band."""
     outputs, states = run.system.outputs[: _MOST_STATES // 4], _labels(run.system, _MOST_STATES - _MOST_STATES // 4)
-    count, shown = len(outputs) + len(states), slice(None, None, 1 + run.t.size // _MOST_POINTS)
-    columns, t = _columns(count), run.t[shown]
-    figure, grid = _figure(
-        f"{run.system.name}: the log, and the estimate ({run.observer and run.observer.method})",
-        [1.0] * math.ceil(count / columns),
-        columns,
-    )
+    count = len(outputs) + len(states)
+    columns = _columns(count)
+    figure, grid = _figure(_title(run, len(states)), [1.0] * math.ceil(count / columns), columns)
     for place, label in enumerate([*(f"${name_latex(y.name)}$" for y in outputs), *states]):
-        axes, state = figure.add_subplot(grid[divmod(place, columns)]), place - len(outputs)
-        if state < 0:
-            axes.plot(t, _drawable(run.y[place, shown]), ".", color="gray", markersize=2)
+        axes = figure.add_subplot(grid[divmod(place, columns)], sharex=figure.axes[0] if place else None)
+        if place < len(outputs):
+            _draw_readings(axes, run.t, run.y[place], color="gray", label="measured")
         elif run.estimate is not None:
-            estimate = _drawable(run.estimate[state, shown])
-            axes.plot(t, _drawable(run.x[state, shown]), color="black")
-            axes.plot(t, estimate, color="tab:red", linewidth=1)
-            if run.covariance is not None:
-                band = 3 * _drawable(deviations(run.covariance[:, :, shown])[state])
-                axes.set_ylim(axes.get_ylim())
-                axes.fill_between(t, estimate - band, estimate + band, color="tab:red", alpha=0.15, linewidth=0)
+            _draw_estimate(axes, run, run.estimate, place - len(outputs))
+        if place in (0, len(outputs)) and axes.lines:
+            _legend_above(axes)
         _finish(axes, label, is_lowest=place + columns >= count)
     return figure
+
+
+def _thinned(count: int) -> slice:
+    return slice(None, None, 1 + count // _MOST_POINTS)
+
+
+def _draw_readings(axes: Any, t: Any, values: Any, **style: Any) -> None:
+    """As dots. They are thinned after the empty cells are gone, or a slow sensor might have none left."""
+    known = np.flatnonzero(~np.isnan(values))
+    if (shown := known[_thinned(known.size)]).size:
+        axes.plot(t[shown], _drawable(values[shown]), ".", markersize=2, **style)
+
+
+def _draw_estimate(axes: Any, run: Run, estimates: Any, place: int) -> None:
+    shown = _thinned(run.t.size)
+    t, estimate = run.t[shown], _drawable(estimates[place, shown])
+    _draw_readings(axes, run.t, run.x[place], color="black", label="in the log")
+    axes.plot(t, estimate, color="tab:red", linewidth=1, label="estimate")
+    if run.covariance is not None:
+        band = 3 * _drawable(deviations(run.covariance[:, :, shown])[place])
+        # A wide band at the start leaves the picture.
+        (low, high), usual = axes.get_ylim(), np.median(np.nan_to_num(band))
+        axes.fill_between(t, estimate - band, estimate + band, color="tab:red", alpha=0.15, linewidth=0, label="±3σ")
+        axes.set_ylim(low - usual, high + usual)
 
 
 def _add_parameters(figure: Figure, run: Run) -> None:
@@ -170,16 +195,16 @@ def _add_parameters(figure: Figure, run: Run) -> None:
         if place is not None:
             axes.set_subplotspec(grid[place.rowspan.start, place.colspan.start : place.colspan.stop])
     figure.set_figheight(figure.get_figheight() + 2.5)
-    axes, truth, shown = (
-        figure.add_subplot(grid[-1, :]),
-        true_parameters(run),
-        slice(None, None, 1 + run.t.size // _MOST_POINTS),
-    )
+    for axes in figure.axes:
+        axes.set_xlabel("")
+    axes, truth, shown = figure.add_subplot(grid[-1, :]), true_parameters(run), _thinned(run.t.size)
     for name, values in run.parameters.items():
         (line,) = axes.plot(run.t[shown], _drawable(values[shown]), label=f"${name_latex(name)}$", linewidth=1.2)
         if name in truth:
             axes.axhline(truth[name], color=line.get_color(), linestyle=":", linewidth=1)
-    axes.legend(ncols=min(len(run.parameters), 8))
+    if truth:
+        axes.plot([], [], ":", color="black", linewidth=1, label="true")
+    _legend_above(axes)
     _finish(axes, "parameters", is_lowest=True)
 
 
@@ -288,7 +313,8 @@ def _finish(axes: Any, label: str, is_lowest: bool) -> None:
 
 
 def _title(run: Run, shown: int) -> str:
-    lines = [run.system.name + (f": plant and observer ({run.observer.method})" if run.observer else "")]
+    subject = "log and estimate" if run.is_measured else "plant and observer"
+    lines = [run.system.name + (f": {subject} ({run.observer.method})" if run.observer else "")]
     lines[0] += "" if run.seed is None else f", with the noise of seed {run.seed}"
     if len(run.system.states) > shown:
         lines[0] += f", the first {shown} of {len(run.system.states)} states"
