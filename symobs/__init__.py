@@ -36,8 +36,11 @@ if TYPE_CHECKING:
     from symobs.analysis.observability.result import observability as observability
     from symobs.analysis.observability.sensors import Sensors as Sensors
     from symobs.analysis.observability.sensors import sensors as sensors
+    from symobs.analysis.output_transformation.search import OutputTransformation as OutputTransformation
+    from symobs.analysis.output_transformation.search import output_transformation as output_transformation
     from symobs.analysis.riccati.solution import Riccati as Riccati
     from symobs.analysis.riccati.solution import solve_riccati as solve_riccati
+    from symobs.choice.design import design as design
     from symobs.errors import DesignError as DesignError
     from symobs.errors import InputError as InputError
     from symobs.errors import ModelError as ModelError
@@ -47,6 +50,8 @@ if TYPE_CHECKING:
     from symobs.model.reader import load as load
     from symobs.model.reader import parse as parse
     from symobs.model.system import System as System
+    from symobs.numeric.contest import Runs as Runs
+    from symobs.numeric.contest import simulate_together as simulate_together
     from symobs.numeric.ensemble import MonteCarlo as MonteCarlo
     from symobs.numeric.ensemble import monte_carlo as monte_carlo
     from symobs.numeric.estimation import estimate as estimate
@@ -60,7 +65,6 @@ if TYPE_CHECKING:
     from symobs.numeric.run import Run as Run
     from symobs.numeric.simulation import simulate as simulate
     from symobs.numeric.stimulus import prbs as prbs
-    from symobs.observers.design import design as design
     from symobs.observers.eigenstructure.family import GainFamily as GainFamily
     from symobs.observers.eigenstructure.family import gain_family as gain_family
     from symobs.observers.eigenstructure.subspaces import Subspace as Subspace
@@ -87,13 +91,15 @@ _EXPORTS = {
     "analysis.observability.sensors": "Sensors sensors",
     "analysis.normal_form.decision": "NormalForm normal_form",
     "analysis.extension": "Extension dynamic_extension",
+    "analysis.output_transformation.search": "OutputTransformation output_transformation",
+    "numeric.contest": "Runs simulate_together",
     "algebra.traces": "trace_gradient",
     "analysis.linear.model": "linearise",
     "analysis.linear.discretisation": "Discretisation discretise",
     "analysis.riccati.solution": "Riccati solve_riccati",
     "analysis.check": "Check check",
     "observers.observer": "Observer",
-    "observers.design": "design",
+    "choice.design": "design",
     "observers.eigenstructure.subspaces": "Subspace eigenvector_subspace",
     "observers.eigenstructure.family": "GainFamily gain_family",
     "numeric.robustness": "Comparison Robustness compare robustness",

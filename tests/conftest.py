@@ -16,8 +16,13 @@ def _own_cache(tmp_path_factory):
 
 
 @pytest.fixture(scope="session")
-def pdflatex():
-    return shutil.which("pdflatex") or _missing("pdflatex is not installed")
+def program():
+    return lambda name: shutil.which(name) or _missing(f"{name} is not installed")
+
+
+@pytest.fixture(scope="session")
+def pdflatex(program):
+    return program("pdflatex")
 
 
 @pytest.fixture(scope="session")

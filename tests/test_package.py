@@ -12,7 +12,20 @@ from symobs.files import write_files
 from symobs.limits import Deadline, attempt
 from tests.support import ROOT, example
 
-LAYERS = ["errors", "limits", "files", "model", "logs", "algebra", "analysis", "observers", "numeric", "render", "cli"]
+LAYERS = [
+    "errors",
+    "limits",
+    "files",
+    "model",
+    "logs",
+    "algebra",
+    "analysis",
+    "observers",
+    "numeric",
+    "choice",
+    "render",
+    "cli",
+]
 
 
 def _imported_modules(path):
@@ -40,7 +53,9 @@ def test_every_public_name_exists_and_is_documented():
 
 
 def test_the_command_line_starts_without_heavy_imports():
-    code = "import sys, symobs.cli.main; print({'sympy', 'numpy', 'numba', 'matplotlib', 'flint'} & set(sys.modules))"
+    code = (
+        "import sys, symobs.cli.main; print({'sympy', 'numpy', 'llvmlite', 'matplotlib', 'flint'} & set(sys.modules))"
+    )
     assert subprocess.check_output([sys.executable, "-c", code], cwd=ROOT, text=True).strip() == "set()"
 
 

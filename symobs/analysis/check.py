@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 from symobs.analysis.derivation import Derivation, Text, Verbatim, say
 from symobs.analysis.extension import Extension, extension_of
@@ -13,10 +15,14 @@ from symobs.analysis.linear.methods import linear_methods
 from symobs.analysis.model_step import titled
 from symobs.analysis.normal_form.decision import NormalForm, PlainForms
 from symobs.analysis.observability.result import Observability, observability
-from symobs.analysis.verdict import Answer
-from symobs.errors import TimeLimitError, UndecidedError
-from symobs.limits import DEFAULT_TIME_LIMIT, Deadline, TimeLimit
-from symobs.model.system import System, require_system
+from symobs.analysis.output_transformation.search import OutputTransformation, transformation_of
+from symobs.analysis.triangular import observability_map
+from symobs.errors import InputError, TimeLimitError, UndecidedError
+from symobs.limits import DEFAULT_TIME_LIMIT, Allowance, Deadline, TimeLimit
+from symobs.model.system import System, require_system, with_values_substituted
+
+_SECONDS_FOR_HIGH_GAIN = 3.0
+_SAMPLED = "The outputs are sampled, and these observers need them at all times. Remove the 'sample' line."
 
 
 @dataclass(frozen=True)
@@ -30,11 +36,24 @@ class Check:
     system: System
     observability: Observability | None
     normal_form: NormalForm
-    output_transformation: Answer
+    output_transformation: OutputTransformation
     dynamic_extension: Extension
-    methods: tuple[str, ...]
     timed_out: bool
     derivation: Derivation = dataclasses.field(repr=False)
+    _without_transformation: Derivation = dataclasses.field(repr=False)
+    _found_methods: tuple[str, ...] = dataclasses.field(repr=False)
+    _allowance: Allowance = dataclasses.field(repr=False, compare=False)
+
+    @cached_property
+    def methods(self) -> tuple[str, ...]:
+        """The high-gain observer is left out where its formulas take more than a few seconds."""
+        seen, found = self.observability and (self.observability.at_given_values or self.observability), None
+        if seen is None or not seen.is_observable:
+            return self._found_methods
+        with contextlib.suppress(UndecidedError, InputError):
+            plant = with_values_substituted(self.system) if self.system.values else self.system
+            found = self._allowance.spend("testing for a high-gain observer", lambda: observability_map(plant))
+        return (*self._found_methods, *["high-gain"] * (found is not None and found.obstacle is None), "ekf")
 
     def __str__(self) -> str:
         return "\n".join(map(str, self.derivation.summary))
@@ -47,7 +66,10 @@ def check(
     max_filters: int | None = None,
     time_limit: TimeLimit = DEFAULT_TIME_LIMIT,
 ) -> Check:
-    """Test observability, the normal form and dynamic extension. `orders` fixes the filters to test."""
+    """Test observability, the normal form, dynamic extension and output transformation.
+
+    `orders` fixes the filters to test.
+    """
     system, deadline = require_system(system), Deadline.of(time_limit)
     observed, timed_out = None, False
     try:
@@ -59,19 +81,27 @@ def check(
     unfiltered = PlainForms(system, deadline)
     plain, extension = unfiltered.result(), extension_of(unfiltered, orders, max_filters)
 
+    transformation = transformation_of(unfiltered, extension, orders, max_filters)
+
     opening, *later = extension.derivation.steps
     summary += (plain.statement, *_news(extension, plain))
-    derivation = Derivation(titled("Observers for", system), summary, (opening, *steps, *later))
+    short = Derivation(titled("Observers for", system), summary, (opening, *steps, *later))
+    own = tuple(
+        step
+        for step in transformation.derivation.steps
+        if step.title != opening.title and not step.title.startswith(f"{opening.title},")
+    )
+    whole = Derivation(short.title, summary + (transformation.statement,) * bool(own), short.steps + own)
     forms = {"normal-form": for_given_values(plain), "extension": for_given_values(extension).form}
     methods = tuple(name for name, form in forms.items() if form is not None and design_obstacle(system, form) is None)
+    methods += ("output-transformation",) * (transformation_obstacle(system, for_given_values(transformation)) is None)
     try:
         methods += deadline.run("testing the linear methods", lambda: linear_methods(system))
     except UndecidedError as error:
         timed_out = timed_out or isinstance(error, TimeLimitError)
-    timed_out = timed_out or plain.timed_out or extension.timed_out
-    return Check(
-        system, observed, plain, _output_transformation(unfiltered.generic), extension, methods, timed_out, derivation
-    )
+    timed_out = timed_out or plain.timed_out or extension.timed_out or transformation.timed_out
+    allowance = Allowance(min(deadline.remaining, 2 * _SECONDS_FOR_HIGH_GAIN))
+    return Check(system, observed, plain, transformation, extension, timed_out, whole, short, methods, allowance)
 
 
 def _news(extension: Extension, plain: NormalForm) -> tuple[Text, ...]:
@@ -85,7 +115,7 @@ def design_obstacle(system: System, form: NormalForm) -> str | None:
     if form.verdict != "yes":
         return form.reason
     if system.sampling is not None:
-        return "The outputs are sampled, and these observers need them at all times. Remove the 'sample' line."
+        return _SAMPLED
     if any(value.has(*form.system.states) for value in form.injection):
         return (
             "The normal form exists, but γ has no closed formula in the outputs. "
@@ -94,9 +124,7 @@ def design_obstacle(system: System, form: NormalForm) -> str | None:
     return None
 
 
-def _output_transformation(plain: NormalForm) -> Answer:
-    if plain.verdict == "yes":
-        return Answer("yes", say("None is needed: the outputs serve as they are."))
-    if plain.increments is not None and sum(plain.increments) < len(plain.system.states):
-        return Answer("no", say("A function of the outputs adds no information, and ", plain.conditions[0].statement))
-    return Answer("undecided", say("symobs does not search for a transformation of the outputs."))
+def transformation_obstacle(system: System, found: OutputTransformation) -> str | None:
+    if found.verdict != "yes" or found.region is None:
+        return found.reason
+    return design_obstacle(system, found.form) if found.form is not None else _SAMPLED if system.sampling else None

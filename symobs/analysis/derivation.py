@@ -44,6 +44,7 @@ _PLAIN = {
         r"\lambda": "λ",
         r"\rho": "ρ",
         r"\sigma": "σ",
+        r"\theta": "θ",
         r"\Lambda": "Λ",
         r"\Phi": "Φ",
         r"\Psi": "Ψ",

@@ -117,13 +117,11 @@ def checked_orders(orders: Sequence[int], system: System) -> Orders:
 def extended(plant: Plant, orders: Orders) -> System:
     system, names = plant.system, Names(all_symbols(plant.system))
     filters = names.numbered(sum(orders), "w", "phi", "mu")
-    rates, readings, unused = [], [], iter(filters)
-    for reading, part, order in zip(system.h, plant.feedthrough, orders, strict=True):
-        signal = plant.field.expression(plant.field.convert(reading) - part) if part and order else reading
-        for state in itertools.islice(unused, order):
-            rates.append(signal - state)
-            signal = state
-        readings.append(signal)
+    drives = [
+        plant.field.expression(plant.field.convert(reading) - part) if part and order else reading
+        for reading, part, order in zip(system.h, plant.feedthrough, orders, strict=True)
+    ]
+    rates, readings = measured_filters(drives, orders, filters)
     return System(
         (*system.states, *filters),
         (*system.f, *rates),
@@ -136,7 +134,20 @@ def extended(plant: Plant, orders: Orders) -> System:
     )
 
 
-def _with_total(total: int, count: int) -> Iterator[Orders]:
+def measured_filters(
+    signals: Sequence[sp.Expr], orders: Sequence[int], states: Sequence[sp.Symbol]
+) -> tuple[list[sp.Expr], list[sp.Expr]]:
+    """The rates of the filters that these signals drive, and the virtual outputs."""
+    unused, rates, virtual = iter(states), [], []
+    for signal, order in zip(signals, orders, strict=True):
+        for state in itertools.islice(unused, order):
+            rates.append(signal - state)
+            signal = state
+        virtual.append(signal)
+    return rates, virtual
+
+
+def with_total(total: int, count: int) -> Iterator[Orders]:
     for chosen in itertools.combinations_with_replacement(range(count), total):
         yield tuple(chosen.count(output) for output in range(count))
 
@@ -151,7 +162,7 @@ def _candidates(indices: Orders, max_filters: int | None) -> tuple[list[Orders],
     else:
         bound = max_filters
         levelling = [orders for orders in levelling if sum(orders) <= bound]
-    every = (orders for total in range(bound + 1) for orders in _with_total(total, len(gaps)))
+    every = (orders for total in range(bound + 1) for orders in with_total(total, len(gaps)))
     return sorted(dict.fromkeys([*reversed(levelling), *every]), key=sum), bound
 
 

@@ -31,7 +31,17 @@ _COMMANDS = {
 _DESIGNING = ("report", "design", "derive", "simulate", "codegen", "estimate")
 _NOISES = ("both", "process", "measurement", "none")
 # Their values may start with a minus sign.
-_SIGNED = ("--gain", "--error-matrix", "--filter", "--vectors", "--error", "--inputs", "--input-bias", "--sensor-bias")
+_SIGNED = (
+    "--theta",
+    "--gain",
+    "--error-matrix",
+    "--filter",
+    "--vectors",
+    "--error",
+    "--inputs",
+    "--input-bias",
+    "--sensor-bias",
+)
 
 Add = Callable[..., object]
 
@@ -71,7 +81,10 @@ def _outputs(add: Add, name: str) -> None:
         add("--fragment", action="store_true", help="leave out the LaTeX preamble, for \\input")
         add("--two-column", action="store_true", help="fit the LaTeX to a column of a two-column paper")
     if name == "codegen":
-        add("--lang", default="python", help="the language: python")
+        add("--lang", default="python", help="the language: python (default), c or matlab")
+        add("--precision", default="double", metavar="TYPE", help="c: double (default) or float")
+    if name in ("codegen", "estimate"):
+        add("--step", type=float, metavar="H", help="the longest Runge–Kutta step of a continuous observer")
     if name == "identify":
         add("-o", "--model", dest="model", metavar="OUT.sys", help="write the model")
     if name in ("simulate", "estimate", "identify"):
@@ -97,13 +110,18 @@ def _designs(add: Add, name: str) -> None:
     choices = {
         "method": (
             "M",
-            "auto (default), normal-form, extension, luenberger, reduced, kalman, eigenstructure, serial or adaptive",
+            "auto (default), normal-form, extension, output-transformation, high-gain, ekf, luenberger, reduced, "
+            "kalman, eigenstructure, serial or adaptive"
+            + ". Several, with commas, are compared"
+            * (name == "simulate"),
         ),
         "gain": ("MATRIX", "luenberger: your own L, such as '[4; 3]'"),
         "vectors": ("V", "eigenstructure: optimal (default), singular, measure, or a matrix of left eigenvectors"),
     }
     for option, (shown, meaning) in choices.items():
-        if name in _DESIGNING:
+        if (name, option) == ("simulate", "method"):
+            add("--method", "--methods", dest="methods", action="append", metavar=shown, help=meaning)
+        elif name in _DESIGNING:
             add(f"--{option}", default="auto" if option == "method" else None, metavar=shown, help=meaning)
         elif name == "compare":
             tagged = functools.partial(lambda kind, value: (kind, value), option)
@@ -128,6 +146,9 @@ def _designs(add: Add, name: str) -> None:
         add("--error-matrix", metavar="MATRIX", help="luenberger: the F of the general observer, T A - F T = L C")
         add("--steady-state", action="store_const", const=True, help="kalman: a constant gain")
         add("--time-varying", dest="steady_state", action="store_const", const=False, help="kalman: a gain that varies")
+        add("--theta", metavar="X", help="high-gain: the factor on the poles (default: found by trial)")
+        add("--unknown", metavar="a[=GUESS],b", help="ekf: the parameters to estimate, with their first guesses")
+        add("--drift", type=float, metavar="D", help="ekf: their variance in unit time, over their squared guess")
         add("--feedback", metavar="COST", help="serial: close the loop by a continuous or discrete cost, or none")
         add(
             "--start-up",

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import re
+import warnings
 from argparse import Namespace
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -21,15 +22,17 @@ from symobs.model.options import overridden, read_argument, read_bindings
 from symobs.model.reader import located
 from symobs.model.system import System
 from symobs.model.validation import Fault
+from symobs.numeric.fixed_step import step_warnings
+from symobs.numeric.horizon import horizon
 from symobs.numeric.robustness import Scenario
 from symobs.numeric.simulation import time_grid
 from symobs.observers.observer import Observer
-from symobs.observers.request import Options
+from symobs.observers.request import FROM_NOISE, METHODS, Options
 from symobs.render import observer_records, observer_text, records, terminal
 from symobs.render.code.generation import require_language
 from symobs.render.lines import Lines, section, sentences, wrapped
 from symobs.render.plot import picture, picture_format
-from symobs.render.report import FILES, horizon, seconds_to_write
+from symobs.render.report import FILES, seconds_to_write
 from symobs.render.table import csv_text, table_text
 
 _OVERRIDES = {"set": "values", "initial": "initial", "estimate": "estimate", "signal": "signals"}
@@ -165,6 +168,9 @@ def _derive(system: System, options: Namespace, deadline: Deadline) -> Outcome:
 def _simulate(system: System, options: Namespace, deadline: Deadline) -> Outcome:
     _require_run_files(options)
     time_grid(10 if options.t_end is None else options.t_end, None)
+    options.method, *others = (name.strip() for text in options.methods or ["auto"] for name in text.split(","))
+    if others:
+        return _simulate_together(system, [options.method, *others], options, deadline)
     try:
         observer = None if options.plant_only else _observer(system, options, deadline)
     except DesignError as error:
@@ -201,17 +207,48 @@ def _simulate(system: System, options: Namespace, deadline: Deadline) -> Outcome
     return _with_run_files(outcome, run, options)
 
 
+def _simulate_together(system: System, methods: list[str], options: Namespace, deadline: Deadline) -> Outcome:
+    """Each method gets the options that it takes."""
+    if options.plant_only or options.runs or options.prbs or options.colour is not None:
+        raise InputError(
+            "Several methods are compared on one run. Leave out --plant-only, --runs, --prbs and --colour."
+        )
+    given = {name: value for name, value in _design_options(options).items() if value is not None}
+    observers, refusals = {}, {}
+    for method in dict.fromkeys(methods):
+        is_shared = {name: any(name in METHODS.get(other, ()) for other in set(methods) - {"auto"}) for name in given}
+        own = {
+            name: value
+            for name, value in given.items()
+            if (name in METHODS.get(method, ()) and method != "auto") or not is_shared[name]
+        }
+        poles = None if method in FROM_NOISE else options.poles
+        try:
+            observers[method] = symobs.design(system, method, poles, time_limit=deadline, **own)
+        except DesignError as error:
+            refusals[method] = str(error)
+    failure = " ".join(f"There is no observer by {method}: {reason}" for method, reason in refusals.items()) or None
+    if not observers:
+        raise DesignError(str(failure), None)
+    settings = {"rtol": options.rtol, "atol": options.atol, "noise_step": options.noise_step, **_noise(options)}
+    runs = symobs.simulate_together(observers, options.t_end or 10, time_limit=deadline, **settings)
+    if any(run.status == "time-limit" for run in runs.values()):
+        failure = f"{deadline.error('simulating')} {MORE_TIME}"
+    record = observer_records.runs_record(runs) | {"refused": refusals}
+    return _with_run_files(Outcome(record, observer_text.runs_lines(runs), failure), runs, options)
+
+
 def _require_run_files(options: Namespace) -> None:
     _require_distinct(options, getattr(options, "csv", None), options.plot)
     if options.plot:
         picture_format(Path(options.plot))
 
 
-def _with_run_files(outcome: Outcome, run: symobs.Run | symobs.MonteCarlo, options: Namespace) -> Outcome:
+def _with_run_files(outcome: Outcome, run: symobs.Run | symobs.MonteCarlo | symobs.Runs, options: Namespace) -> Outcome:
     files: dict[Path, str | bytes] = {Path(options.csv): csv_text(run)} if options.csv else {}
     if options.plot:
         files[Path(options.plot)] = picture(symobs.plot(run), Path(options.plot))
-    outcome.lines.extend(sentences(run.observer.notes if run.observer else ()))
+    outcome.lines.extend(sentences(run.observer.notes if not isinstance(run, Mapping) and run.observer else ()))
     return _written(outcome, files)
 
 
@@ -226,7 +263,9 @@ def _reading(options: Namespace) -> dict[str, Any]:
 def _estimate(system: System, options: Namespace, deadline: Deadline) -> Outcome:
     _require_run_files(options)
     observer = _observer(system, options, deadline)
-    run = symobs.estimate(observer, options.log, hold=options.hold, time_limit=deadline, **_reading(options))
+    run = symobs.estimate(
+        observer, options.log, hold=options.hold, step=options.step, time_limit=deadline, **_reading(options)
+    )
     lines = [f"{system.name}: {run.status}, by the method {observer.method}", *observer_text.run_lines(run)]
     failure = None if run.status == "completed" else f"{run.message} {MORE_TIME * (run.status == 'time-limit')}".strip()
     return _with_run_files(Outcome(observer_records.run_record(run), lines, failure), run, options)
@@ -268,16 +307,20 @@ def _sampling(system: System, options: Namespace, deadline: Deadline) -> Outcome
 
 
 def _codegen(system: System, options: Namespace, deadline: Deadline) -> Outcome:
-    require_language(options.lang)
-    if options.output.endswith(".py"):
-        raise InputError(f"-o takes a folder, in which observer.py is written, not a file like {options.output}.")
+    require_language(options.lang, options.precision)
+    if options.output.endswith((".py", ".c", ".h", ".m")):
+        raise InputError(f"-o takes a folder, in which the code is written, not a file like {options.output}.")
     observer = _observer(system, options, deadline)
-    sources = symobs.codegen(observer, options.lang, time_limit=deadline)
+    notes = (*observer.notes, *step_warnings(observer, options.step))
+    with warnings.catch_warnings(action="ignore"):
+        sources = symobs.codegen(
+            observer, options.lang, step=options.step, precision=options.precision, time_limit=deadline
+        )
     files = {Path(options.output, name): source for name, source in sources.items()}
     _require_distinct(options, *files)
     lines = [f"{system.name}: a standalone observer, by the method {observer.method}"]
-    lines += sentences(observer.notes)
-    return _written(Outcome({"method": observer.method, "lang": options.lang, "notes": observer.notes}, lines), files)
+    lines += sentences(notes)
+    return _written(Outcome({"method": observer.method, "lang": options.lang, "notes": notes}, lines), files)
 
 
 def _report(system: System, options: Namespace, deadline: Deadline) -> Outcome:

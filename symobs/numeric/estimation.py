@@ -20,13 +20,14 @@ from symobs.model.validation import symbols_in
 from symobs.model.writer import bindings_text
 from symobs.numeric import serial
 from symobs.numeric.alignment import at_steps, bridged, filled_inputs
+from symobs.numeric.fixed_step import step_warnings
 from symobs.numeric.follower import Followed, Follower, predicted_outputs
 from symobs.numeric.functions import Array
 from symobs.numeric.guards import Guards
 from symobs.numeric.integration import Status
 from symobs.numeric.online import OnlineIdentifier
 from symobs.numeric.run import Run
-from symobs.numeric.start import initial_estimate, require_values, with_plant
+from symobs.numeric.start import require_values, usual_estimate, with_plant
 from symobs.observers.adaptive import AdaptiveObserver
 from symobs.observers.observer import Observer, require_observer
 from symobs.observers.serial.observer import SerialObserver
@@ -39,6 +40,7 @@ def estimate(
     estimate: Mapping[Any, Any] | None = None,
     values: Mapping[Any, Any] | None = None,
     hold: bool = False,
+    step: float | None = None,
     time_limit: TimeLimit = DEFAULT_TIME_LIMIT,
     **reading: Unpack[Reading],
 ) -> Run:
@@ -46,17 +48,20 @@ def estimate(
 
     `columns` maps the model's names to the log's, where they differ. A cell that is empty or NaN did not report. A
     continuous observer takes the signals as straight between the rows, or with `hold` the inputs as constant. `Run.x`
-    has the true states that the log has, and NaN for the others.
+    has the true states that the log has, and NaN for the others. With `step`, it takes the fixed Runge–Kutta steps
+    of generated code.
     """
     deadline = Deadline.of(time_limit)
     plant = overridden(require_observer(observer).plant, {"values": values, "estimate": estimate})
     observer, signals = with_plant(observer, plant), [name.name for name in (*plant.inputs, *plant.outputs)]
     states = [state.name for state in plant.states]
+    cautions = step_warnings(observer, step)
     found = deadline.run(
         "reading the log", lambda: log_of(log, signals, states, reading, not plant.is_discrete, plant.time.name)
     )
     with np.errstate(all="ignore"):
-        return deadline.run("estimating", lambda: _estimated(observer, found, hold, deadline))
+        run = deadline.run("estimating", lambda: _estimated(observer, found, hold, step, deadline))
+    return dataclasses.replace(run, notes=(*run.notes, *cautions))
 
 
 def adapted(observer: AdaptiveObserver, first: Array, u: Array, y: Array) -> Followed:
@@ -77,7 +82,7 @@ def adapted(observer: AdaptiveObserver, first: Array, u: Array, y: Array) -> Fol
     )
 
 
-def _estimated(observer: Observer, log: Log, hold: bool, deadline: Deadline) -> Run:
+def _estimated(observer: Observer, log: Log, hold: bool, step: float | None, deadline: Deadline) -> Run:
     plant, own, recursion = observer.plant, observer.dynamics, observer.recursion
     inputs, outputs = ([name.name for name in names] for names in (plant.inputs, plant.outputs))
     guards = Guards(plant, observer)
@@ -108,7 +113,7 @@ def _estimated(observer: Observer, log: Log, hold: bool, deadline: Deadline) -> 
         | {plant.time: decimal(float(t[0]))}
         | {name: decimal(float(c[0])) for name, c in zip(plant.inputs, u, strict=True)}
     )
-    guess = initial_estimate(observer, setting, None)
+    guess = usual_estimate(observer, setting)
     notes += [f"The estimate starts at {bindings_text(guess) if any(guess.values()) else 'zero'}."] * (
         len(plant.estimate) < len(guess)
     )
@@ -122,7 +127,7 @@ def _estimated(observer: Observer, log: Log, hold: bool, deadline: Deadline) -> 
         if isinstance(observer, AdaptiveObserver):
             followed = adapted(observer, first, u[0], y[0])
         else:
-            followed = Follower(observer, values, [bool(np.isnan(column).any()) for column in y], hold).run(
+            followed = Follower(observer, values, [bool(np.isnan(column).any()) for column in y], hold, step).run(
                 t, [*u, *y], setting | guess, deadline
             )
     count = followed.count if kept is None else int(np.searchsorted(kept, followed.count))

@@ -16,7 +16,7 @@ from symobs.limits import Deadline
 from symobs.model.functions import substitute
 from symobs.model.validation import symbols_in
 from symobs.numeric.functions import Array, NumericFunction
-from symobs.numeric.integration import Problem, Schedule, Status, integrate, iterate
+from symobs.numeric.integration import Problem, Schedule, Status, follow, integrate, iterate
 from symobs.numeric.kernels.shape import Shape
 from symobs.observers.linear import LinearObserver
 from symobs.observers.observer import Observer
@@ -55,9 +55,9 @@ class Follower:
     """The observer alone. Its held signals are each input and output; in continuous time also their slopes, and the
     interval's start; and for an output that has gaps, whether it reports."""
 
-    def __init__(self, observer: Observer, values: Point, has_gaps: list[bool], hold: bool) -> None:
+    def __init__(self, observer: Observer, values: Point, has_gaps: list[bool], hold: bool, step: float | None) -> None:
         plant, own, recursion = observer.plant, observer.dynamics, observer.recursion
-        self._observer, self._values, self._inputs = observer, values, len(plant.inputs)
+        self._observer, self._values, self._inputs, self._step = observer, values, len(plant.inputs), step
         names, time = [*plant.inputs, *plant.outputs], plant.time
         is_sampled = recursion is not None and plant.sampling is not None
         self._sloped = (
@@ -96,7 +96,7 @@ class Follower:
         self._shape = Shape(
             len(own.states) + n**2, 0, 0, len(held), n, len(plant.outputs) * bool(n), is_sampled, is_constant
         )
-        if recursion is not None:
+        if recursion is not None and "R" in plant.noise:
             noise_of(plant, needs_definite_r=True)
 
     def _held(self, t: Array, columns: list[Array]) -> tuple[Array, Array]:
@@ -146,6 +146,8 @@ class Follower:
                 iterate(problem, np.arange(times.size), deadline, schedule)
                 if is_discrete
                 else integrate(problem, times, deadline, schedule)
+                if self._step is None
+                else follow(problem, self._step, deadline, schedule)
             )
             count = max(1, path.t.size - (path.status != "completed" and not is_discrete))
             done, states = slice(first, first + count), path.states[:, :count]

@@ -18,6 +18,7 @@ from symobs.numeric.integration import Trajectory
 from symobs.observers.observer import Observer
 
 _SLACK = 1000
+LEFT_THE_REGION, NO_START = "the singular set of the transformation", "The run cannot start"
 
 
 class Guards:
@@ -28,9 +29,7 @@ class Guards:
         found = dict.fromkeys(restrictions([*plant.f, *plant.h]), "the plant reached a singularity of its equations")
         for relation in observer.region if observer else ():
             is_assumed = relation in plant.assumptions
-            place = (
-                "the singular set of the transformation" if relation.has(*plant.states) else "the edge of the design"
-            )
+            place = LEFT_THE_REGION if relation.has(*plant.states) else "the edge of the design"
             found.setdefault(relation, f"the plant reached {'the edge of an assumption' if is_assumed else place}")
         found |= dict.fromkeys(on_noise, "the noise stopped being a covariance")
         for relation in restrictions(observer.dynamics.f) if observer else ():
@@ -44,9 +43,7 @@ class Guards:
         for relation in self.constant:
             is_lenient = relation.rel_op == ">" and relation not in self._strict
             if is_false(sp.Ge(*relation.args, evaluate=False) if is_lenient else relation, values):
-                raise InputError(
-                    f"The run cannot start: it needs {text(relation)}, which fails at t = 0. Change the values."
-                )
+                raise InputError(f"{NO_START}: it needs {text(relation)}, which fails at t = 0. Change the values.")
 
     def edges(self, atol: float) -> list[sp.Expr]:
         """What must keep its sign. A state that decays towards an assumed bound may pass it by a rounding error."""
@@ -65,7 +62,7 @@ class Guards:
             if edge == 0 if relation.rel_op == "!=" else edge < 0:
                 owner = "estimate" if meaning.startswith("the observer") else "initial"
                 remedy = f"Change '{owner}'" if relation.has(*states) else "Change the values or the signals"
-                raise InputError(f"The run cannot start: it needs {text(relation)}, which fails at t = 0. {remedy}.")
+                raise InputError(f"{NO_START}: it needs {text(relation)}, which fails at t = 0. {remedy}.")
         may_jump = [self._plant.is_discrete and relation.rel_op == "!=" for relation in self._meanings]
         return np.where(may_jump, 0.0, np.where(edges < 0, -1.0, 1.0))
 

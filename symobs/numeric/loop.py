@@ -44,7 +44,7 @@ class Loop:
         self.plant, self.observer, self.notes, self._stimulus = plant, observer, list[str](), stimulus
         self._noise = source = NoiseSource(plant, stimulus) if stimulus.matrices else None
         own, recursion = (observer.dynamics, observer.recursion) if observer else (None, None)
-        if recursion is not None:
+        if recursion is not None and "R" in plant.noise:
             noise_of(plant, needs_definite_r=True)
         is_sampled = recursion is not None and plant.sampling is not None
         u, f, h, held = self._inputs(is_sampled)

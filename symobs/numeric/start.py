@@ -66,7 +66,8 @@ def initial_estimate(observer: Observer, setting: Point, truth: Point | None) ->
     plant = observer.plant
     given = {name: substitute(value, setting) for name, value in plant.estimate.items()}
     zero = dict.fromkeys(plant.states, sp.S.Zero) | given
-    if len(given) == len(plant.states):
+    # An adaptive observer starts from wrong parameters anyway.
+    if len(given) == len(plant.states) or observer.method == "adaptive":
         return zero
     conditions = _conditions(plant, observer)
     edges = [relation.lhs - relation.rhs for relation in observer.region if relation.rel_op == "!="]
@@ -83,15 +84,18 @@ def initial_estimate(observer: Observer, setting: Point, truth: Point | None) ->
     return _first(itertools.chain([zero], others), is_fit) or zero
 
 
-def default_estimate(observer: Observer) -> Point | None:
-    """The one that a simulation starts from, or None if it depends on a parameter without a value."""
-    plant = observer.plant
-    setting = known_values(plant) | {plant.time: sp.S.Zero}
+def usual_estimate(observer: Observer, setting: Point) -> Point:
+    """The one that a simulation starts from, so that a log and generated code give the same estimates."""
     try:
-        truth = initial_state(plant, observer, setting)
+        truth = initial_state(observer.plant, observer, setting)
     except InputError:
         truth = None
-    guess = initial_estimate(observer, setting, truth)
+    return initial_estimate(observer, setting, truth)
+
+
+def default_estimate(observer: Observer) -> Point | None:
+    """That at t = 0, or None if it depends on a parameter without a value."""
+    guess = usual_estimate(observer, known_values(observer.plant) | {observer.plant.time: sp.S.Zero})
     return guess if all(value.is_number for value in guess.values()) else None
 
 

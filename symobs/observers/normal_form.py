@@ -21,16 +21,17 @@ from symobs.analysis.derivation import (
     say,
     series,
 )
+from symobs.analysis.extension import measured_filters
 from symobs.analysis.model_step import equations, titled
 from symobs.analysis.normal_form.decision import NormalForm
-from symobs.errors import InputError, UndecidedError
+from symobs.errors import UndecidedError
 from symobs.limits import attempt
 from symobs.model.functions import substitute
-from symobs.model.names import Names, counted, listed
+from symobs.model.names import Names, listed
 from symobs.model.system import FrozenMapping, System, all_symbols
 from symobs.model.writer import number_text
 from symobs.observers.observer import Observer
-from symobs.observers.poles import chain_gain, chain_matrices, default_poles, time_scale, warnings_about
+from symobs.observers.poles import chain_gain, chain_matrices, completed_poles
 
 _SECONDS_FOR_INVERSE = 10.0
 
@@ -39,9 +40,9 @@ _SECONDS_FOR_INVERSE = 10.0
 class NormalFormObserver(Observer):
     """ẑ' = A ẑ + γ(v, u) + K (v − C ẑ) and x̂ = T⁻¹(ẑ). The error e = ẑ − T(x) obeys e' = (A − K C) e.
 
-    v is y, or the virtual output where there are `filters`; their states come first in `dynamics`. `form` holds
-    T and γ, `error_matrix` is A − K C, and `inverse` is T⁻¹ in `form.coordinates`. Where T⁻¹ has no closed
-    form, `inverse` is None and the same observer runs in the original coordinates.
+    v is y, or `psi`, or the virtual output where there are `filters`; their states come first in `dynamics`. `form`
+    holds T and γ, `error_matrix` is A − K C, and `inverse` is T⁻¹ in `form.coordinates`. Where T⁻¹ has no closed form,
+    `inverse` is None and the same observer runs in the original coordinates.
     """
 
     form: NormalForm
@@ -49,6 +50,7 @@ class NormalFormObserver(Observer):
     filters: Mapping[sp.Symbol, sp.Expr]
     error_matrix: sp.ImmutableMatrix
     inverse: tuple[sp.Expr, ...] | None
+    psi: tuple[sp.Expr, ...] | None = None
 
 
 def normal_form_observer(
@@ -58,16 +60,20 @@ def normal_form_observer(
     orders: Sequence[int],
     poles: Sequence[sp.Expr],
     evidence: Derivation,
+    signals: tuple[list[sp.Expr], list[sp.Expr]] | None = None,
 ) -> NormalFormObserver:
-    """`form` is a "yes" for the plant with `orders` filters, and `evidence` is the derivation that led to it."""
+    """`form` is a "yes" for the plant with `orders` filters, and `evidence` is the derivation that led to it.
+
+    After an output transformation, `signals` are the filters' rates and the new outputs, in what is measured.
+    """
     extended, size = form.system, len(plant.states)
-    poles, notes = _completed(poles, form.chains, plant)
+    poles, notes = completed_poles(poles, form.chains, plant)
     a, c = chain_matrices(form.chains)
     gain = chain_gain(form.chains, poles)
     names = Names([*all_symbols(plant), *all_symbols(extended), *form.coordinates])
     estimates = [names.one(f"{state}_hat") for state in plant.states]
     filters = extended.states[size:]
-    filter_rates, virtual = _filters(plant, form, orders)
+    filter_rates, virtual = signals or _filters(plant, form, orders)
     measured = sp.Matrix(virtual) - sp.Matrix(form.feedthrough)
     injection = sp.Matrix(
         [substitute(item, dict(zip(extended.outputs, virtual, strict=True))) for item in form.injection]
@@ -108,7 +114,7 @@ def normal_form_observer(
         series(poles, ", "),
         ".",
     )
-    step = _observer_step(form, dynamics, gain, poles, inverse)
+    step = _observer_step(form, dynamics, gain, poles, inverse, r"\psi" if signals else "v" if filters else "y")
     summary = (*evidence.summary, guarantee, *(say(Verbatim(note)) for note in notes))
     return NormalFormObserver(
         method=method,
@@ -128,41 +134,18 @@ def normal_form_observer(
         filters=FrozenMapping(dict(zip(filters, extended.f[size:], strict=True))),
         error_matrix=error_matrix,
         inverse=inverse,
+        psi=tuple(virtual) if signals else None,
     )
-
-
-def _completed(poles: Sequence[sp.Expr], chains: Sequence[int], plant: System) -> tuple[list[sp.Expr], list[str]]:
-    """As many poles as the chains need, with a note on each choice and on poles that do not decay."""
-    poles, size, notes = list(poles), sum(chains), []
-    if not poles:
-        scale = time_scale(plant)
-        poles = [scale * pole for pole in default_poles(chains)]
-        why = "" if scale == 1 else ", to match the plant's speed"
-        notes.append(f"No poles were given, so each chain has {-2 * scale}, {-3 * scale} and so on{why}.")
-    elif len(poles) == len(plant.states) < size:
-        poles += [poles[-1].xreplace({sp.I: 0})] * (size - len(poles))
-        notes.append(f"The filters raise the order to {size}, so {number_text(poles[-1])} fills the extra poles.")
-    elif len(poles) != size:
-        why = f" ({len(plant.states)} for the states, and one for each filter)" if size > len(plant.states) else ""
-        raise InputError(
-            f"This observer needs {counted(size, 'pole')}{why}, but got {len(poles)}. Give {size}, with commas between."
-        )
-    return poles, notes + warnings_about(poles, plant)
 
 
 def _filters(plant: System, form: NormalForm, orders: Sequence[int]) -> tuple[list[sp.Expr], list[sp.Expr]]:
     """The filters' right-hand sides and the virtual outputs, in measured signals."""
-    unused, rates, virtual = iter(form.system.states[len(plant.states) :]), [], []
-    for output, reading, order in zip(plant.outputs, plant.h, orders, strict=True):
-        signal = output
-        for stage in range(order):
-            state = next(unused)
-            if stage == 0:
-                signal -= _feedthrough(plant, reading, form.system.f[form.system.states.index(state)] + state)
-            rates.append(signal - state)
-            signal = state
-        virtual.append(signal)
-    return rates, virtual
+    filters, drives = form.system.states[len(plant.states) :], []
+    for place, (output, reading) in enumerate(zip(plant.outputs, plant.h, strict=True)):
+        first = len(plant.states) + sum(orders[:place])
+        part = _feedthrough(plant, reading, form.system.f[first] + form.system.states[first]) if orders[place] else 0
+        drives.append(output - part)
+    return measured_filters(drives, orders, filters)
 
 
 def _feedthrough(plant: System, reading: sp.Expr, drive: sp.Expr) -> sp.Expr:
@@ -206,9 +189,9 @@ def _observer_step(
     gain: sp.ImmutableMatrix,
     poles: Sequence[sp.Expr],
     inverse: tuple[sp.Expr, ...] | None,
+    v: str,
 ) -> Step:
     a, c = chain_matrices(form.chains)
-    v = "v" if len(dynamics.states) > len(form.coordinates) else "y"
     signals = f"{v}, u" if form.system.inputs else v
     measured = f"{v} - d(u)" if any(form.feedthrough) else v
     items: list[Item] = [

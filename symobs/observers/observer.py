@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import sympy as sp
 
-from symobs.analysis.derivation import Derivation
+from symobs.analysis.derivation import Derivation, Verbatim, say
 from symobs.errors import InputError
 from symobs.model.system import System
 
@@ -49,6 +49,7 @@ class Observer:
     that are built into it, where the design does not hold for others. `notes` say what was chosen for the user.
 
     Where the gain varies, its entries are further inputs of `dynamics`, and `recursion` computes them.
+    `passed_over` has each method that "auto" tried before this one, with the reason.
     """
 
     method: str
@@ -63,6 +64,7 @@ class Observer:
     derivation: Derivation = field(compare=False)
     guarantee: str = field(kw_only=True)
     recursion: CovarianceRecursion | None = field(default=None, kw_only=True)
+    passed_over: tuple[tuple[str, str], ...] = field(default=(), kw_only=True)
 
     @property
     def steady_covariance(self) -> sp.ImmutableMatrix | None:
@@ -79,6 +81,11 @@ class Observer:
 
     def __str__(self) -> str:
         return str(self.dynamics)
+
+
+def with_notes(observer: Observer, *notes: str) -> Observer:
+    summary = (*observer.derivation.summary, *(say(Verbatim(note)) for note in notes))
+    return replace(observer, notes=(*observer.notes, *notes), derivation=replace(observer.derivation, summary=summary))
 
 
 def require_observer(observer: object) -> Observer:

@@ -104,6 +104,25 @@ def chosen_poles(
     return poles, [note, *warnings_about(poles, plant)]
 
 
+def completed_poles(poles: Sequence[sp.Expr], chains: Sequence[int], plant: System) -> tuple[list[sp.Expr], list[str]]:
+    """As many poles as the chains need, with a note on each choice and on poles that do not decay."""
+    poles, size, notes = list(poles), sum(chains), []
+    if not poles:
+        scale = time_scale(plant)
+        poles = [scale * pole for pole in default_poles(chains)]
+        why = "" if scale == 1 else ", to match the plant's speed"
+        notes.append(f"No poles were given, so each chain has {-2 * scale}, {-3 * scale} and so on{why}.")
+    elif len(poles) == len(plant.states) < size:
+        poles += [poles[-1].xreplace({sp.I: 0})] * (size - len(poles))
+        notes.append(f"The filters raise the order to {size}, so {number_text(poles[-1])} fills the extra poles.")
+    elif len(poles) != size:
+        why = f" ({len(plant.states)} for the states, and one for each filter)" if size > len(plant.states) else ""
+        raise InputError(
+            f"This observer needs {counted(size, 'pole')}{why}, but got {len(poles)}. Give {size}, with commas between."
+        )
+    return poles, notes + warnings_about(poles, plant)
+
+
 def as_complex(value: sp.Expr) -> complex:
     real, imaginary = complex_parts(value)
     return (

@@ -35,6 +35,9 @@ class Options(TypedDict, total=False):
     filter: Any
     forgetting: float | None
     covariance: float | None
+    theta: Any
+    unknown: Any
+    drift: float | None
 
 
 _FILTERS, _LINEAR = ("orders", "max_filters"), ("linearise", "discretise")
@@ -43,6 +46,9 @@ METHODS = {
     "auto": tuple(Options.__annotations__),
     "normal-form": _FILTERS,
     "extension": _FILTERS,
+    "output-transformation": _FILTERS,
+    "high-gain": ("theta",),
+    "ekf": ("discretise", "unknown", "drift"),
     "luenberger": (*_LINEAR, "gain", "error_matrix"),
     "reduced": _LINEAR,
     "kalman": (*_LINEAR, "steady_state", "feedback", "start_up"),
@@ -50,6 +56,7 @@ METHODS = {
     "serial": ("linearise", "gain", "gain_weight", "feedback", "start_up"),
     "adaptive": (*_LINEAR, "taps", "filter", "forgetting", "covariance"),
 }
+FROM_NOISE = ("kalman", "ekf")
 FEEDBACKS = ("continuous", "discrete", "none")
 VECTORS = ("optimal", "singular", "measure")
 _MATRICES = {
@@ -58,6 +65,7 @@ _MATRICES = {
     "vectors": "the vectors",
     "weights": "the weights",
     "filter": "the filter",
+    "theta": "θ",
 }
 
 
@@ -87,6 +95,8 @@ class Request:
             given["orders"] = (0,) * len(system.h)
         if not (isinstance(weight := given.get("gain_weight", 0), int | float) and 0 <= weight < math.inf):
             raise InputError(f"The gain's weight is a number from 0 on, not {weight!r}.")
+        if not (isinstance(drift := given.get("drift", 0), int | float) and 0 <= drift < math.inf):
+            raise InputError(f"The drift is a number from 0 on, not {drift!r}.")
         if given.get("feedback", "none") not in FEEDBACKS:
             raise InputError(f"The feedback's cost is {listed(map(repr, FEEDBACKS), 'or')}, not {given['feedback']!r}.")
         require_route(given.get("route", "null"))
@@ -101,11 +111,11 @@ class Request:
             given[name] = read_argument(given[name], system, _MATRICES[name], complex_allowed=name == "vectors")
             system = with_symbols_of(system, given[name])
         if poles is not None:
-            if method == "kalman" or given.keys() & {"gain", "error_matrix"}:
-                source = "Q and R" if method == "kalman" else "the matrices given"
+            if method in FROM_NOISE or given.keys() & {"gain", "error_matrix"}:
+                source = "Q and R" if method in FROM_NOISE else "the matrices given"
                 raise InputError(f"The poles of this observer follow from {source}. Leave the poles out.")
             system = _with_poles(system, poles)
-        if method != "kalman":
+        if method not in FROM_NOISE:
             real_and_paired(system.poles)
         return Request(system, method, cast(Options, given), poles is not None)
 

@@ -58,10 +58,10 @@ def matrix_lines(name: str, matrix: sp.MatrixBase, relation: str = "=") -> Lines
         return [f"{lead}[{rows[0]}", *(f"{' ' * len(lead)} {row}" for row in rows[1:])]
     if all(entry.is_Number for entry in matrix):
         return wrapped(text(matrix), lead)
-    places = [(i, j) for i in range(matrix.rows) for j in range(matrix.cols)]
-    return [
-        line for i, j in places for line in formula(f"{name}({i + 1}{f',{j + 1}' * (matrix.cols > 1)})", matrix[i, j])
-    ]
+    places = [(i, j) for i in range(matrix.rows) for j in range(matrix.cols) if matrix[i, j] != 0]
+    entries = (formula(f"{name}({i + 1}{f',{j + 1}' * (matrix.cols > 1)})", matrix[i, j]) for i, j in places)
+    zeros = [f"    The other entries of {name} are 0."] * (len(places) < len(matrix))
+    return [line for entry in entries for line in entry] + zeros
 
 
 def table(rows: Sequence[Sequence[str]], lead: str = "  ", labelled: bool = False) -> Lines:

@@ -14,6 +14,7 @@ from symobs.analysis.linear.modes import as_pole
 from symobs.analysis.linear.sampling import SampledModel
 from symobs.model.validation import resolved_values
 from symobs.model.writer import number_text, text
+from symobs.numeric.contest import Runs
 from symobs.numeric.ensemble import MonteCarlo
 from symobs.numeric.identification import Identification
 from symobs.numeric.robustness import Comparison, Robustness
@@ -21,10 +22,13 @@ from symobs.numeric.run import Run
 from symobs.observers.adaptive import AdaptiveObserver
 from symobs.observers.eigenstructure.family import GainFamily
 from symobs.observers.eigenstructure.observer import EigenstructureObserver
+from symobs.observers.ekf import ExtendedKalmanFilter
+from symobs.observers.high_gain import HighGainObserver
 from symobs.observers.kalman import KalmanFilter
 from symobs.observers.linear import LinearObserver, values_of
 from symobs.observers.normal_form import NormalFormObserver
 from symobs.observers.observer import Observer
+from symobs.observers.quadrature import QuadratureObserver
 from symobs.observers.serial.observer import SerialObserver
 from symobs.render.records import Record, definitions, form_record, rows, texts
 
@@ -100,7 +104,18 @@ def observer_record(observer: Observer) -> Record:
         "region": texts(observer.region),
         "fixed_values": definitions(observer.fixed_values),
         "notes": observer.notes,
+        "passed_over": dict(observer.passed_over),
     }
+    if isinstance(observer, HighGainObserver):
+        record |= {"theta": text(observer.theta), "chains": observer.chains}
+        record |= {"transformation": texts(observer.transformation), "singular_set": texts(observer.singular_set)}
+    if isinstance(observer, ExtendedKalmanFilter) and (recursion := observer.recursion) is not None:
+        matrices = {"A": observer.A, "C": observer.C, "W": recursion.W, "R": recursion.R, "P0": recursion.start}
+        record |= {"form": observer.form, "unknown": texts(observer.unknown)} | {
+            k: rows(m) for k, m in matrices.items()
+        }
+    if isinstance(observer, QuadratureObserver):
+        record |= {"kappa": text(observer.kappa), "chains": [len(dynamics.states)]}
     if isinstance(observer, LinearObserver):
         record |= _linear(observer) | (_kalman(observer) if isinstance(observer, KalmanFilter) else {})
     if isinstance(observer, EigenstructureObserver):
@@ -122,6 +137,7 @@ def observer_record(observer: Observer) -> Record:
             "coordinates": texts(observer.form.coordinates),
             "inverse": observer.inverse and texts(observer.inverse),
             "orders": observer.orders,
+            "psi": observer.psi and texts(observer.psi),
             "filters": definitions(observer.filters),
             "outputs": definitions(dict(zip(extended.outputs, extended.h, strict=True))),
         }
@@ -145,6 +161,11 @@ def run_record(run: Run) -> Record:
         "seed": run.seed,
         "notes": run.notes,
     }
+
+
+def runs_record(runs: Runs) -> Record:
+    figures = {name: {key: _finite(value) for key, value in row.items()} for name, row in runs.figures.items()}
+    return {"runs": {name: run_record(run) | figures[name] for name, run in runs.items()}}
 
 
 def _numbers(values: Any) -> Any:

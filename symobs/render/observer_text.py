@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from typing import Any
 
 import numpy as np
@@ -14,6 +13,7 @@ from symobs.analysis.model_step import equations
 from symobs.model.names import counted, listed
 from symobs.model.system import System
 from symobs.model.writer import number_text, text
+from symobs.numeric.contest import Runs
 from symobs.numeric.ensemble import MonteCarlo
 from symobs.numeric.identification import Identification
 from symobs.numeric.noise import deviations
@@ -22,10 +22,13 @@ from symobs.numeric.run import Run
 from symobs.observers.adaptive import AdaptiveObserver
 from symobs.observers.eigenstructure.family import GainFamily
 from symobs.observers.eigenstructure.observer import EigenstructureObserver
+from symobs.observers.ekf import ExtendedKalmanFilter
+from symobs.observers.high_gain import HighGainObserver
 from symobs.observers.kalman import KalmanFilter
 from symobs.observers.linear import LinearObserver, is_legible, values_of, written_out
 from symobs.observers.normal_form import NormalFormObserver
 from symobs.observers.observer import Observer
+from symobs.observers.quadrature import QuadratureObserver
 from symobs.observers.serial.observer import SerialObserver
 from symobs.render.lines import LARGEST_MATRIX, Lines, formula, matrix_lines, section, sentences, table, wrapped
 from symobs.render.terminal import form_lines
@@ -38,24 +41,30 @@ def observer_section(observer: Observer) -> Lines:
         shown, matrices = written_out(observer.dynamics), _linear(observer)
     elif isinstance(observer, SerialObserver | AdaptiveObserver):
         shown, matrices = [], _serial(observer) if isinstance(observer, SerialObserver) else _adaptive(observer)
+    elif isinstance(observer, ExtendedKalmanFilter):
+        shown, matrices = [], _extended(observer)
+    elif isinstance(observer, QuadratureObserver):
+        shown, matrices = [], [*formula("ψ''/ψ'", observer.kappa), *wrapped(text(observer.gain), "    K = ")]
     else:
         shown, matrices = equations(observer.dynamics), wrapped(text(observer.gain), "    K = ")
+    if isinstance(observer, HighGainObserver):
+        matrices += formula("Φ", sp.ImmutableMatrix(observer.transformation))
     formulas = (line for equation in shown for line in formula(plain(equation.left), equation.right))
-    return section("Observer", sentences([observer.guarantee]), formulas, matrices, sentences(observer.notes))
+    lines = section("Observer", sentences([observer.guarantee]), formulas, matrices, sentences(observer.notes))
+    reasons = (wrapped(reason, f"  not {method}: ") for method, reason in observer.passed_over)
+    return (section(f"The method: {observer.method}", *reasons) if observer.passed_over else []) + lines
 
 
-def _without_zeros(name: str, matrix: sp.MatrixBase) -> Lines:
-    """Of a matrix that is listed entry by entry, the zeros take one line together."""
-    lines = matrix_lines(name, matrix)
-    kept = [line for line in lines if not re.fullmatch(rf" *{re.escape(name)}\([\d,]+\) = 0", line)]
-    return kept + [f"    The other entries of {name} are 0."] * (kept != lines)
+def _extended(observer: ExtendedKalmanFilter) -> Lines:
+    lines = sentences([f"It is the {observer.form} filter, with these Jacobians at the estimate:"])
+    return lines + matrix_lines("A", observer.A) + matrix_lines("C", observer.C)
 
 
 def _with_values(name: str, matrix: sp.MatrixBase, values: Any) -> Lines:
     """The exact matrix where it can be read, and its values where that hides them."""
     is_shown = values is None or (is_legible(matrix, _LONGEST_EXACT) and not matrix.has(sp.Float, sp.CRootOf))
     is_plain = values is None or (is_shown and all(entry.is_Rational for entry in matrix) and is_legible(matrix, 10))
-    return (_without_zeros(name, matrix) if is_shown else []) + (
+    return (matrix_lines(name, matrix) if is_shown else []) + (
         [] if is_plain else matrix_lines(name, rounded(values), "≈")
     )
 
@@ -97,7 +106,8 @@ def _serial(observer: SerialObserver) -> Lines:
     for number, gain in enumerate(observer.gains, start=1):
         lines += _with_values(f"h_{number}", gain, values_of(gain, observer.plant))
     for number, f in enumerate(
-        observer.feedback[: len(set(observer.sampled.lengths))] if observer.feedback else (), start=1
+        observer.feedback[: 1 if len(set(observer.sampled.lengths)) == 1 else None] if observer.feedback else (),
+        start=1,
     ):
         lines += matrix_lines("F" if len(set(observer.sampled.lengths)) == 1 else f"F_{number}", rounded(f), "≈")
     if observer.feedback_poles:
@@ -194,6 +204,20 @@ def run_lines(run: Run) -> Lines:
             f"The parameters end at {', '.join(f'{name} = {row[-1]:.6g}' for name, row in run.parameters.items())}."
         )
     return sentences([*lines, *run.notes])
+
+
+def runs_lines(runs: Runs) -> Lines:
+    first = next(iter(runs.values()))
+    noise = "" if first.seed is None else f", under the noise of seed {first.seed}"
+    rows = [
+        [name, *("-" if np.isnan(value) else f"{value:.3g}" for value in figures.values())]
+        for name, figures in runs.figures.items()
+    ]
+    lines = table([["largest error", "peak", "settles at", "RMS, second half", "final"], *rows], labelled=True)
+    for name, run in runs.items():
+        remarks = [*[run.message] * (run.status != "completed"), *(run.observer.notes if run.observer else ())]
+        lines += wrapped(" ".join(remarks), f"  {name}: ")
+    return [f"{first.system.name}: {counted(len(runs), 'observer')} on the same plant{noise}", *lines]
 
 
 def _convergence(run: Run, errors: Any) -> list[str]:

@@ -17,6 +17,7 @@ import numpy as np
 from symobs.errors import InputError
 from symobs.files import as_path, write_files
 from symobs.model.system import System
+from symobs.numeric.contest import Runs
 from symobs.numeric.ensemble import MonteCarlo
 from symobs.numeric.noise import deviations
 from symobs.numeric.robustness import Comparison
@@ -34,13 +35,15 @@ _MOST_DASHED_STEPS = 200
 _LARGEST_DRAWN = 1e100
 
 
-def plot(run: Run | MonteCarlo | Comparison, path: str | os.PathLike[str] | None = None) -> Figure:
+def plot(run: Run | Runs | MonteCarlo | Comparison, path: str | os.PathLike[str] | None = None) -> Figure:
     """The figure, also saved to `path` (.png, .pdf or .svg) if that is given. It opens no window.
 
     Under noise each error has its own axes, with the ±3σ band of a Kalman filter.
     """
     if isinstance(run, MonteCarlo):
         figure = _ensemble(run)
+    elif isinstance(run, Runs):
+        figure = _side_by_side(run)
     elif isinstance(run, Comparison):
         figure = _transients(run)
     else:
@@ -249,6 +252,33 @@ def _ensemble(result: MonteCarlo) -> Figure:
         if place == 0:
             axes.legend(ncols=3 if columns == 1 else 1, loc="lower right")
         _finish(axes, label, is_lowest=place + columns >= len(labels))
+    return figure
+
+
+def _side_by_side(runs: Runs) -> Figure:
+    longest = max(runs.values(), key=lambda run: run.t[-1])
+    labels, style = _labels(longest.system, min(runs.size, _MOST_STATES)), _style(longest.system)
+    columns = _columns(len(labels))
+    rows, noise = math.ceil(len(labels) / columns), f", with the noise of seed {longest.seed}"
+    title = f"{longest.system.name}: the plant and its observers{noise * (longest.seed is not None)}"
+    figure, grid = _figure(title, [1.0] * rows + [1.6], columns)
+    states = [figure.add_subplot(grid[divmod(place, columns)]) for place in range(len(labels))]
+    errors = figure.add_subplot(grid[rows, :])
+    for axes, label, values in zip(states, labels, longest.x, strict=False):
+        axes.plot(longest.t[_shown(longest)], _drawable(values[_shown(longest)]), color="black", zorder=3, **style)
+        axes.margins(y=0.4)
+        axes.set_ylim(axes.get_ylim())  # an observer's first peak leaves the picture
+        _finish(axes, label, is_lowest=False)
+    for number, (name, run) in enumerate(runs.items()):
+        shown, line = _shown(run), {"color": f"C{number}", "linewidth": 1.1, **style}
+        for axes, values in zip(states, np.asarray(run.estimate), strict=False):
+            axes.plot(run.t[shown], _drawable(values[shown]), **line)
+        largest = _drawable(runs.errors(name).max(axis=0)[shown])
+        errors.plot(run.t[shown], np.where(largest > 0, largest, np.nan), label=name.replace("$", r"\$"), **line)
+    if any((runs.errors(name) > 0).any() for name in runs):
+        errors.set_yscale("log")
+    errors.legend(ncols=min(len(runs), 4))
+    _finish(errors, "largest error", is_lowest=True)
     return figure
 
 

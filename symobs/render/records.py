@@ -13,6 +13,7 @@ from symobs.analysis.normal_form.decision import NormalForm
 from symobs.analysis.observability.decomposition import Decomposition
 from symobs.analysis.observability.result import Observability
 from symobs.analysis.observability.sensors import Sensors
+from symobs.analysis.output_transformation.search import OutputTransformation
 from symobs.analysis.verdict import Answer, Condition
 from symobs.model.writer import number_text, text
 
@@ -132,6 +133,19 @@ def _extension(extension: Extension) -> Record:
     }
 
 
+def _transformation(found: OutputTransformation) -> Record:
+    return {
+        **_answer(found),
+        "psi": found.psi and texts(found.psi),
+        "kappa": None if found.kappa is None else text(found.kappa),
+        "witness": _witness(found.witness),
+        "orders": found.orders,
+        "filters": definitions(found.filters),
+        **form_record(found.form),
+        "at_given_values": None if found.at_given_values is None else _transformation(found.at_given_values),
+    }
+
+
 def check_record(check: Check) -> Record:
     unknown = dict.fromkeys(("rank", "indices", "unobservable"))
     undecided = {
@@ -143,7 +157,7 @@ def check_record(check: Check) -> Record:
         "system": check.system.name,
         "observability": observability_record(check.observability) if check.observability else undecided,
         "normal_form": _normal_form(check.normal_form),
-        "output_transformation": _answer(check.output_transformation),
+        "output_transformation": _transformation(check.output_transformation),
         "dynamic_extension": _extension(check.dynamic_extension),
         "methods": check.methods,
         "timed_out": check.timed_out,

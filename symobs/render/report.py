@@ -2,29 +2,24 @@
 
 from __future__ import annotations
 
-import math
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Unpack
 
-from symobs.algebra.domain import value_at
 from symobs.analysis.check import Check
+from symobs.choice.design import Designer
 from symobs.errors import DesignError, InputError, TimeLimitError
 from symobs.files import as_path, write_files
 from symobs.limits import DEFAULT_TIME_LIMIT, Deadline, TimeLimit, progress
 from symobs.model.system import System
+from symobs.numeric.horizon import horizon
 from symobs.numeric.run import Run
 from symobs.numeric.simulation import simulate, time_grid
-from symobs.numeric.start import known_values
 from symobs.numeric.stimulus import Stimulus
-from symobs.observers.adaptive import AdaptiveObserver
-from symobs.observers.design import Designer
 from symobs.observers.observer import Observer
-from symobs.observers.poles import pole_values
 from symobs.observers.request import Options, Request
-from symobs.observers.serial.observer import SerialObserver
 from symobs.render.code.generation import codegen
 from symobs.render.latex import derive
 from symobs.render.plot import picture, plot
@@ -35,8 +30,6 @@ FILES = (DERIVATION, PLOT, TABLE, "observer.py")
 
 # What the analysis found is worth writing down even when it used up the time limit.
 _LEAST_SECONDS_TO_WRITE = 10.0
-_TIME_CONSTANTS_SHOWN = 20
-_FEWEST_SAMPLES, _SAMPLES_TO_ADAPT = 50, 1000
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,7 +79,8 @@ def report(
     if observer is not None:
         contents |= codegen(observer, time_limit=seconds_to_write(deadline))
         try:
-            noise = True if noise is None and observer.method in ("kalman", "ekf") else noise
+            is_filter = observer.method in ("kalman", "ekf") and bool(system.noise.keys() & {"Q", "R"})
+            noise = True if noise is None and is_filter else noise
             run = simulate(
                 observer, t_end or horizon(observer), noise=noise, seed=seed, time_limit=seconds_to_write(deadline)
             )
@@ -104,24 +98,3 @@ def report(
 
 def seconds_to_write(deadline: Deadline) -> float:
     return max(deadline.remaining, _LEAST_SECONDS_TO_WRITE)
-
-
-def horizon(observer: Observer) -> float:
-    plant = observer.plant
-    poles, least = pole_values((*observer.poles, *getattr(observer, "fixed_modes", ())), plant), 0.0
-    rates = [-pole.real for pole in poles]
-    cycle = plant.sampling.frame if plant.sampling and isinstance(observer, SerialObserver) else plant.sample_time
-    if isinstance(observer, AdaptiveObserver):
-        return _SAMPLES_TO_ADAPT * value_at(cycle, known_values(plant))
-    if cycle is not None:
-        period, poles = (
-            value_at(cycle, known_values(plant)),
-            [*poles, *(getattr(observer, "feedback_poles", None) or ())],
-        )
-        rates, least = (
-            [-math.log(max(abs(pole), 1e-9)) / period for pole in poles],
-            (_FEWEST_SAMPLES if plant.is_discrete else 10) * period,
-        )
-    slowest = min(rates, default=0.0)
-    usual = _TIME_CONSTANTS_SHOWN / slowest if 0 < slowest < math.inf else 4 * least or 10.0
-    return float(f"{max(usual, least):.1g}") if math.isfinite(least) else 10.0

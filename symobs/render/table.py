@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 from collections.abc import Mapping
 
 import numpy as np
@@ -10,22 +11,26 @@ import numpy as np
 from symobs.files import as_path, write_files
 from symobs.model.names import Names
 from symobs.model.system import all_symbols
+from symobs.numeric.contest import Runs
 from symobs.numeric.ensemble import MonteCarlo
 from symobs.numeric.functions import Array
 from symobs.numeric.noise import deviations
 from symobs.numeric.run import Run, require_run
 
 
-def write_csv(run: Run | MonteCarlo, path: str | os.PathLike[str]) -> None:
+def write_csv(run: Run | MonteCarlo | Runs, path: str | os.PathLike[str]) -> None:
     """Write the columns t, the inputs, the outputs, the states and NAME_hat for each estimate, at full precision.
 
     A Kalman filter adds NAME_sigma. A MonteCarlo has NAME_mean and NAME_deviation of each error instead.
+    Runs have NAME_hat_METHOD for each of their observers.
     """
-    text = csv_text(run if isinstance(run, MonteCarlo) else require_run(run))
+    text = csv_text(run if isinstance(run, MonteCarlo | Runs) else require_run(run))
     write_files({as_path(path): text})
 
 
-def csv_text(run: Run | MonteCarlo) -> str:
+def csv_text(run: Run | MonteCarlo | Runs) -> str:
+    if isinstance(run, Runs):
+        return _side_by_side(run)
     system, names = run.system, Names(all_symbols(run.system))
     columns = {system.time: run.t}
 
@@ -48,6 +53,20 @@ def csv_text(run: Run | MonteCarlo) -> str:
     expected = run.predicted if isinstance(run, MonteCarlo) else run.covariance
     if expected is not None:
         add("sigma", deviations(expected))
+    return table_text({name.name: column for name, column in columns.items()})
+
+
+def _side_by_side(runs: Runs) -> str:
+    """A run that ended early has NaN from there on."""
+    longest = max(runs.values(), key=lambda run: run.t[-1])
+    system, names = longest.system, Names(all_symbols(longest.system))
+    signals = (*system.inputs, *system.outputs, *system.states[: runs.size])
+    columns = {system.time: longest.t} | dict(zip(signals, (*longest.u, *longest.y, *longest.x), strict=False))
+    for name, run in runs.items():
+        count = run.t.size - (run.t[-1] < longest.t[-1])
+        for state, row in zip(run.system.states, np.asarray(run.estimate), strict=True):
+            title = names.one(re.sub(r"\W+", "_", f"{state}_hat_{name}"))
+            columns[title] = np.pad(row[:count], (0, longest.t.size - count), constant_values=np.nan)
     return table_text({name.name: column for name, column in columns.items()})
 
 

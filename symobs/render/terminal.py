@@ -16,6 +16,7 @@ from symobs.analysis.observability.decomposition import Decomposition
 from symobs.analysis.observability.explanation import certainty
 from symobs.analysis.observability.result import Observability
 from symobs.analysis.observability.sensors import Sensors
+from symobs.analysis.output_transformation.search import OutputTransformation
 from symobs.analysis.verdict import Condition
 from symobs.model.names import counted, listed
 from symobs.model.system import System
@@ -147,6 +148,19 @@ def _extension(title: str, extension: Extension) -> Lines:
     return lines if special is None else lines + _extension(f"{title} at the given values", special)
 
 
+def _transformation(title: str, found: OutputTransformation) -> Lines:
+    lines, form = section(f"{title}: {found.verdict}", sentences([found.reason])), found.form
+    lines += formula("witness", found.witness) if found.witness is not None and found.kappa is not None else []
+    if form is not None and found.psi is not None and found.psi != tuple(found.system.outputs):
+        lines += [line for name, rate in found.filters.items() for line in formula(f"{name}'", rate)]
+        lines += [
+            line for y, value in zip(form.system.outputs, found.psi, strict=True) for line in formula(y.name, value)
+        ]
+        lines += form_lines(form)
+    special = found.at_given_values
+    return lines if special is None else lines + _transformation(f"{title} at the given values", special)
+
+
 def _headline(check: Check) -> str:
     observed = check.observability and (check.observability.at_given_values or check.observability)
     form, extension = for_given_values(check.normal_form), for_given_values(check.dynamic_extension)
@@ -158,6 +172,9 @@ def _headline(check: Check) -> str:
     )
     if form.verdict != "yes" and extension.verdict == "yes" and extension.orders:
         parts.append(f"the dynamic extension {numbers(extension.orders)} gives one")
+    if form.verdict != "yes" and (changed := for_given_values(check.output_transformation)).verdict == "yes":
+        filters = f" with {counted(len(changed.filters), 'filter')}" * bool(changed.filters)
+        parts.append(f"an output transformation gives one{filters}")
     is_special = form is not check.normal_form or observed is not check.observability
     return f"{check.system.name}{', at its given values' if is_special else ''}: {'; '.join(parts)}"
 
@@ -172,10 +189,7 @@ def check_lines(check: Check) -> Lines:
         ),
         *_normal_form("Normal form", check.normal_form),
         *_extension("Dynamic extension", check.dynamic_extension),
-        *section(
-            f"Output transformation: {check.output_transformation.verdict}",
-            sentences([check.output_transformation.reason]),
-        ),
+        *_transformation("Output transformation", check.output_transformation),
         *section(f"Methods that apply: {', '.join(check.methods) or 'none'}"),
         *_system(check.system),
     ]

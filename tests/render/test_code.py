@@ -47,7 +47,7 @@ def test_its_steps_have_order_four(tmp_path):
 
 def test_it_runs_as_a_script_without_symobs(tmp_path):
     found = symobs.report(example("jo-4-1"), tmp_path)
-    blocked = "import sys, runpy; sys.modules.update(dict.fromkeys(['symobs', 'sympy', 'scipy', 'numba']))"
+    blocked = "import sys, runpy; sys.modules.update(dict.fromkeys(['symobs', 'sympy', 'scipy', 'llvmlite']))"
     code = f"{blocked}; runpy.run_path('observer.py', run_name='__main__')"
     table = subprocess.check_output([sys.executable, "-c", code, "simulation.csv"], cwd=tmp_path, text=True)
     assert table.startswith("t,x1_hat,x2_hat,x3_hat\n")

@@ -60,8 +60,10 @@ class Unsolvable(Exception):
 
 
 class Jets:
-    def __init__(self, plant: Plant, lengths: Sequence[int]) -> None:
-        self._plant, self._lengths = plant, lengths
+    """A function of the outputs can take off terms that are heavier by 1. A `slack` of 1 admits them."""
+
+    def __init__(self, plant: Plant, lengths: Sequence[int], slack: int = 0) -> None:
+        self._plant, self._lengths, self._slack = plant, lengths, slack
         field, states = plant.field, plant.system.states
         self.functions: dict[Coordinate, Fraction] = {}
         self._offsets: dict[Coordinate, Fraction] = {}
@@ -108,7 +110,7 @@ class Jets:
     def _rate(self, coordinate: Coordinate, by_input: bool) -> Fraction:
         """L_f ξ or L_g ξ, as a polynomial in the ξ of positive weight with coefficients in y."""
         plant, field = self._plant, self._plant.field
-        heaviest = max(coordinate[1] - by_input, 0)
+        heaviest = max(coordinate[1] - by_input + self._slack, 0)
         function = (plant.forcing if by_input else plant.flow).derivative(self.functions[coordinate])
         derivatives: dict[Monomial, Fraction] = {(): function}
         pending: list[tuple[Monomial, int]] = [((), 0)]
@@ -146,18 +148,35 @@ class Jets:
 
     def injections(self, with_inputs: bool) -> list[list[Fraction]]:
         """For each chain, γ_2 … γ_k as formulas in y. With inputs, L_g z must depend on y and u alone too."""
-        forcing = {symbol: self._rate(key, True) for key, symbol in self.symbols.items()} if with_inputs else {}
-        return [self._chain(chain, forcing) for chain in range(len(self._lengths))]
+        forcing = self._forcing if with_inputs else {}
+        return [self._chain(chain, length, forcing) for chain, length in enumerate(self._lengths)]
 
-    def _chain(self, chain: int, forcing: dict[sp.Symbol, Fraction]) -> list[Fraction]:
+    def shift(self, output: int, length: int) -> Fraction:
+        """A function χ of the other outputs, such that this output plus χ ends a chain of this length."""
+        others = Unknown(1, tuple(y for place, y in enumerate(self._plant.outputs) if place != output))
+        return self._chain(output, length, self._forcing if any(self._plant.forcing.components) else {}, others)[-1]
+
+    def kappa(self, chain: int) -> Fraction:
+        """ψ″/ψ′ for the function of this output whose last derivative has no term in ξ_1 ξ_(k−1)."""
+        field, length = self._plant.field, self._lengths[chain]
+        first, last = self.symbols[chain, 1], self.symbols[chain, length - 1]
+        return field.partial(field.partial(self._flow[last], last), first) * field.ring.constant(-1, length)
+
+    @cached_property
+    def _forcing(self) -> dict[sp.Symbol, Fraction]:
+        return {symbol: self._rate(key, True) for key, symbol in self.symbols.items()}
+
+    def _chain(self, chain: int, length: int, forcing: dict[sp.Symbol, Fraction], *shifts: Unknown) -> list[Fraction]:
         plant, field = self._plant, self._plant.field
 
         def along(rates: dict[sp.Symbol, Fraction], linear: Linear) -> Linear:
             moving = {variable: rates[variable] for variable in self._variables if variable in rates}
             return differentiated(linear, Derivative(field, rates), moving)
 
-        unknowns = [Unknown(number, self._variables) for number in range(2, self._lengths[chain] + 1)]
-        coordinates: list[Linear] = [{None: field.convert(plant.outputs[chain])}]
+        unknowns = [Unknown(number, self._variables) for number in range(2, length + 1)]
+        coordinates: list[Linear] = [
+            {None: field.convert(plant.outputs[chain]), **{Jet.of(u): field.one for u in shifts}}
+        ]
         for unknown in reversed(unknowns):
             coordinates.append(added(along(self._flow, coordinates[-1]), {Jet.of(unknown): field.one}, -field.one))
         # These must be functions of y and u alone.
@@ -168,7 +187,9 @@ class Jets:
         equations = [pair for linear in injections for pair in self._by_monomial(linear).items() if pair[0]]
         variables = list(dict.fromkeys([*self._variables, *plant.system.inputs, plant.system.time]))
         try:
-            return solve_linear_pdes(field, [linear for _, linear in equations], unknowns, variables, plant.near)
+            return solve_linear_pdes(
+                field, [linear for _, linear in equations], [*unknowns, *shifts], variables, plant.near
+            )
         except Contradiction as found:
             raise Unsolvable(chain, [equations[number] for number in sorted(found.origins)], found.value) from None
 

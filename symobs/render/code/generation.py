@@ -72,6 +72,7 @@ def _template_values(plan: Blueprint, target: Target, step: float | None, cautio
         "banner": target.remark([line if is_python else in_ascii(line) for line in (*plan.banner, *cautions)]),
         "time": plant.time.name,
         "ascii": in_ascii,
+        "quoted": lambda name: "".join(chr(b) if chr(b).isascii() else f"\\{b:03o}" for b in name.encode()),
         "number": target.literal,
         "size": len(observer.dynamics.states),
         "parameters": [(p.name, target.safe[p].name, value) for p, value in plan.parameters.items()],

@@ -3,29 +3,33 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, Unpack
 
-from symobs.analysis.check import Check, check, design_obstacle
-from symobs.analysis.given_values import for_given_values, given_values
+from symobs.analysis.check import Check, check
+from symobs.analysis.derivation import say
+from symobs.analysis.given_values import for_given_values
 from symobs.analysis.linear.model import linear_model
 from symobs.analysis.linear.sampling import timing
-from symobs.errors import DesignError, TimeLimitError
+from symobs.choice import exact, tuned
+from symobs.choice.ranking import Ranking
+from symobs.errors import InputError
 from symobs.limits import DEFAULT_TIME_LIMIT, Deadline, TimeLimit, one_thread
-from symobs.model.names import listed
-from symobs.model.system import FrozenMapping, System
+from symobs.model.system import System
 from symobs.model.validation import symbols_in
-from symobs.model.writer import bindings_text
 from symobs.observers.adaptive import adaptive_observer
 from symobs.observers.eigenstructure.observer import eigenstructure_observer
-from symobs.observers.kalman import kalman_filter
+from symobs.observers.kalman import kalman_filter, required_noise
 from symobs.observers.linear import Setting
 from symobs.observers.luenberger import given_gain_observer, luenberger_observer
-from symobs.observers.normal_form import normal_form_observer
 from symobs.observers.observer import Observer
 from symobs.observers.reduced import general_observer, reduced_observer
 from symobs.observers.request import Options, Request
 from symobs.observers.serial.observer import serial_observer
+
+# Of the time limit, what "auto" gives to the exact forms, so that the other methods can still be tried.
+_SHARE = 0.6
 
 
 def design(
@@ -45,6 +49,9 @@ def design(
     | --- | --- |
     | "normal-form" | |
     | "extension" | `orders`, the filters on each output, or `max_filters` for the search |
+    | "output-transformation" | `orders` or `max_filters` |
+    | "high-gain" | `theta`, which multiplies the poles |
+    | "ekf" | `unknown`, the parameters to estimate, as in "k = 2, c"; their `drift`; `discretise`, to sample y |
     | "luenberger" | `gain`, your own L; `error_matrix`, the F of T A − F T = L C |
     | "reduced" | |
     | "kalman" | `steady_state`: True for a constant gain, False for one that varies from P0 |
@@ -52,7 +59,8 @@ def design(
     | "serial" | `feedback`: "continuous", "discrete" or "none"; `start_up`; `gain`, your own h_1 … h_r; `gain_weight` |
     | "adaptive" | `taps`, with 0 for Suzuki's observer; `filter`, `forgetting`, `covariance` |
 
-    The linear methods also take `linearise=True`, and a sample time as `discretise`. "auto" takes the best method.
+    The linear methods also take `linearise=True`, and a sample time as `discretise`. "auto" takes the method with the
+    strongest guarantee that applies, and lists the others that it tried in `passed_over`.
     """
     return Designer(Request.checked(system, method, poles, options), Deadline.of(time_limit)).observer()
 
@@ -66,22 +74,57 @@ class Designer:
 
     def check(self) -> Check:
         if self._check is None:
-            request, bounds = self._request, self._request.options
+            request, bounds, deadline = self._request, self._request.options, self._deadline
+            has_fallback = request.method == "auto" and not bounds and math.isfinite(deadline.remaining)
             self._check = check(
                 request.system,
                 orders=bounds.get("orders"),
                 max_filters=bounds.get("max_filters"),
-                time_limit=self._deadline,
+                time_limit=Deadline(max(1e-3, _SHARE * deadline.remaining)) if has_fallback else deadline,
             )
         return self._check
 
     def observer(self) -> Observer:
+        request, method = self._request, self._request.method
+        is_sampled = method == "kalman" and request.system.sampling is not None
+        if is_sampled and request.options.get("steady_state") is False:
+            return self._sampled_filter()
+        if method in _LINEAR:
+            return self._linear(method)
+        if method == "high-gain":
+            return tuned.high_gain(request, self._deadline)[0]
+        if method == "ekf":
+            return tuned.ekf(request, self._deadline)
+        if method == "auto":
+            return self._best()
+        has_psi = method == "output-transformation" and not self._has_filters_alone()
+        return self._exact(exact.by_transformation if has_psi else exact.by_filters)
+
+    def _has_filters_alone(self) -> bool:
+        found = self.check()
+        extension = for_given_values(found.dynamic_extension)
+        return for_given_values(found.output_transformation).verdict != "yes" and extension.verdict == "yes"
+
+    def _exact(self, build: Callable[[Request, Check], Observer]) -> Observer:
+        found = self.check()
+        return self._deadline.run("designing the observer", lambda: build(self._request, found))
+
+    def _sampled_filter(self) -> Observer:
+        """For a linear plant the continuous-discrete filter is the Kalman filter itself."""
         request = self._request
-        if request.method in _LINEAR:
-            return self._linear(request.method)
-        if request.method != "auto":
-            return self._from_normal_form()
-        return self._best()
+        if request.options.keys() & {"feedback", "start_up"}:
+            raise InputError("The feedback and the start-up rule go with the periodic gains. Leave --time-varying out.")
+        setting = Setting.of(request.system, request.options.get("linearise", False), request.options.get("discretise"))
+        required_noise(setting.model.system)
+        observer = tuned.ekf(dataclasses.replace(request, system=setting.model.system), self._deadline)
+        guarantee = "The gain varies. At each reading, no other gives a smaller covariance of the error."
+        guarantee = f"For the linearised model: {guarantee}" if setting.is_linearised else guarantee
+        derivation = dataclasses.replace(
+            observer.derivation, summary=(say(guarantee), *observer.derivation.summary[1:])
+        )
+        return dataclasses.replace(
+            observer, method="kalman", plant=setting.plant, guarantee=guarantee, derivation=derivation
+        )
 
     def _best(self) -> Observer:
         system, options = self._request.system, self._request.options
@@ -90,24 +133,15 @@ class Designer:
         linear = "eigenstructure" if is_robust else "luenberger"
         linear = "kalman" if {"Q", "R"} <= system.noise.keys() and not self._request.has_poles else linear
         linear = "serial" if system.sampling is not None else linear
+        model = self._deadline.run("reading the model", lambda: linear_model(system))
+        if options.keys() == {"discretise"} and model is None and not self._request.has_poles:
+            return tuned.ekf(self._request, self._deadline)
         if options.keys() & {"linearise", "discretise", "feedback", "start_up"}:
             return self._linear(linear)
-        is_linear = self._deadline.run("reading the model", lambda: linear_model(system)) is not None
-        try:
-            observer = self._from_normal_form()
-        except DesignError as first:
-            if not is_linear or options:
-                raise
-            try:
-                return self._linear(linear)
-            except DesignError as second:
-                raise DesignError(
-                    str(second) if system.is_discrete or system.sampling else f"{first} {second}", first.evidence
-                ) from None
-        if others := [f"'{method}'" for method in self.check().methods if method in _LINEAR]:
-            note = f"The system is linear, so it can also have the method {listed(others, 'or')}."
-            return dataclasses.replace(observer, notes=(*observer.notes, note))
-        return observer
+        if "orders" in options:
+            return self._exact(exact.by_filters)
+        ranking = Ranking(self._request, self.check(), self._deadline)
+        return ranking.best(None if model is None else (linear, lambda: self._linear(linear)))
 
     def _linear(self, method: str) -> Observer:
         def designed() -> Observer:
@@ -121,30 +155,6 @@ class Designer:
 
         with one_thread():
             return self._deadline.run("designing the observer", designed)
-
-    def _from_normal_form(self) -> Observer:
-        check, system, asked = self.check(), self._request.system, self._request.options.get("orders")
-        extension = for_given_values(check.dynamic_extension)
-        form, orders = extension.form, extension.orders
-        if form is None or orders is None or form.verdict != "yes":
-            reasons = [check.normal_form.reason] if asked is None or not any(asked) else []
-            reasons += [] if any(extension.reason in reason for reason in reasons) else [extension.reason]
-            if extension.timed_out:
-                raise TimeLimitError(" ".join(reasons))
-            raise DesignError(" ".join(reasons), check)
-        if (obstacle := design_obstacle(system, form)) is not None:
-            raise DesignError(obstacle, check)
-        method = self._request.method
-        method = method if method != "auto" else "extension" if any(orders) else "normal-form"
-        observer = self._deadline.run(
-            "designing the observer",
-            lambda: normal_form_observer(method, extension.system, form, orders, system.poles, check.derivation),
-        )
-        if extension is check.dynamic_extension:
-            return observer
-        fixed = given_values(system)
-        notes = (*observer.notes, f"This observer holds for {bindings_text(fixed)} alone.")
-        return dataclasses.replace(observer, fixed_values=FrozenMapping(fixed), notes=notes)
 
 
 def _luenberger(setting: Setting, options: Options) -> Observer:

@@ -1,0 +1,1 @@
+"""Normal forms in which a function ψ of the outputs is measured."""

@@ -1,0 +1,108 @@
+"""The words of an output transformation's derivation."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+
+import sympy as sp
+
+from symobs.algebra.ring import Fraction
+from symobs.analysis.derivation import (
+    Equation,
+    Item,
+    Notation,
+    Rate,
+    Text,
+    named,
+    numbers,
+    say,
+    series,
+    shown,
+    shown_column,
+)
+from symobs.analysis.normal_form.decision import NormalForm
+from symobs.analysis.normal_form.explanation import region_statement
+from symobs.analysis.output_transformation.single import OneOutput, Quadrature
+from symobs.model.names import counted
+from symobs.model.system import System
+from symobs.model.writer import is_short
+
+_LONGEST_IN_A_SENTENCE = 70
+
+
+def one_output(found: OneOutput, formula: Fraction | None) -> list[Item]:
+    field, size = found.plant.field, len(found.plant.system.states)
+    return [
+        say(
+            rf"Allow the form to measure $\psi(y)$ in place of $y$. In a normal form of order {size}, that derivative ",
+            rf"of $\psi(y)$ has no term in $y' \, y^{{({size - 1})}}$. The derivative of $y^{{({size})}}$ by ",
+            rf"$y^{{({size - 1})}}$ is",
+        ),
+        named("a", shown(field, found.coefficient)),
+        say(rf"so that $\kappa = \psi''/\psi'$ must be $-(\partial a/\partial y')/{size}$, which is"),
+        named(r"\kappa", shown(field, found.kappa if formula is None else formula)),
+        say(
+            r"That fixes $\psi$ up to a factor and a constant, which change nothing. The fields of the new output are ",
+            r"$V_k/\psi'$, with $V_0 = \tau$ and $V_{k+1} = \operatorname{ad}_{-f} V_k + \kappa \, y' \, V_k$. ",
+        ),
+    ]
+
+
+def refutation(kappa: sp.Expr, cause: Text, witness: sp.Basic) -> tuple[Text, list[Item]]:
+    value = say(" ", kappa) if is_short(kappa, _LONGEST_IN_A_SENTENCE) else say(" a function $\\kappa$ of the state")
+    statement = say(r"No function of the output gives a normal form: $\psi''/\psi'$ would have to be", value, ", and ")
+    return say(statement, cause, "."), [say("But ", cause, ". The witness is"), named("w", witness)]
+
+
+def commuting(found: OneOutput) -> list[Item]:
+    inputs = r", and all but the last commute with the input's $g$" if found.plant.system.inputs else ""
+    return [
+        say("They are"),
+        *(named(f"V_{{{k}}}", shown_column(found.plant.field, v.components)) for k, v in enumerate(found.fields)),
+        say(rf"Divided by $\psi'$, they commute{inputs}. So the form exists. "),
+    ]
+
+
+def several_outputs() -> list[Item]:
+    return [
+        say(
+            r"Allow the form to measure $\psi(y)$ in place of $y$. A chain of length $k$ needs ",
+            r"$L_f^k \psi = \sum_s L_f^{s-1} \gamma_s$, which is linear in $\psi$ and $\gamma$. It is solved for ",
+            r"$\psi_j = \varphi(y_j) + \chi$, where $\chi$ depends on the other outputs, from the shortest chain on. ",
+        )
+    ]
+
+
+def found(form: NormalForm, psi: Sequence[sp.Expr], filters: Mapping[sp.Symbol, sp.Expr]) -> tuple[Text, list[Item]]:
+    statement = say(
+        f"With {counted(len(filters), 'filter')} and the " if filters else "With the ",
+        "outputs " if psi[1:] else "output ",
+        series(psi) if all(is_short(item, _LONGEST_IN_A_SENTENCE) for item in psi) else r"$\psi$",
+        f" there is a normal form, with chains {numbers(form.chains)}, valid ",
+        region_statement(form.region, form.system),
+        ".",
+    )
+    return statement, [
+        say("The filters and the new outputs are" if filters else "In measured signals, the form reads"),
+        *(Equation(Rate(state), rate) for state, rate in filters.items()),
+        *(Equation(name, value) for name, value in zip(form.system.outputs, psi, strict=True)),
+        say("Below, $x$, $f$ and $h$ belong to the system with these outputs."),
+    ]
+
+
+def by_quadrature(
+    system: System, kappa: sp.Expr, psi: Sequence[sp.Expr] | None, quadrature: Quadrature | None
+) -> tuple[Text, list[Item]]:
+    name = say(psi[0]) if psi else say(r"$\psi$ that has $\psi''/\psi' = $ ", kappa)
+    statement = say("With the output ", name, " there is a normal form")
+    if quadrature is None:
+        return say(statement, ", but it has no formula in the measured output, and so gives no observer."), []
+    integrand = r"\exp \int \kappa \, dy" if quadrature.log_slope is None else "p"
+    return say(statement, ", in quadratures, valid ", region_statement(quadrature.region, system), "."), [
+        say("Not all of its integrals have a closed form. They are"),
+        named(r"\psi", Notation(rf"\int {integrand} \, dy")),
+        *([] if quadrature.log_slope is None else [named("p", sp.exp(quadrature.log_slope))]),
+        named(r"\gamma_s", Notation(r"\int r_s \, \psi' \, dy,")),
+        say(r"where $V_n = \sum_s r_s V_{s-1}$, with the input on. These were checked by substitution:"),
+        *(named(f"r_{{{s}}}", slope) for s, slope in enumerate(quadrature.slopes, start=1)),
+    ]

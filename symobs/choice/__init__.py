@@ -1,0 +1,1 @@
+"""Choosing an observer: by the conditions, and by trying it on the model's own run."""
