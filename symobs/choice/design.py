@@ -115,8 +115,9 @@ class Designer:
         if request.options.keys() & {"feedback", "start_up"}:
             raise InputError("The feedback and the start-up rule go with the periodic gains. Leave --time-varying out.")
         setting = Setting.of(request.system, request.options.get("linearise", False), request.options.get("discretise"))
-        required_noise(setting.model.system)
-        observer = tuned.ekf(dataclasses.replace(request, system=setting.model.system), self._deadline)
+        linear = setting.model.system
+        linear = dataclasses.replace(linear, noise={**linear.noise, "P0": required_noise(linear).P0})
+        observer = tuned.ekf(dataclasses.replace(request, system=linear, options={}), self._deadline)
         guarantee = "The gain varies. At each reading, no other gives a smaller covariance of the error."
         guarantee = f"For the linearised model: {guarantee}" if setting.is_linearised else guarantee
         derivation = dataclasses.replace(

@@ -44,6 +44,11 @@ class Runs(FrozenMapping[str, Run]):
             found[name] = {key: float(value) for key, value in values.items()}
         return found
 
+    def label(self, name: str) -> str:
+        """The name, with the method that "auto" chose."""
+        observer = self[name].observer
+        return f"auto ({observer.method})" if name == "auto" and observer else name
+
     def errors(self, name: str) -> Array:
         with np.errstate(all="ignore"):
             return np.abs(np.asarray(self[name].estimate) - self[name].x)[: self.size]
@@ -77,6 +82,9 @@ def simulate_together(
     lead = prepared(leader, changes, driving, rtol, atol, deadline)
     shared = leader.plant.states[: min(len(observer.plant.states) for observer in named.values())]
     guess = default_estimate(dataclasses.replace(leader, plant=lead.plant)) or {}
+    # A design that needs a nearer first estimate has put one into its plant.
+    for observer in named.values():
+        guess |= {x: value for x, value in observer.plant.estimate.items() if value.is_number}
     changes["initial"] = {
         **(initial or {}),
         **{x.name: decimal(float(v)) for x, v in zip(shared, lead.problem.start, strict=False)},
@@ -88,7 +96,7 @@ def simulate_together(
     runs = {}
     for name, loop in loops.items():
         loop.notes = [note for note in loop.notes if not note.startswith("The noise is held")]
-        runs[name] = loop.run(*loop.path(finest, deadline, loop.generator()))
+        runs[name] = loop.run(*loop.path(finest, deadline))
     return Runs(runs)
 
 
@@ -105,9 +113,7 @@ def _named(observers: Sequence[Observer] | Mapping[str, Observer]) -> dict[str, 
         raise InputError("Give a list of observers, or a mapping from names to observers.")
     plants = [observer.plant for observer in named.values()]
     size = min(len(plant.states) for plant in plants)
-    if (
-        len({(plant.states[:size], plant.inputs, plant.outputs, plant.sample_time, plant.sampling) for plant in plants})
-        > 1
-    ):
+    kinds = {(plant.states[:size], plant.inputs, plant.outputs, plant.sample_time, plant.sampling) for plant in plants}
+    if len(kinds) > 1:
         raise InputError("These observers are not for the same plant. Design them from one model, sampled in one way.")
     return named

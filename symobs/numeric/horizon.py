@@ -39,8 +39,13 @@ def starting_point(plant: System) -> Point:
 def plant_speed(plant: System) -> float:
     """The size of the fastest mode at the start, or 1 where that is zero or not known."""
     tangent = matrix_at(jacobian(plant.f, plant.states), starting_point(plant))
-    speed = float(np.abs(np.linalg.eigvals(tangent)).max()) if np.isfinite(tangent).all() else 0.0
-    return speed if speed > 1e-7 * np.nan_to_num(np.abs(tangent), posinf=0).max() else 1.0
+    if not np.isfinite(tangent).all():
+        return 1.0
+    # Balanced, so that the states' units do not decide what counts as zero.
+    balanced = scipy.linalg.matrix_balance(tangent, permute=False)[0]
+    speed = float(np.abs(np.linalg.eigvals(balanced)).max())
+    is_triangular = not np.tril(tangent, -1).any() or not np.triu(tangent, 1).any()
+    return speed if speed > 1e-7 * np.abs(balanced).max() * (not is_triangular) else 1.0
 
 
 def horizon(observer: Observer) -> float:

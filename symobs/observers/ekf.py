@@ -9,6 +9,7 @@ from typing import Any, Literal
 
 import numpy as np
 import sympy as sp
+from numpy.typing import NDArray
 
 from symobs.algebra.domain import Point, matrix_at
 from symobs.algebra.jacobian import jacobian
@@ -18,7 +19,6 @@ from symobs.analysis.model_step import model_step, titled
 from symobs.model.coercion import decimal
 from symobs.model.names import Names, listed
 from symobs.model.system import FrozenMapping, System, all_symbols
-from symobs.model.writer import text
 from symobs.observers.correction import corrected_model, estimate_symbols
 from symobs.observers.kalman import required_noise
 from symobs.observers.observer import CovarianceRecursion, Observer
@@ -30,7 +30,7 @@ Form = Literal["continuous", "discrete", "continuous-discrete"]
 _T = r"^{\mathsf{T}}"
 _LARGEST_SHOWN = 12
 # Of the squared size of a state or an output, in one time constant or one sample.
-_PROCESS_SHARE, _SAMPLE_SHARE, _SENSOR_SHARE, _DRIFT_SHARE = 1e-2, 1e-3, 1e-4, 1e-3
+_PROCESS_SHARE, _SAMPLE_SHARE, _SENSOR_SHARE, _DRIFT_SHARE = 1e-2, 1e-3, 1e-4, 1e-2
 
 
 @dataclass(frozen=True, repr=False)
@@ -48,11 +48,15 @@ class ExtendedKalmanFilter(Observer):
 
 @dataclass(frozen=True)
 class Sizes:
-    """Where a run starts, with its parameters, time and inputs; its first estimate; and the plant's speed there."""
+    """Where a run starts, with its parameters, time and inputs; its first estimate; and the plant's speed there.
+
+    `boost` multiplies the usual Q.
+    """
 
     point: Point
     guess: Point
     speed: float
+    boost: float = 1.0
 
 
 def extended_kalman_filter(
@@ -72,9 +76,10 @@ def extended_kalman_filter(
     usual = _DRIFT_SHARE * (0.1 if form == "discrete" else sizes.speed) * ("Q" in chosen)
     spreads = [guess**2 or sp.S.One for guess in unknown.values()]
     walk = decimal(float(f"{usual:.1g}") if drift is None else drift)
-    notes += [
-        f"The filter lets {listed(unknown)} drift, with {text(walk)} of the squared first guess in unit time."
-    ] * bool(unknown and walk)
+    if unknown and walk:
+        unit = "each sample" if form == "discrete" else "unit time"
+        growth = f"the variance grows by {float(walk):g} of the squared first guess in {unit}"
+        notes = [*notes, f"The filter lets {listed(unknown)} drift: {growth}. Set that by --drift."]
     w, start = sp.diag(noise.on_states, *(walk * s for s in spreads)), sp.diag(noise.P0, *(s / 4 for s in spreads))
     cross = noise.cross.col_join(sp.zeros(len(unknown), len(system.h)))
 
@@ -110,14 +115,12 @@ def extended_kalman_filter(
 
 def _usual_noise(system: System, sizes: Sizes, form: Form) -> dict[str, Matrix]:
     """For what the model leaves out. It makes the filter about ten times as fast as the plant."""
-    both = np.abs(matrix_at(sp.Matrix([[sizes.point[x], sizes.guess[x]] for x in system.states]), {}))
-    scales = np.nan_to_num(both).max(axis=1)
-    scales[scales == 0] = 1
+    scales = _scales(system, sizes, form)
     seen = np.nan_to_num(matrix_at(jacobian(system.h, system.states), sizes.point), nan=1.0, posinf=1.0, neginf=1.0)
     outputs = np.where((spread := seen**2 @ scales**2) > 0, spread, 1)
     channels = np.ones(system.noise["G"].cols) if "G" in system.noise else scales**2
     found: dict[str, Any] = {
-        "Q": channels * (_SAMPLE_SHARE if form == "discrete" else _PROCESS_SHARE * sizes.speed),
+        "Q": sizes.boost * channels * (_SAMPLE_SHARE if form == "discrete" else _PROCESS_SHARE * sizes.speed),
         "R": outputs * _SENSOR_SHARE / (sizes.speed if form == "continuous" else 1),
         "P0": scales**2 / 4,
     }
@@ -126,6 +129,19 @@ def _usual_noise(system: System, sizes: Sizes, form: Form) -> dict[str, Matrix]:
         for key, entries in found.items()
         if key not in system.noise
     }
+
+
+def _scales(system: System, sizes: Sizes, form: Form) -> NDArray[np.float64]:
+    """The states' sizes at the start. One that is zero there has what the others move it by in a time constant."""
+
+    def size(matrix: sp.MatrixBase, point: Point) -> NDArray[np.float64]:
+        return np.nan_to_num(np.abs(matrix_at(matrix, point)), posinf=0)
+
+    scales = size(sp.Matrix([[sizes.point[x], sizes.guess[x]] for x in system.states]), {}).max(axis=1)
+    push, tangent = size(sp.Matrix(system.f), sizes.point)[:, 0], size(jacobian(system.f, system.states), sizes.point)
+    for _ in system.states:
+        scales = np.where(scales > 0, scales, (push + tangent @ scales) / (1 if form == "discrete" else sizes.speed))
+    return np.where(scales > 0, scales, 1.0)
 
 
 def _diagonal_text(matrix: Matrix) -> str:
@@ -140,7 +156,7 @@ def _filter_step(form: Form, a: Matrix, c: Matrix, recursion: CovarianceRecursio
         items += [
             named("A", a),
             named("C", c),
-            say("The noise on the states and on the outputs, and the first error, have"),
+            say("$W$ is the noise on the states, $R$ that on the outputs, and $P_0$ the first covariance:"),
         ]
         given = {"W": recursion.W, "R": recursion.R, "P_0": recursion.start} | ({"Z": recursion.Z} if has_cross else {})
         items += [named(name, matrix) for name, matrix in given.items()]
@@ -164,7 +180,7 @@ def _filter_step(form: Form, a: Matrix, c: Matrix, recursion: CovarianceRecursio
         r"\dot P": f"A P + P A{_T} + W - L R L{_T}.",
     }
     parts = {
-        "continuous": [("It is the Kalman–Bucy filter of that tangent:", whole)],
+        "continuous": [("This is the Kalman-Bucy filter of that tangent:", whole)],
         "discrete": [
             ("Each sample corrects the prediction:", reading),
             (r"With the Jacobians at $\hat x^+$, the next is", stepping),

@@ -16,7 +16,6 @@ from symobs.model.names import Names
 from symobs.model.options import read_argument
 from symobs.model.system import System, all_symbols
 from symobs.model.validation import resolved_values, symbols_in
-from symobs.model.writer import bindings_text
 
 # A first guess at the true value would show nothing in a simulation.
 _USUAL_GUESS = 0.8
@@ -27,8 +26,10 @@ def first_guesses(system: System, unknown: Any) -> tuple[dict[sp.Symbol, sp.Expr
     if not isinstance(unknown, Mapping):
         items = unknown.split(",") if isinstance(unknown, str) else as_sequence(unknown)
         free = [p for p in system.parameters if not system.values.get(p, sp.S.One).free_symbols]
-        pairs = (str(item).partition("=") for item in (free if unknown == "all" else items))
+        pairs = [str(item).partition("=") for item in (free if unknown == "all" else items)]
         unknown = {name.strip(): guess.strip() or None for name, _, guess in pairs}
+        if len(unknown) < len(pairs):
+            raise InputError("An unknown parameter is named twice. Name each once, as in 'k = 2, c'.")
     values, found, chosen = resolved_values(system), {}, {}
     for name, guess in unknown.items():
         parameter = select(name, system.parameters, "parameter")
@@ -43,9 +44,10 @@ def first_guesses(system: System, unknown: Any) -> tuple[dict[sp.Symbol, sp.Expr
             raise InputError(f"The first guess of {parameter} must be a number, not {guess}.")
         else:
             found[parameter] = given[0]
-    return found, [
-        f"The first guess is {bindings_text(chosen)}. Give your own as in --unknown {next(iter(chosen))}=1."
-    ] if chosen else []
+    if not chosen:
+        return found, []
+    shown = ", ".join(f"{p} = {float(value):g}" for p, value in chosen.items())
+    return found, [f"The first guess is {shown}. Give your own as in --unknown {next(iter(chosen))}=1."]
 
 
 def with_parameters_as_states(

@@ -199,6 +199,8 @@ def run_lines(run: Run) -> Lines:
         with np.errstate(all="ignore"):
             errors = np.abs(run.estimate - run.x)
         lines += _convergence(run, errors.max(axis=0)) if run.seed is None else _under_noise(run, errors)
+    if isinstance(run.observer, ExtendedKalmanFilter) and run.observer.unknown:
+        lines.append(_unknown_parameters(run, run.observer.unknown))
     if run.parameters:
         lines.append(
             f"The parameters end at {', '.join(f'{name} = {row[-1]:.6g}' for name, row in run.parameters.items())}."
@@ -206,17 +208,23 @@ def run_lines(run: Run) -> Lines:
     return sentences([*lines, *run.notes])
 
 
+def _unknown_parameters(run: Run, unknown: tuple[sp.Symbol, ...]) -> str:
+    assert run.estimate is not None and run.covariance is not None
+    last = zip(unknown, run.estimate[-len(unknown) :, -1], deviations(run.covariance)[-len(unknown) :, -1], strict=True)
+    return f"The parameters end at {listed(f'{p} = {value:.6g} (σ = {sigma:.2g})' for p, value, sigma in last)}."
+
+
 def runs_lines(runs: Runs) -> Lines:
     first = next(iter(runs.values()))
     noise = "" if first.seed is None else f", under the noise of seed {first.seed}"
     rows = [
-        [name, *("-" if np.isnan(value) else f"{value:.3g}" for value in figures.values())]
+        [runs.label(name), *("-" if np.isnan(value) else f"{value:.3g}" for value in figures.values())]
         for name, figures in runs.figures.items()
     ]
     lines = table([["largest error", "peak", "settles at", "RMS, second half", "final"], *rows], labelled=True)
     for name, run in runs.items():
         remarks = [*[run.message] * (run.status != "completed"), *(run.observer.notes if run.observer else ())]
-        lines += wrapped(" ".join(remarks), f"  {name}: ")
+        lines += wrapped(" ".join(remarks), f"  {runs.label(name)}: ") if remarks else []
     return [f"{first.system.name}: {counted(len(runs), 'observer')} on the same plant{noise}", *lines]
 
 

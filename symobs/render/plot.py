@@ -274,7 +274,8 @@ def _side_by_side(runs: Runs) -> Figure:
         for axes, values in zip(states, np.asarray(run.estimate), strict=False):
             axes.plot(run.t[shown], _drawable(values[shown]), **line)
         largest = _drawable(runs.errors(name).max(axis=0)[shown])
-        errors.plot(run.t[shown], np.where(largest > 0, largest, np.nan), label=name.replace("$", r"\$"), **line)
+        label = runs.label(name).replace("$", r"\$")
+        errors.plot(run.t[shown], np.where(largest > 0, largest, np.nan), label=label, **line)
     if any((runs.errors(name) > 0).any() for name in runs):
         errors.set_yscale("log")
     errors.legend(ncols=min(len(runs), 4))

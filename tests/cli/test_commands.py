@@ -36,7 +36,7 @@ def test_the_main_job(symobs_cli, tmp_path):
 
 
 def test_a_report_without_an_observer_still_has_its_derivation(symobs_cli, tmp_path):
-    record = symobs_cli("report", CUBIC, "-o", "out", "--json", status=1)
+    record = symobs_cli("report", CUBIC, "--method", "normal-form", "-o", "out", "--json", status=1)
     assert (record["design"], record["check"]["normal_form"]["witness"]) == (None, ["0", "-6*x2"])
     assert "condition fails" in (tmp_path / "out" / "derivation.tex").read_text()
 
@@ -45,7 +45,7 @@ def test_a_report_without_values_says_why_it_has_no_plot(symobs_cli, tmp_path):
     (tmp_path / "m.sys").write_text("params a\nx' = -a*x\noutput y = x\n")
     assert "simulation.png" in symobs_cli("report", "m.sys", "-o", "out", "--set", "a=2")
     output = symobs_cli("report", "m.sys", "-o", "out")
-    assert "--set a=1" in output
+    assert "--set a=1" in " ".join(output.split())
     assert "not from this report: simulation.png" in output
 
 
@@ -54,9 +54,10 @@ def test_check(symobs_cli):
     observability = [record["observability"][key] for key in ("dimension", "rank", "indices", "unobservable")]
     assert observability == [3, 3, [2, 1], []]
     questions = ("normal_form", "output_transformation", "dynamic_extension")
-    assert [record[key]["verdict"] for key in questions] == ["no", "undecided", "yes"]
+    assert [record[key]["verdict"] for key in questions] == ["no", "yes", "yes"]
     assert all(record[key]["reason"] for key in questions)
-    assert (record["dynamic_extension"]["orders"], record["methods"]) == ([1, 0], ["extension"])
+    assert record["dynamic_extension"]["orders"] == [1, 0]
+    assert record["methods"] == ["extension", "output-transformation", "high-gain", "ekf"]
     assert symobs_cli("check", JO, "--orders", "0,1", "--json")["dynamic_extension"]["verdict"] == "no"
 
 
@@ -68,6 +69,8 @@ def test_observability(symobs_cli):
 
 def test_design(symobs_cli):
     record = symobs_cli("design", JO, "--json")
+    assert (record["method"], record["chains"], record["filters"]) == ("output-transformation", [2, 1], {})
+    record = symobs_cli("design", JO, "--method", "extension", "--json")
     assert (record["method"], record["chains"], record["filters"]) == ("extension", [2, 2], {"w1": "-w1 + x1"})
     read = model("|".join(["params x1, x2, x3, w1", *(f"z{i}' = {z}" for i, z in enumerate(record["transformation"]))]))
     assert same(read.f, ["x1 - x3", "w1", "x2 - x3**2/2", "x3"])
@@ -118,7 +121,7 @@ def test_codegen(symobs_cli, tmp_path):
         (["codegen", VDP, "--lang", "cobol", "-o", "x"], 2, "Choose python"),
         (["simulate", VDP, "--plot", "a.docx"], 2, ".png"),
         (["simulate", VDP, "--csv", "a.png", "--plot", "a.png"], 2, "would replace"),
-        (["design", CUBIC], 1, "Condition 3 fails"),
+        (["design", CUBIC, "--method", "normal-form"], 1, "Condition 3 fails"),
         (["design", JO, "--time-limit", "1e-6"], 1, "--time-limit"),
     ],
 )

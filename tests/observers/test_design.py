@@ -49,7 +49,7 @@ def test_poles_may_be_symbolic_or_floats():
 
 
 def test_poles_for_the_plant_alone_are_filled_up():
-    observer = symobs.design(example("jo-4-1"), poles=[-1, -4 + 1j, -4 - 1j])
+    observer = symobs.design(example("jo-4-1"), "extension", poles=[-1, -4 + 1j, -4 - 1j])
     assert observer.poles[-1] == -4
     assert "-4 fills the extra poles" in observer.notes[0]
 
@@ -61,7 +61,8 @@ def test_poles_that_do_not_decay_get_a_warning():
 @pytest.mark.parametrize(
     ("arguments", "words"),
     [
-        ({"poles": [-1]}, "needs 4 poles"),
+        ({"poles": [-1]}, "needs 3 poles"),
+        ({"method": "extension", "poles": [-1]}, "needs 4 poles"),
         ({"poles": [-1, -2, -3, -1 + 1j]}, "Add -1-1j"),
         ({"poles": "-1, -2, -3, -x1"}, "depends on 'x1'"),
         ({"method": "extention"}, "Did you mean 'extension'"),
@@ -79,7 +80,7 @@ def test_bad_requests(arguments, words):
     [
         ("jo-4-1", {"method": "normal-form"}, "Condition 2 fails"),
         ("jo-4-1", {"orders": [0, 1]}, r"orders \(0, 1\)"),
-        ("cubic-damping", {}, "Condition 3 fails"),
+        ("cubic-damping", {"method": "extension"}, "Condition 3 fails"),
         ("choe-2", {"method": "extension"}, "sampled"),
         ("choi-nam", {"method": "normal-form"}, "discrete"),
     ],
@@ -121,7 +122,7 @@ def test_an_odd_root_inverts_an_odd_power():
 def test_the_given_values_can_spare_a_filter():
     system = model("params a = 0|x1' = x2|x2' = 0|x3' = a*x2|output y1 = x3, y2 = x1")
     assert symobs.design(system).orders == (0, 0)
-    assert symobs.design(system.with_values({"a": 1})).orders == (1, 0)
+    assert symobs.design(system.with_values({"a": 1}), "extension").orders == (1, 0)
 
 
 def test_default_poles_match_a_fast_plant():

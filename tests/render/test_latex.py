@@ -95,7 +95,7 @@ def test_two_names_never_look_the_same():
 
 
 def test_the_derivation_shows_the_steps_and_the_values():
-    latex = symobs.derive(symobs.design(example("jo-4-1")))
+    latex = symobs.derive(symobs.design(example("jo-4-1"), "extension"))
     for part in (r"d L_f h_{2} &\equiv d L_f h_{1}", r"\psi_{2}^{2} &= x_{2}", r"\zeta_{1}^{1} &= -1", "(22)", "(23)"):
         assert part in latex
     assert r"z_{3} &= x_{2} - \frac{x_{3}^{2}}{2}" in latex
