@@ -10,7 +10,7 @@ import sympy as sp
 
 from symobs.algebra.domain import Point, value_at
 from symobs.errors import InputError
-from symobs.model.functions import substitute
+from symobs.model.coercion import decimal
 from symobs.model.validation import symbols_in
 from symobs.numeric.functions import NumericFunction
 from symobs.numeric.start import default_estimate, known_values
@@ -31,10 +31,11 @@ def usual_step(observer: Observer) -> float:
 def step_warnings(observer: Observer, step: float | None) -> list[str]:
     if step is None:
         return []
-    if not isinstance(step, numbers.Real) or not 0 < step < math.inf:
+    if isinstance(step, bool) or not isinstance(step, numbers.Real) or not 0 < step < math.inf:
         raise InputError(f"The step must be a positive number, not {step!r}.")
     if observer.plant.is_discrete or isinstance(observer, SerialObserver):
         raise InputError("This observer takes one step for each sample. Leave the step out.")
+    step = float(step)
     if step * (speed := _speed(observer)) <= _ACCURATE:
         return []
     effect = "may diverge" if step * speed > _STABLE else "is inaccurate"
@@ -45,19 +46,32 @@ def step_warnings(observer: Observer, step: float | None) -> list[str]:
 
 
 def _speed(observer: Observer) -> float:
-    """The size of the fastest pole. Without poles, it is that of the equations at the first estimate."""
-    plant, own = observer.plant, observer.dynamics
-    poles = pole_values((*observer.poles, *getattr(observer, "fixed_modes", ())), plant)
-    guess = default_estimate(observer)
-    if poles or guess is None:
-        return max(map(abs, poles), default=0.0)
+    """The size of the fastest pole, or of the fastest mode of the equations where that is clearly more."""
+    poles = pole_values((*observer.poles, *getattr(observer, "fixed_modes", ())), observer.plant)
+    designed, found = max(map(abs, poles), default=0.0), _speed_at_the_start(observer)
+    # Differences blur a repeated pole, so they count only where they tell something new.
+    return found if found > 1.5 * designed else designed
+
+
+def _speed_at_the_start(observer: Observer) -> float:
+    plant, own, guess = observer.plant, observer.dynamics, default_estimate(observer)
     setting: Point = known_values(plant) | {plant.time: sp.S.Zero, own.time: sp.S.Zero}
-    setting |= dict.fromkeys(own.inputs, sp.S.Zero)
-    if not symbols_in(own.f) <= {*setting, *own.states}:
+    setting |= dict.fromkeys((*own.inputs, *(observer.recursion.gains if observer.recursion else ())), sp.S.Zero)
+    if guess is None or not symbols_in(own.f) <= {*setting, *own.states}:
         return 0.0
-    state = np.array([value_at(substitute(item, guess), setting) for item in observer.start])
+    point = setting | guess
+    state, readings = (np.array([_value_or_zero(item, point) for item in items]) for items in (observer.start, plant.h))
+    setting |= {output: decimal(float(value)) for output, value in zip(plant.outputs, readings, strict=True)}
     shifts = 1e-6 * (1 + np.abs(state))
     nearby = state[:, None] + np.diag(shifts)
     rates = NumericFunction(own.f, sp.Dummy(), own.states, setting)
-    slopes = (rates(np.zeros(state.size), nearby) - rates(0.0, state)[:, None]) / shifts
-    return float(np.abs(np.linalg.eigvals(np.nan_to_num(slopes, posinf=0, neginf=0))).max())
+    with np.errstate(all="ignore"):
+        slopes = (rates(np.zeros(state.size), nearby) - rates(0.0, state)[:, None]) / shifts
+    speed = float(np.abs(np.linalg.eigvals(np.nan_to_num(slopes, posinf=0, neginf=0))).max())
+    # A covariance has the sums of two modes as its own.
+    return 2 * speed if observer.recursion else speed
+
+
+def _value_or_zero(expression: sp.Expr, point: Point) -> float:
+    value = value_at(expression, point) if expression.free_symbols <= point.keys() else 0.0
+    return value if math.isfinite(value) else 0.0

@@ -41,6 +41,10 @@ class Printer(StrPrinter):
         function = "math.erf" if name == "erf" else f"np.{_NUMPY_NAMES.get(name, name)}"
         return f"{function}({', '.join(arguments)})"
 
+    def is_fraction(self, number: sp.Rational) -> bool:
+        """Whether it is written as its numerator over its denominator, and not as one float."""
+        return bool(max(abs(number.p), number.q) < _LARGEST_EXACT_INTEGER)
+
     def whole_power(self, factor: str, exponent: int) -> str:
         return f"{factor}**{exponent}"
 
@@ -53,7 +57,7 @@ class Printer(StrPrinter):
         )
 
     def _print_Rational(self, number: sp.Rational) -> str:
-        if max(abs(number.p), number.q) < _LARGEST_EXACT_INTEGER:
+        if self.is_fraction(number):
             return "/".join(self.literal(float(part)) for part in (number.p, number.q)[: 1 + (number.q > 1)])
         return self.literal(as_float(number))
 
@@ -61,9 +65,9 @@ class Printer(StrPrinter):
 
     def _print_Mul(self, product: sp.Mul) -> str:
         coefficient, rest = product.as_coeff_Mul()
-        if max(abs(coefficient.p), coefficient.q) < _LARGEST_EXACT_INTEGER:
+        if self.is_fraction(coefficient):
             return super()._print_Mul(product)
-        return f"{self._print(coefficient)}*{self.parenthesize(rest, PRECEDENCE['Mul'])}"
+        return f"{self._print(coefficient)}*{self.parenthesize(rest, PRECEDENCE['Mul'], strict=True)}"
 
     def _print_Pow(self, power: sp.Pow, rational: bool = False) -> str:
         base, exponent = power.args

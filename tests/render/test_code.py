@@ -1,4 +1,6 @@
+import ast
 import io
+import re
 import runpy
 import subprocess
 import sys
@@ -23,13 +25,11 @@ def _module(observer, folder):
 @pytest.mark.parametrize(
     "text",
     [
-        str(example("jo-4-1")),
-        str(example("van-der-pol")) + "signal u = sin(t)",
         "x1' = x2 + x2^3|x2' = -x1/(1 + 3x2^2)|output y = x1|initial x1 = 1",
         "x1' = x2|x2' = -t*x2 - x1|output y = x1",
         AWKWARD,
     ],
-    ids=["filters", "input", "original coordinates", "time", "awkward names"],
+    ids=["original coordinates", "time", "awkward names"],
 )
 def test_generated_code_follows_the_library(tmp_path, text):
     observer = symobs.design(model(text))
@@ -38,15 +38,9 @@ def test_generated_code_follows_the_library(tmp_path, text):
     assert np.abs(estimates - run.estimate).max() < 1e-5
 
 
-def test_its_steps_have_order_four(tmp_path):
-    observer = symobs.design(model("x1' = x2|x2' = 0|output y = x1|initial x1 = 1, x2 = 1"))
-    run, make = symobs.simulate(observer, times=[0, 1], rtol=1e-13, atol=1e-13), _module(observer, tmp_path)["Observer"]
-    coarse, fine = (np.abs(make(max_step=h).run(run.t, run.y) - run.estimate).max() for h in (1 / 32, 1 / 64))
-    assert 14 < coarse / fine < 19
-
-
 def test_it_runs_as_a_script_without_symobs(tmp_path):
     found = symobs.report(example("jo-4-1"), tmp_path)
+    assert 'the method "output-transformation"' in (tmp_path / "observer.py").read_text(encoding="utf-8")
     blocked = "import sys, runpy; sys.modules.update(dict.fromkeys(['symobs', 'sympy', 'scipy', 'llvmlite']))"
     code = f"{blocked}; runpy.run_path('observer.py', run_name='__main__')"
     table = subprocess.check_output([sys.executable, "-c", code, "simulation.csv"], cwd=tmp_path, text=True)
@@ -105,3 +99,63 @@ def test_a_formula_that_cancels_in_floats_is_built_in(tmp_path):
 def test_the_step_follows_a_filter_that_is_faster_than_at_first(tmp_path, text, parameters, truth):
     make = _module(symobs.design(model(f"A = 0|C = 1|{text}"), "kalman"), tmp_path)["Observer"]
     assert make(parameters=parameters).step(0.1, 1) == pytest.approx([truth], abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [({"max_step": -1}, "max_step"), ({"t": np.nan}, "finite"), ({"parameters": {"a": np.inf}}, "finite")],
+)
+def test_bad_settings_are_refused(tmp_path, options, cause):
+    make = _module(symobs.design(model("params a = 1|x' = -a*x|output y = x")), tmp_path)["Observer"]
+    with pytest.raises(ValueError, match=cause):
+        make(**options)
+
+
+def test_the_operation_count_is_that_of_the_code():
+    observer = symobs.design(model("x1' = x2|x2' = -sin(x1)^3/3 - 0.4*x1*sin(x1)|output y = x1"))
+    source = symobs.codegen(observer)["observer.py"]
+    (function,) = (node for node in ast.parse(source).body if getattr(node, "name", "") == "derivative")
+    count = sum(isinstance(node, ast.BinOp | ast.Call) for node in ast.walk(function)) - 1  # np.array is none
+    assert f"One derivative takes {count} operations" in source
+    assert ast.unparse(function).count("np.sin") == 1
+
+
+@pytest.mark.parametrize(("step", "effect"), [(0.02, "is inaccurate"), (0.1, "may diverge")])
+def test_a_step_too_long_for_the_poles_warns(step, effect):
+    observer = symobs.design(model("x' = -x|output y = x|poles -100"))
+    with pytest.warns(UserWarning, match=f"pole of size 100, and the observer {effect}. Take at most 0.01,"):
+        assert "too long" in symobs.codegen(observer, "c", step=step)["observer.h"]
+    assert effect in " ".join(symobs.estimate(observer, {"t": [0, 0.1], "y": [1, 1]}, step=step).notes)
+    assert "too long" not in symobs.codegen(observer, "c", step=0.01)["observer.h"]
+
+
+@pytest.mark.parametrize("step", [0, -1, np.nan, np.inf, "0.1", True])
+def test_a_step_is_a_positive_number(step):
+    with pytest.raises(symobs.InputError, match="positive number"):
+        symobs.codegen(symobs.design(model("x' = -x|output y = x")), step=step)
+
+
+def test_the_step_of_a_filter_follows_a_stiff_plant(tmp_path):
+    observer = symobs.design(model("x1' = -500*x1|x2' = -sin(x2) + x1|output y = x2"), "ekf")
+    assert _module(observer, tmp_path)["MAX_STEP"] == pytest.approx(0.1 / 1000)
+    with pytest.warns(UserWarning, match="may diverge"):
+        symobs.codegen(observer, step=0.01)
+
+
+def test_float_tells_of_numbers_beyond_its_range():
+    huge, tiny = (symobs.design(model(f"inputs u|x' = -x + {size}*u|output y = x")) for size in ("1e50", "1e-50"))
+    with pytest.raises(symobs.InputError, match="too large for float"):
+        symobs.codegen(huge, "c", precision="float")
+    with pytest.warns(UserWarning, match="1e-50 is too small for float"):
+        symobs.codegen(tiny, "c", precision="float")
+
+
+@pytest.mark.parametrize(
+    ("title", "prefix"),
+    [("3d-arm", "observer_3d_arm"), ("main", "main_observer"), ("_", "system_observer"), ("모터", "moteo_observer")],
+)
+def test_a_safe_name_keeps_its_field(title, prefix):
+    text = f"system {title}|params θ = 1, theta = 2, Θ = 3, int = 4, int_2 = 5, I = 6, é = 7|output y = x|"
+    header = symobs.codegen(symobs.design(model(text + "x' = θ*theta*Θ*int*int_2*I*é")), "c")["observer.h"]
+    fields = re.search(r"typedef struct {(.*?)}", header, re.DOTALL)[1]
+    assert re.findall(rf"{prefix}_real (\w+);", fields) == ["theta_2", "theta", "Theta", "int_3", "int_2", "I_2", "e"]

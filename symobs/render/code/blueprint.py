@@ -13,6 +13,7 @@ from symobs.algebra.domain import Point, value_at
 from symobs.analysis.linear.sampling import group_places
 from symobs.model.coercion import decimal
 from symobs.model.functions import substitute
+from symobs.model.names import counted
 from symobs.model.validation import symbols_in
 from symobs.model.writer import bindings_text, number_text, text
 from symobs.numeric.start import known_values
@@ -58,7 +59,7 @@ def blueprint(observer: Observer) -> Blueprint:
     parameters = {
         p: value_at(values[p], {}) if p in values else math.nan for p in observer.plant.parameters if p in used
     }
-    return Blueprint(observer, kind, functions, parameters, _banner(observer, functions, built_in))
+    return Blueprint(observer, kind, functions, parameters, _banner(observer, built_in))
 
 
 def _functions(observer: Observer) -> tuple[str, dict[str, tuple[Mapping[str, Sequence[sp.Symbol]], Results]]]:
@@ -137,28 +138,33 @@ def _folded(expression: sp.Expr) -> sp.Expr:
     return expression.func(*map(_folded, expression.args)) if expression.args else expression
 
 
-def _banner(observer: Observer, functions: Mapping[str, Formulas], built_in: Point) -> list[str]:
-    plant, own, mark = observer.plant, observer.dynamics, "[k+1]" if observer.plant.is_discrete else "'"
+def _banner(observer: Observer, built_in: Point) -> list[str]:
+    own, mark = observer.dynamics, "[k+1]" if observer.plant.is_discrete else "'"
     lines = [f"{state}{mark} = {text(rate)}" for state, rate in zip(own.states, own.f, strict=True)]
     lines += [f"{name} = {text(value)}" for name, value in zip(own.outputs, own.h, strict=True)]
     lines = lines if sum(map(len, lines)) <= _LONGEST_BANNER else ["The equations are too long to repeat here."]
-    n, m, p = len(plant.states), len(plant.outputs), len(plant.inputs)
     if isinstance(observer, SerialObserver):
-        lines = ["z+ = A_i z + B_i u + h_i (c_i z + d_i u - y_i) at step i of each frame, with the tables below."]
-        count = f"One step takes {2 * (n + m) * (n + p + 1) + 2 * n * m} operations."
+        lines = [
+            "z+ = A_i z + B_i u + h_i (c_i z + d_i u - y_i) at step i of each frame. frame_tables has the matrices."
+        ]
     elif isinstance(observer, AdaptiveObserver):
         lines += ["a_hat and b_hat follow by recursive least squares."]
-        count = f"One update takes about {4 * (observer.tuning.taps + 3) ** 2 + 24 * (n + 2) ** 2} operations."
-    else:
-        evaluated = functions.keys() & {"prediction", "update", "derivative", "filter_matrices"}
-        shared, reduced = sp.cse(
-            [entry for name in sorted(evaluated) for entry in functions[name].entries], order="none"
-        )
-        operations = sp.count_ops([*reduced, *(value for _, value in shared)])
-        count = f"One {'update' if plant.is_discrete else 'derivative'} takes {operations} operations"
-        count += ", besides those of the covariance." if observer.recursion else "."
     lines += ["", *(["The gains follow from the Riccati equation."] if observer.recursion else [])]
     lines += [f"Poles of the error: {', '.join(map(number_text, observer.poles))}."] if observer.poles else []
     lines += [f"Valid while {', '.join(map(text, observer.region))}."] if observer.region else []
     lines += [f"These values are built in: {bindings_text(built_in)}."] if built_in else []
-    return [*lines, count]
+    return lines
+
+
+def cost(plan: Blueprint, operations: Mapping[str, int]) -> str:
+    """The banner's count. `operations` has those of each function, as it is written."""
+    observer, plant = plan.observer, plan.observer.plant
+    n, m, p = len(plant.states), len(plant.outputs), len(plant.inputs)
+    if isinstance(observer, SerialObserver):
+        return f"One step takes about {2 * (n + m) * (n + p + 3) + 2 * n * (m + 1)} operations."
+    if isinstance(observer, AdaptiveObserver):
+        return f"One update takes about {4 * (observer.tuning.taps + 3) ** 2 + 24 * (n + 2) ** 2} operations."
+    total = sum(operations.get(name, 0) for name in ("prediction", "update", "derivative", "filter_matrices"))
+    line = f"One {'update' if plant.is_discrete else 'derivative'} takes {counted(total, 'operation')}"
+    line += ", besides those of the covariance," if observer.recursion else ","
+    return f"{line} and the estimate {operations['plant_estimate']}. A call such as sin counts as one."

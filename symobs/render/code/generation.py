@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import re
 import warnings
 from typing import Any
 
@@ -15,11 +14,23 @@ from symobs.numeric.fixed_step import STEP_SHARE, step_warnings, usual_step
 from symobs.numeric.kernels.shape import FILTER_SHARE, MOST_TRIES
 from symobs.numeric.start import default_estimate
 from symobs.observers.observer import Observer, require_observer
-from symobs.render.code.blueprint import Blueprint, blueprint
+from symobs.render.code.blueprint import Blueprint, blueprint, cost
+from symobs.render.code.layout import folded
 from symobs.render.code.targets import C, Matlab, Python, Target, in_ascii
 from symobs.render.templating import rendered
 
 _TARGETS: dict[str, type[Target]] = {"python": Python, "c": C, "matlab": Matlab}
+_PURPOSES = {
+    "sample_time": "The time from one sample to the next.",
+    "initial_state": "The observer's state for an initial estimate of the plant's.",
+    "initial_covariance": "The covariance of the initial estimate's error.",
+    "derivative": "The time derivative of the observer's state.",
+    "update": "The observer's next state.",
+    "prediction": "The right-hand side for the estimate, before its correction.",
+    "plant_estimate": "The estimate of the plant's state, in the order of the states.",
+    "filter_matrices": "The innovation, A, C, and the joint covariance of the measurement noise and the process noise.",
+    "frame_tables": "The matrices of the steps, one below the other. B and D end with a column for the constant term.",
+}
 
 
 def codegen(
@@ -42,7 +53,11 @@ def codegen(
         plan, cautions = blueprint(observer), step_warnings(observer, step)
         target = _TARGETS[lang](plan, precision == "float")
         values = _template_values(plan, target, step, cautions) | {"precision": precision}
-        return {name: rendered(path.format(kind=plan.kind), **values) for name, path in target.files.items()}, cautions
+        files = {
+            name: folded(rendered(path.format(kind=plan.kind), **values), target.comment, target.continuation)
+            for name, path in target.files.items()
+        }
+        return files, [*cautions, *target.cautions[:1]]
 
     files, cautions = Deadline.of(time_limit).run("writing the code", written)
     for caution in cautions:
@@ -61,15 +76,16 @@ def _template_values(plan: Blueprint, target: Target, step: float | None, cautio
     observer, plant = plan.observer, plan.observer.plant
     guess, is_python = default_estimate(observer), isinstance(target, Python)
     names = {role: tuple(symbol.name for symbol in getattr(plant, role)) for role in ("states", "inputs", "outputs")}
-    prefix = re.sub(r"[\W_]+", "_", in_ascii(plant.name)).strip("_")
     bodies = {name: target.body(formulas) for name, formulas in plan.functions.items()}
+    banner = (*plan.banner, cost(plan, {name: operations for name, (_, operations) in bodies.items()}), *cautions)
     return {
         **names,
         "name": plant.name if is_python else in_ascii(plant.name),
-        "prefix": f"{prefix}_observer" if prefix[:1].isalpha() else f"observer_{prefix}".strip("_"),
+        "prefix": target.prefix,
         "method": observer.method,
         "kind": plan.kind,
-        "banner": target.remark([line if is_python else in_ascii(line) for line in (*plan.banner, *cautions)]),
+        "banner": target.remark([line if is_python else in_ascii(line) for line in banner]),
+        "remark": lambda line: target.remark([in_ascii(line)]),
         "time": plant.time.name,
         "ascii": in_ascii,
         "quoted": lambda name: "".join(chr(b) if chr(b).isascii() else f"\\{b:03o}" for b in name.encode()),
@@ -79,7 +95,7 @@ def _template_values(plan: Blueprint, target: Target, step: float | None, cautio
         "defaults": {p.name: None if math.isnan(value) else value for p, value in plan.parameters.items()},
         "initial_estimate": None if guess is None else tuple(value_at(value, {}) for value in guess.values()),
         "max_step": float(step or usual_step(observer)) if plan.kind == "continuous" else None,
-        "has_own_step": step is not None,
+        "fits_step": plan.kind == "continuous" and step is None and bool(plan.parameters),
         "step_share": STEP_SHARE,
         "filter_share": FILTER_SHARE,
         "most_tries": MOST_TRIES,
@@ -87,6 +103,7 @@ def _template_values(plan: Blueprint, target: Target, step: float | None, cautio
         "is_sampled": observer.recursion is not None and plant.sampling is not None,
         "tuning": getattr(observer, "tuning", None),
         "functions": plan.functions,
-        "bodies": bodies,
+        "bodies": {name: text for name, (text, _) in bodies.items()},
+        "purposes": _PURPOSES,
         "called": target.called,
     }
