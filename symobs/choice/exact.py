@@ -43,7 +43,8 @@ def by_transformation(request: Request, check: Check) -> Observer:
         raise DesignError(obstacle, check)
     observer: Observer
     if found._quadrature is not None:
-        observer = quadrature_observer(found.system, found._quadrature, poles, check.derivation)
+        assert found.kappa is not None
+        observer = quadrature_observer(found.system, found._quadrature, found.kappa, poles, check.derivation)
     else:
         assert found.form is not None and found.orders is not None and found.psi is not None
         is_plain = found.psi == tuple(found.system.outputs)

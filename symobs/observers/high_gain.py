@@ -48,19 +48,25 @@ def high_gain_observer(plant: System, found: ObservabilityMap, theta: sp.Expr) -
     innovation = sp.Matrix([y - h.xreplace(hats) for y, h in zip(plant.outputs, plant.h, strict=True)])
     dynamics = corrected_model(plant, hats, list(found.inverse_jacobian.xreplace(hats) * gain * innovation))
     guarantee = say(
-        r"It converges in a region: for a large enough $\theta$, here ",
-        theta,
-        r", the error decays exponentially while plant and estimate stay in a bounded, convex part of the image of ",
-        r"$\Phi$ on which that is one to one. It is regular ",
+        r"It converges in a region: with stable poles and a large enough $\theta$, the error decays exponentially ",
+        "while the inputs stay bounded, and " * bool(plant.inputs) or "while ",
+        r"plant and estimate stay in a compact set that $\Phi$ maps one to one onto a convex one. ",
+        r"$\Phi$ is regular ",
         region_statement(found.region, plant),
-        ".",
+        r". How large $\theta$ must be depends on that set, and is not worked out.",
     )
     items: list[Item] = [
         say(
             r"In $z = \Phi(x)$ each chain is a row of integrators, and the other terms are triangular. The observer is"
         ),
-        named(r"\dot{\hat x}", Notation(r"f(\hat x, u) + (\partial \Phi/\partial x)^{-1} K (y - h(\hat x)).")),
-        say(r"With $\theta$ = ", theta, " the integrators' error has the poles ", series(poles, ", "), ", by"),
+        named(r"\dot{\hat x}", Notation(r"f(\hat x, u) + (\partial \Phi/\partial x)^{-1} K (y - \hat y).")),
+        say(
+            r"Here $\hat y$ is the output at $\hat x$. With $\theta$ = ",
+            theta,
+            " the integrators' error has the poles ",
+            series(poles, ", "),
+            ", by",
+        ),
         named("K", gain),
         say(
             r"Scale the error in each $k$-th derivative by $\theta^{-k}$. The linear part then grows as $\theta$, and ",

@@ -13,7 +13,7 @@ import numpy as np
 import sympy as sp
 from numpy.polynomial import legendre
 
-from symobs.analysis.derivation import Derivation, Notation, Step, Verbatim, named, say, series
+from symobs.analysis.derivation import Derivation, Item, Notation, Step, Verbatim, named, say, series
 from symobs.analysis.model_step import titled
 from symobs.analysis.output_transformation.single import Quadrature
 from symobs.model.coercion import decimal
@@ -34,12 +34,14 @@ class QuadratureObserver(Observer):
     error_matrix: sp.ImmutableMatrix
 
 
-def quadrature_observer(plant: System, form: Quadrature, poles: Sequence[sp.Expr], evidence: Derivation) -> Observer:
-    chains, (y,), (h,) = [len(plant.states)], plant.outputs, plant.h
+def quadrature_observer(
+    plant: System, form: Quadrature, kappa: sp.Expr, poles: Sequence[sp.Expr], evidence: Derivation
+) -> Observer:
+    chains, (y,) = [len(plant.states)], plant.outputs
     poles, notes = completed_poles(poles, chains, plant)
     gain, (a, c), hats = chain_gain(chains, poles), chain_matrices(chains), estimate_symbols(plant)
-    predicted = (h - form.feedthrough).xreplace(hats)
-    innovation = y - h.xreplace(hats)
+    predicted = form.prediction.xreplace(hats)
+    innovation = form.reading - predicted
     roots, weights = legendre.leggauss(_NODES)
     nodes = [predicted + decimal(float(1 + root) / 2) * innovation for root in roots]
     if form.log_slope is not None:
@@ -63,13 +65,14 @@ def quadrature_observer(plant: System, form: Quadrature, poles: Sequence[sp.Expr
         for slope, k in zip(form.slopes, gain, strict=True)
     ]
     correction = form.fields.xreplace(hats) * sp.Matrix(integrals)
-    guarantee = say(
-        r"Its error in $z$ obeys $\dot e = (A - K C) e$, with the poles ",
+    error = say(
+        r"error in $z$ obeys $\dot e = (A - K C) e$, with the poles ",
         series(poles, ", "),
         f", up to a Gauss rule of {_NODES} points over the output error.",
     )
-    items = (
-        say(r"The normal-form observer, written for $\hat z = T(\hat x)$ and with $\hat y = h(\hat x)$, is"),
+    items: tuple[Item, ...] = (
+        *([say("Here $y$ stands for ", form.reading, ". ")] if form.reading != y else []),
+        say(r"With $\hat y$ for the value of $y$ at $\hat x$, and $\hat z = T(\hat x)$, the normal-form observer is"),
         named(r"\dot{\hat x}", Notation(r"f(\hat x, u) + \sum_s V_{s-1}(\hat x) \, I_s,")),
         named("I_s", Notation(r"\int_{\hat y}^{y} (r_s(\eta) + K_s) \, \psi'(\eta)/\psi'(\hat y) \, d\eta.")),
         say("For the poles ", series(poles, ", "), ","),
@@ -79,7 +82,7 @@ def quadrature_observer(plant: System, form: Quadrature, poles: Sequence[sp.Expr
             r"$y - \hat y$.",
         ),
     )
-    summary = (*evidence.summary, guarantee, *(say(Verbatim(note)) for note in notes))
+    summary = (*evidence.summary, say("The observer's ", error), *(say(Verbatim(note)) for note in notes))
     return QuadratureObserver(
         method="output-transformation",
         plant=plant,
@@ -93,8 +96,8 @@ def quadrature_observer(plant: System, form: Quadrature, poles: Sequence[sp.Expr
         derivation=Derivation(
             titled("An observer for", plant), summary, (*evidence.steps, Step("The observer", items))
         ),
-        guarantee=str(guarantee),
-        kappa=form.kappa,
+        guarantee=f"Its {error}",
+        kappa=kappa,
         error_matrix=a - gain * c,
     )
 

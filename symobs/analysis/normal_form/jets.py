@@ -151,10 +151,15 @@ class Jets:
         forcing = self._forcing if with_inputs else {}
         return [self._chain(chain, length, forcing) for chain, length in enumerate(self._lengths)]
 
-    def shift(self, output: int, length: int) -> Fraction:
-        """A function χ of the other outputs, such that this output plus χ ends a chain of this length."""
+    def shift(self, output: int, length: int, most_terms: int) -> Fraction:
+        """A function χ of the other outputs, such that this output plus χ ends a chain of this length.
+
+        `most_terms` bounds the expressions in the equations for it, and not those in the plant's states.
+        """
         others = Unknown(1, tuple(y for place, y in enumerate(self._plant.outputs) if place != output))
-        return self._chain(output, length, self._forcing if any(self._plant.forcing.components) else {}, others)[-1]
+        forcing, _ = self._forcing if any(self._plant.forcing.components) else {}, self._flow
+        with self._plant.field.ring.limited(most_terms):
+            return self._chain(output, length, forcing, others)[-1]
 
     def kappa(self, chain: int) -> Fraction:
         """ψ″/ψ′ for the function of this output whose last derivative has no term in ξ_1 ξ_(k−1)."""

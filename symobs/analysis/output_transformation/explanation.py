@@ -13,6 +13,8 @@ from symobs.analysis.derivation import (
     Notation,
     Rate,
     Text,
+    ad_name,
+    at_values,
     named,
     numbers,
     say,
@@ -22,6 +24,8 @@ from symobs.analysis.derivation import (
 )
 from symobs.analysis.normal_form.decision import NormalForm
 from symobs.analysis.normal_form.explanation import region_statement
+from symobs.analysis.normal_form.screening import Witness
+from symobs.analysis.output_transformation.sensors import Bare
 from symobs.analysis.output_transformation.single import OneOutput, Quadrature
 from symobs.model.names import counted
 from symobs.model.system import System
@@ -30,13 +34,27 @@ from symobs.model.writer import is_short
 _LONGEST_IN_A_SENTENCE = 70
 
 
+def curves(view: Bare) -> list[Item]:
+    """Nothing where the view has the real outputs."""
+    pairs = zip(view.readings.items(), view.system.h, strict=True)
+    inverted = [(y, reading, core) for (y, reading), core in pairs if reading != y]
+    if not inverted:
+        return []
+    return [
+        say("A sensor's curve can be inverted:"),
+        *(Equation(core, reading) for _, reading, core in inverted),
+        say("The inverted signal takes the place of ", series(y for y, _, _ in inverted), " in the search. "),
+    ]
+
+
 def one_output(found: OneOutput, formula: Fraction | None) -> list[Item]:
     field, size = found.plant.field, len(found.plant.system.states)
+    top, below = _derivative(size), _derivative(size - 1)
+    term = "(y')^2" if size == 2 else rf"y' \, {below}"
     return [
         say(
-            rf"Allow the form to measure $\psi(y)$ in place of $y$. In a normal form of order {size}, that derivative ",
-            rf"of $\psi(y)$ has no term in $y' \, y^{{({size - 1})}}$. The derivative of $y^{{({size})}}$ by ",
-            rf"$y^{{({size - 1})}}$ is",
+            rf"Allow the form to measure $\psi(y)$ in place of $y$. In a normal form, the derivative of order {size} ",
+            rf"of $\psi(y)$ has no term in ${term}$. Here the derivative of ${top}$ by ${below}$ is",
         ),
         named("a", shown(field, found.coefficient)),
         say(rf"so that $\kappa = \psi''/\psi'$ must be $-(\partial a/\partial y')/{size}$, which is"),
@@ -48,10 +66,29 @@ def one_output(found: OneOutput, formula: Fraction | None) -> list[Item]:
     ]
 
 
+def _derivative(order: int) -> str:
+    return "y" + "'" * order if order < 3 else f"y^{{({order})}}"
+
+
 def refutation(kappa: sp.Expr, cause: Text, witness: sp.Basic) -> tuple[Text, list[Item]]:
     value = say(" ", kappa) if is_short(kappa, _LONGEST_IN_A_SENTENCE) else say(" a function $\\kappa$ of the state")
     statement = say(r"No function of the output gives a normal form: $\psi''/\psi'$ would have to be", value, ", and ")
     return say(statement, cause, "."), [say("But ", cause, ". The witness is"), named("w", witness)]
+
+
+def early_bracket(a: int, b: int, witness: Witness) -> tuple[Text, list[Item]]:
+    name = f"[{ad_name(0, a)}, {ad_name(0, b)}]"
+    return say(f"No function of the output gives a normal form: none can mend ${name}$, which is not zero."), [
+        say(
+            r"Allow the form to measure $\psi(y)$ in place of $y$. That scales each ",
+            r"$\operatorname{ad}_{-f}^k \tau$, and adds earlier ones to it, with factors that depend on $y$ and its ",
+            "derivatives up to the order $k$. Two fields whose orders add up to $n - 2$ or less do not move each ",
+            "other's factors, so their bracket must vanish as before. But ball arithmetic shows that at ",
+            at_values(witness.point.items(), whole=True),
+            ",",
+        ),
+        named(name, witness.vector, "≈"),
+    ]
 
 
 def commuting(found: OneOutput) -> list[Item]:
@@ -83,7 +120,11 @@ def found(form: NormalForm, psi: Sequence[sp.Expr], filters: Mapping[sp.Symbol, 
         ".",
     )
     return statement, [
-        say("The filters and the new outputs are" if filters else "In measured signals, the form reads"),
+        say(
+            "In the measured signals, the ",
+            "filters and the " * bool(filters),
+            f"new output{'s are' if psi[1:] else ' is'}",
+        ),
         *(Equation(Rate(state), rate) for state, rate in filters.items()),
         *(Equation(name, value) for name, value in zip(form.system.outputs, psi, strict=True)),
         say("Below, $x$, $f$ and $h$ belong to the system with these outputs."),
@@ -93,7 +134,7 @@ def found(form: NormalForm, psi: Sequence[sp.Expr], filters: Mapping[sp.Symbol, 
 def by_quadrature(
     system: System, kappa: sp.Expr, psi: Sequence[sp.Expr] | None, quadrature: Quadrature | None
 ) -> tuple[Text, list[Item]]:
-    name = say(psi[0]) if psi else say(r"$\psi$ that has $\psi''/\psi' = $ ", kappa)
+    name = say(psi[0]) if psi else say(r"$\psi(y)$ that has $\psi''/\psi'$ = ", kappa)
     statement = say("With the output ", name, " there is a normal form")
     if quadrature is None:
         return say(statement, ", but it has no formula in the measured output, and so gives no observer."), []
@@ -103,6 +144,10 @@ def by_quadrature(
         named(r"\psi", Notation(rf"\int {integrand} \, dy")),
         *([] if quadrature.log_slope is None else [named("p", sp.exp(quadrature.log_slope))]),
         named(r"\gamma_s", Notation(r"\int r_s \, \psi' \, dy,")),
-        say(r"where $V_n = \sum_s r_s V_{s-1}$, with the input on. These were checked by substitution:"),
+        say(
+            r"where $V_n = \sum_s r_s V_{s-1}$",
+            ", with the input on" * bool(system.inputs),
+            ". These were checked by substitution:",
+        ),
         *(named(f"r_{{{s}}}", slope) for s, slope in enumerate(quadrature.slopes, start=1)),
     ]

@@ -7,20 +7,25 @@ import dataclasses
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import sympy as sp
 
-from symobs.analysis.derivation import Derivation, Item, Step, Text, Verbatim, say
+from symobs.algebra.domain import Domain, positive_side, restrictions
+from symobs.algebra.field import Field
+from symobs.algebra.replay import Replay
+from symobs.analysis.derivation import Derivation, Item, Step, Text, Verbatim, say, series
 from symobs.analysis.extension import Extension, Orders, extended, extension_of, measured_filters, with_total
 from symobs.analysis.given_values import beside, carries_over, for_given_values
 from symobs.analysis.model_step import model_step, titled
 from symobs.analysis.normal_form.decision import NormalForm, PlainForms, decide, result_of
 from symobs.analysis.normal_form.plant import Plant
 from symobs.analysis.output_transformation import explanation
+from symobs.analysis.output_transformation.sensors import Bare, without_curves
 from symobs.analysis.output_transformation.several import Psi, function_of_each, seen_through, triangular
-from symobs.analysis.output_transformation.single import OneOutput, Quadrature, closed_form, integral
+from symobs.analysis.output_transformation.single import OneOutput, Quadrature, early_bracket, integrals
+from symobs.analysis.sides import on_sides, sides_at_point
 from symobs.analysis.verdict import Answer, Verdict
 from symobs.errors import TimeLimitError, UndecidedError
 from symobs.limits import DEFAULT_TIME_LIMIT, Deadline, TimeLimit, attempt, progress
@@ -30,8 +35,10 @@ from symobs.model.validation import is_false
 from symobs.model.writer import text
 
 _USUAL_FILTERS = 2
+# One output can be decided, and so gets this many times as long.
+_PATIENCE = 3
 # A search that can end in "undecided" alone takes this share of the time that is left, within these seconds.
-_SHARE, _LEAST_SECONDS, _MOST_SECONDS = 0.1, 3.0, 120.0
+_SHARE, _LEAST_SECONDS, _MOST_SECONDS = 0.08, 3.0, 120.0
 
 
 @dataclass(frozen=True)
@@ -39,8 +46,9 @@ class OutputTransformation(Answer):
     """Whether the system has a normal form in which `psi` is measured in place of the outputs.
 
     `psi` is written in the outputs, the inputs, and the states of the `filters`, of which each output has its number
-    of `orders`. `form` is the normal form for those new outputs. For one output, `kappa` is ψ″/ψ′. Where an integral
-    has no closed form, `form` is None, perhaps `psi` too, and the observer uses quadratures. "No" has a `witness`.
+    of `orders`. `form` is the normal form for those new outputs. Its γ is written in them, or
+    in the real outputs where ψ cannot be inverted. For one output, `kappa` is ψ″/ψ′. Where an integral has no closed
+    form, `form` is None, perhaps `psi` too, and the observer uses quadratures. "No" has a `witness`.
     """
 
     system: System
@@ -67,7 +75,8 @@ def output_transformation(
 ) -> OutputTransformation:
     """Find ψ such that the system has a normal form for the outputs ψ(y).
 
-    One output is decided. For several, the search covers a function of each output, followed by up to `max_filters`
+    A sensor's curve is inverted where that has a formula. One output is decided.
+    For several, the search covers a function of each output, followed by up to `max_filters`
     filters (2 by default) and by triangular changes, which include the linear mixes. Beyond these it is "undecided".
     """
     plain = PlainForms(require_system(system), Deadline.of(time_limit))
@@ -98,113 +107,192 @@ class _Transformer:
 
     def result(self, candidates: Iterator[Orders], bound: int) -> OutputTransformation:
         plain, system = self._plain, self._system
-        zeros = (0,) * len(system.h)
-        if plain.verdict == "yes":
-            statement = say("None is needed: the outputs serve as they are.")
-            return self._result("yes", statement, psi=tuple(system.outputs), orders=zeros, form=plain)
-        if plain.increments is None or plain.timed_out:
+        as_they_are: dict[str, Any] = {"psi": tuple(system.outputs), "orders": (0,) * len(system.h), "form": plain}
+        needless = self._result("yes", say("None is needed: the outputs serve as they are."), **as_they_are)
+        if plain.verdict == "yes" and _gives_observer(plain):
+            return needless
+        if plain.timed_out or system.is_discrete:
             return self._result("undecided", plain.statement, timed_out=plain.timed_out)
-        if sum(plain.increments) < len(system.states):
+        if plain.increments is not None and sum(plain.increments) < len(system.states):
             statement = say("A function of the outputs adds no information, and ", plain.conditions[0].statement)
             return self._result("no", statement, witness=plain.witness)
         try:
-            if len(zeros) > 1:
-                return self._deadline.run("searching for ψ", lambda: self._for_several(candidates, bound))
-            return self._deadline.run("testing for an output transformation", self._for_one)
+            if len(system.h) > 1:
+                found = self._deadline.run("searching for ψ", lambda: self._for_several(candidates, bound))
+            else:
+                found = self._deadline.run("testing for an output transformation", self._for_one)
         except UndecidedError as error:
-            return self._result("undecided", say(Verbatim(str(error))), timed_out=isinstance(error, TimeLimitError))
+            found = self._result("undecided", say(Verbatim(str(error))), timed_out=isinstance(error, TimeLimitError))
+        return needless if plain.verdict == "yes" and found.region is None else found
+
+    @cached_property
+    def _views(self) -> list[Bare]:
+        """The system without its sensors' curves, which is the simpler one, and then as it is."""
+        system = self._system
+        whole = Bare(system, {y: y for y in system.outputs}, tuple(restrictions(system.h)))
+        return [view for view in (without_curves(system), whole) if view is not None]
 
     def _for_one(self) -> OutputTransformation:
-        system, first = self._system, self._plain.conditions[0]
-        if first.verdict != "yes" or len(system.states) == 1:
+        first = self._plain.conditions[0]
+        if first.verdict == "no":
             statement = say("A regular function of the output keeps the ranks, and ", first.statement)
-            is_no = first.verdict == "no"
-            return self._result(
-                "no" if is_no else "undecided",
-                statement if is_no else self._plain.statement,
-                witness=self._plain.witness,
-            )
-        plant, (y,) = Plant(system), system.outputs
+            return self._result("no", statement, witness=self._plain.witness)
+        *bare, whole = self._views
+        for view in bare:
+            with contextlib.suppress(UndecidedError, ZeroDivisionError):
+                if (found := self._through_curve(view)) is not None:
+                    return found
+        if first.verdict != "yes" or len(self._system.states) == 1:
+            return self._result("undecided", self._plain.statement)
+        if any(condition.point for condition in self._plain.conditions):
+            return self._for_large(whole)
+        try:
+            return self._by_kappa(whole)
+        except UndecidedError:
+            if not (sides := sides_at_point(self._system)):
+                raise
+        local = self._by_kappa(dataclasses.replace(whole, system=on_sides(self._system, sides)))
+        statement = say("On the side of the point, where ", series(sides), ": ", local.statement)
+        derivation = dataclasses.replace(local.derivation, summary=(statement,))
+        return dataclasses.replace(local, statement=statement, derivation=derivation)
+
+    def _for_large(self, view: Bare) -> OutputTransformation:
+        """The plain form was refuted at a point, as its formulas are too large."""
+        if (bracket := early_bracket(Plant(view.system))) is not None:
+            statement, items = explanation.early_bracket(*bracket)
+            return self._result("no", statement, items, witness=bracket[2].vector)
+        found = attempt(_PATIENCE * self._seconds(), partial(self._by_kappa, view))
+        if found is None:
+            raise UndecidedError("The test was cut short, as its formulas are large. Raise the time limit.")
+        return found
+
+    def _through_curve(self, view: Bare) -> OutputTransformation | None:
+        """A result with an observer. A "no" is left to the real output, whose witness is the one to show."""
+        if found := self._tested(view, tuple(view.system.outputs), explanation.curves(view), (0,)):
+            return found[0]
+        first = decide(view.system, [], quick=True)[1].conditions[0]
+        if first.verdict != "yes" or len(view.system.states) == 1:
+            return None
+        result = self._by_kappa(view)
+        return None if result.region is None else result
+
+    def _by_kappa(self, view: Bare) -> OutputTransformation:
+        plant, (y,) = Plant(view.system), view.system.outputs
         field, found = plant.field, OneOutput(plant)
         obstacle = found.obstacle()
         formula = None if obstacle is not None and not obstacle[1].is_Matrix else found.formula
-        kappa, items = (
-            field.expression(found.kappa if formula is None else formula),
-            explanation.one_output(found, formula),
-        )
+        kappa = field.expression(found.kappa if formula is None else formula)
+        items = [*explanation.curves(view), *explanation.one_output(found, formula)]
         if obstacle is not None:
             statement, evidence = explanation.refutation(kappa, *obstacle)
             return self._result("no", statement, [*items, *evidence], kappa=kappa, witness=obstacle[1])
         if field.is_zero(found.kappa):
-            return self._result("undecided", say("The output can serve only as it is. ", self._plain.statement), items)
-        logarithm = None if formula is None else integral(plant, formula, y)
-        closed, items = closed_form(plant, logarithm, y), [*items, *explanation.commuting(found)]
-        psi = None if closed is None else (field.expression(closed),)
-        seconds = _LEAST_SECONDS + _SHARE * self._seconds
-        if psi is not None and (answer := attempt(seconds, partial(self._tested, plant, psi, items))):
-            return dataclasses.replace(answer[0], kappa=kappa)
-        quadrature = found.quadrature(logarithm)
-        for relation in quadrature.region if quadrature and system.at else ():
-            if is_false(relation, system.at):
-                raise UndecidedError(f"The ψ that was found needs {text(relation)}, which fails at the point.")
-        psi = psi and (psi[0].xreplace({y: y - field.expression(plant.feedthrough[0])}),)
-        statement, more = explanation.by_quadrature(system, kappa, psi, quadrature)
-        return self._result(
-            "yes", statement, [*items, *more], psi=psi, kappa=kappa, orders=(0,), _quadrature=quadrature
-        )
+            raise UndecidedError(f"The output can serve only as it is. {self._plain.reason}")
+        logarithm, closed = (None, None) if formula is None else integrals(plant, formula, y)
+        items += explanation.commuting(found)
+        if closed is not None:
+            with contextlib.suppress(UndecidedError, ZeroDivisionError):
+                if answer := attempt(self._seconds(), partial(self._tested, view, (closed,), items, (0,))):
+                    return answer[0]
+        quadrature, reading = found.quadrature(logarithm), view.readings[y]
+        if quadrature is not None:
+            quadrature = dataclasses.replace(
+                quadrature,
+                reading=quadrature.reading.xreplace(view.readings),
+                region=self._region(view, quadrature.region),
+            )
+        measured = reading - field.expression(plant.feedthrough[0])
+        psi = None if closed is None else (closed.xreplace({y: measured}),)
+        if formula is not None:
+            kappa = kappa.xreplace({y: measured}) * reading.diff(y) + _kappa(reading, y)
+        statement, more = explanation.by_quadrature(self._system, kappa, psi, quadrature)
+        fields = {"psi": psi, "kappa": kappa, "orders": (0,), "_quadrature": quadrature}
+        return self._result("yes", statement, [*items, *more], **fields)
 
-    @property
     def _seconds(self) -> float:
-        return min(self._deadline.remaining, _MOST_SECONDS / _SHARE)
+        return max(_LEAST_SECONDS, min(_SHARE * self._deadline.remaining, _MOST_SECONDS))
 
     def _for_several(self, candidates: Iterator[Orders], bound: int) -> OutputTransformation:
-        def search() -> list[OutputTransformation]:
-            plant, each = Plant(self._system), None
+        def starts(view: Bare) -> Iterator[Psi]:
+            yield tuple(view.system.outputs)
             with contextlib.suppress(UndecidedError):
-                each = function_of_each(plant)
-            for orders in candidates:
-                progress(f"searching for ψ with the filter orders {orders}")
-                for first in (tuple(plant.outputs), *([each] if each else [])):
+                if (each := function_of_each(Plant(view.system))) is not None:
+                    yield each
+
+        def search() -> list[OutputTransformation]:
+            every = Replay(candidates)
+            for view in self._views:
+                firsts, items = Replay(starts(view)), [*explanation.curves(view), *explanation.several_outputs()]
+                for orders, first in ((orders, first) for orders in every for first in firsts):
+                    progress(f"searching for ψ with the filter orders {orders}")
                     with contextlib.suppress(UndecidedError, ZeroDivisionError):
-                        if found := self._tested(plant, first, explanation.several_outputs(), orders):
+                        if found := self._tested(view, first, items, orders):
                             return found
             return []
 
-        found = attempt(max(_LEAST_SECONDS, _SHARE * self._seconds), search)
+        found = attempt(self._seconds(), search)
         if found:
             return found[0]
-        filters = f", with up to {counted(bound, 'filter')}" if bound > 0 else ""
+        if self._plain.increments is None:
+            return self._result("undecided", self._plain.statement)
+        filters = f", with up to {counted(bound, 'filter')}," if bound > 0 else ""
         ending = "was cut short" if found is None else "found none"
-        statement = say(f"The search among functions of each output and triangular changes{filters} {ending}.")
-        return self._result("undecided", say(statement, " Others are not ruled out."), explanation.several_outputs())
+        statement = say(
+            f"The search among functions of each output and triangular changes{filters} {ending}. ",
+            "Others are not ruled out.",
+        )
+        return self._result("undecided", statement, [*explanation.several_outputs(), statement])
 
-    def _tested(
-        self, plant: Plant, first: Psi, items: Sequence[Item], orders: Orders = (0,)
-    ) -> list[OutputTransformation]:
+    def _tested(self, view: Bare, first: Psi, items: Sequence[Item], orders: Orders) -> list[OutputTransformation]:
         """The result for `first`, the filters and then a triangular change, if that gives an observer."""
-        size, names = len(self._system.states), Names(all_symbols(self._system))
+        plant, names = Plant(view.system), Names(all_symbols(self._system))
         inner = Plant(seen_through(plant, first))
         outer = Plant(extended(inner, orders)) if any(orders) else inner
-        plain = {y: y - plant.field.expression(d) for y, d in zip(plant.outputs, plant.feedthrough, strict=True)}
-        filters = outer.system.states[size:]
-        rates, virtual = measured_filters([item.xreplace(plain) for item in first], orders, filters)
+        offsets = zip(plant.outputs, plant.field.expressions(plant.feedthrough), strict=True)
+        measured = {y: view.readings[y] - offset for y, offset in offsets}
+        filters = outer.system.states[len(self._system.states) :]
+        rates, virtual = measured_filters([item.xreplace(measured) for item in first], orders, filters)
         outputs = names.numbered(len(first), "psi", "eta") if first[1:] else (names.one("psi"),)
-        for last in itertools.chain([tuple(outer.outputs)], triangular(outer) if first[1:] else ()):
+        # ψ must be defined on the outputs, even where that no longer shows in ψ(h).
+        readings = dict(zip(plant.outputs, plant.field.expressions(plant.h), strict=True))
+        defined = [item.func(item.lhs.xreplace(readings), item.rhs, evaluate=False) for item in restrictions(first)]
+        unchanged = tuple(outer.outputs)
+        changes = (last for last in triangular(outer) if last != unchanged) if first[1:] else ()
+        is_known = view.system is self._system and first == tuple(plant.outputs)  # as a dynamic extension
+        for last in itertools.chain([] if is_known else [unchanged], changes):
             changed = seen_through(outer, last)
             changed = dataclasses.replace(changed, outputs=outputs, noise={}, poles=(), signals={}, estimate={})
             if decide(changed, [], quick=True)[0].verdict != "yes":
                 continue
             form = result_of(*decide(changed, []), timed_out=False)
-            if form.verdict == "yes" and not any(item.has(*changed.states) for item in form.injection):
+            if form.verdict == "yes" and not filters:
+                form = _with_measured_injection(form, plant, measured)
+            if form.verdict == "yes" and _gives_observer(form):
+                form = dataclasses.replace(form, region=self._region(view, form.region, defined))
                 psi = tuple(item.xreplace(dict(zip(outer.outputs, virtual, strict=True))) for item in last)
-                running = FrozenMapping(dict(zip(filters, rates, strict=True)))
-                statement, more = explanation.found(form, psi, running)
-                later = [
-                    Step(f"{step.title} (new outputs)", step.items, is_part=True) for step in form.derivation.steps[2:]
-                ]
-                fields = {"psi": psi, "orders": orders, "filters": running, "form": form}
-                return [self._result("yes", statement, [*items, *more], later, **fields)]
+                return [self._found(form, psi, orders, dict(zip(filters, rates, strict=True)), items)]
         return []
+
+    def _region(self, view: Bare, known: Sequence[sp.Rel], more: Sequence[sp.Rel] = ()) -> tuple[sp.Rel, ...]:
+        system = view.system
+        needed = [*view.region, *more]
+        field = Field([item.lhs - item.rhs for item in needed], Domain.of(system))
+        region = tuple(dict.fromkeys([*known, *field.open_conditions(needed)]))
+        for relation in region:
+            if system.at and is_false(relation, system.at):
+                raise UndecidedError(f"The ψ that was found needs {text(relation)}, which fails at the point.")
+            if (gap := positive_side(relation)) is not None and field.domain.sign(gap) == -1:
+                raise UndecidedError(f"The ψ that was found needs {text(relation)}, which holds nowhere.")
+        return region
+
+    def _found(
+        self, form: NormalForm, psi: Psi, orders: Orders, filters: dict[sp.Symbol, sp.Expr], items: Sequence[Item]
+    ) -> OutputTransformation:
+        statement, more = explanation.found(form, psi, filters)
+        later = [Step(f"{step.title} (new outputs)", step.items, is_part=True) for step in form.derivation.steps[2:]]
+        kappa = None if psi[1:] else _kappa(psi[0], self._system.outputs[0])
+        fields = {"psi": psi, "kappa": kappa, "orders": orders, "filters": FrozenMapping(filters), "form": form}
+        return self._result("yes", statement, [*items, *more], later, **fields)
 
     def _result(
         self, verdict: Verdict, statement: Text, items: Sequence[Item] = (), later: Sequence[Step] = (), **fields: Any
@@ -213,3 +301,24 @@ class _Transformer:
         steps = (model_step(self._system), *own)
         derivation = Derivation(titled("An output transformation for", self._system), (statement,), steps)
         return OutputTransformation(verdict, statement, self._system, derivation, **fields)
+
+
+def _gives_observer(form: NormalForm) -> bool:
+    return not any(item.has(*form.system.states) for item in form.injection)
+
+
+def _with_measured_injection(form: NormalForm, plant: Plant, measured: Mapping[sp.Symbol, sp.Expr]) -> NormalForm:
+    """Where ψ has no inverse in closed form, γ has no formula in ψ. It may still have one in y."""
+
+    def written(item: sp.Expr) -> sp.Expr:
+        formula = plant.readout.in_outputs(plant.field.convert(item)) if item.has(*plant.system.states) else None
+        return item if formula is None else plant.field.expression(formula).xreplace(measured)
+
+    return dataclasses.replace(form, injection=tuple(map(written, form.injection)))
+
+
+def _kappa(psi: sp.Expr, y: sp.Symbol) -> sp.Expr:
+    """ψ″/ψ′."""
+    field = Field([psi, y], Domain())
+    slope = field.partial(field.convert(psi), y)
+    return field.expression(field.partial(slope, y) / slope)

@@ -12,13 +12,15 @@ import sympy as sp
 from symobs.analysis.flag import Flag
 from symobs.analysis.normal_form.jets import Jets, TooHeavy, Unsolvable
 from symobs.analysis.normal_form.plant import Plant
-from symobs.analysis.output_transformation.single import closed_form, integral
+from symobs.analysis.output_transformation.single import integrals
 from symobs.errors import UndecidedError
 from symobs.model.system import System
 
 Psi = tuple[sp.Expr, ...]
 
 _MOST_CANDIDATES = 6
+# The equations for χ hold the outputs alone. They stay small where there is a solution, and swell where there is none.
+_MOST_TERMS = 300
 
 
 def seen_through(plant: Plant, psi: Psi) -> System:
@@ -35,8 +37,8 @@ def function_of_each(plant: Plant) -> Psi | None:
         with contextlib.suppress(TooHeavy, UndecidedError):
             kappa = jets.kappa(chain) if length > 1 else field.zero
             if kappa and field.symbols(kappa) <= {output, *plant.system.parameters}:
-                psi = closed_form(plant, integral(plant, kappa, output), output)
-                found[chain] = output if psi is None else field.expression(psi)
+                _, psi = integrals(plant, kappa, output)
+                found[chain] = output if psi is None else psi
     return None if found == plant.outputs else tuple(found)
 
 
@@ -56,7 +58,7 @@ def _steps(plant: Plant, lengths: Sequence[int], leads: Sequence[int], psi: Psi)
     jets, outputs = Jets(plant, own, slack=1), plant.outputs
     for lead in sorted(leads, key=lambda lead: own[lead] != lengths[0]):
         try:
-            chi = plant.field.expression(jets.shift(lead, lengths[0]))
+            chi = plant.field.expression(jets.shift(lead, lengths[0], _MOST_TERMS))
         except TooHeavy:
             return
         except (Unsolvable, UndecidedError):

@@ -13,7 +13,7 @@ from functools import cached_property
 
 import sympy as sp
 
-from symobs.algebra.domain import nonzero, restrictions, switches
+from symobs.algebra.domain import Point, nonzero, restrictions, switches, value_at
 from symobs.algebra.integration import antiderivative
 from symobs.algebra.lie import VectorField
 from symobs.algebra.linear import Echelon, combination, dual_vectors
@@ -23,41 +23,113 @@ from symobs.analysis.flag import Flag
 from symobs.analysis.normal_form.brackets import deciding_pairs, following
 from symobs.analysis.normal_form.explanation import whole_region
 from symobs.analysis.normal_form.plant import Plant
+from symobs.analysis.normal_form.screening import Screen, Witness
 from symobs.errors import UndecidedError
 from symobs.limits import attempt
+from symobs.model.functions import substitute
+from symobs.model.validation import is_false
 
-_SECONDS_TO_INTEGRATE = 2.5
+_SECONDS_TO_INTEGRATE = 4.0
 
 
 @dataclass(frozen=True)
 class Quadrature:
     """The form where ψ or γ has no closed formula. `fields` are the columns V_k, and `slopes` the ∂γ_s/∂ψ.
 
-    `kappa`, its integral `log_slope` and the `slopes` are written in the output, which stands for y − `feedthrough`.
+    `kappa`, its integral `log_slope` and the `slopes` are written in the output, which stands for the `reading`.
+    That is a formula in the measured signals, and equals `prediction`, a formula in the state.
     """
 
     kappa: sp.Expr
     log_slope: sp.Expr | None
     fields: sp.ImmutableMatrix
     slopes: tuple[sp.Expr, ...]
-    feedthrough: sp.Expr
+    reading: sp.Expr
+    prediction: sp.Expr
     region: tuple[sp.Rel, ...]
 
 
-def closed_form(plant: Plant, logarithm: Fraction | None, output: sp.Symbol) -> Fraction | None:
-    """ψ from log ψ′."""
+def integrals(plant: Plant, kappa: Fraction, output: sp.Symbol) -> tuple[Fraction | None, sp.Expr | None]:
+    """log ψ′ and ψ, as far as they have closed forms."""
+    field = plant.field
+    logarithm = _logarithm(plant, kappa, output) or _integral(plant, kappa, output)
     if logarithm is None:
-        return None
+        return None, None
     with contextlib.suppress(UndecidedError, ZeroDivisionError):
-        slope = plant.field.convert(sp.expand_power_exp(sp.exp(sp.expand(plant.field.expression(logarithm)))))
-        if plant.field.is_zero(plant.field.partial(slope, output) - slope * plant.field.partial(logarithm, output)):
-            return integral(plant, slope, output)
+        if (psi := _elementary(plant, kappa, output)) is not None:
+            return logarithm, psi
+        formula = sp.expand_power_exp(sp.exp(sp.expand(field.expression(logarithm))))
+        slope = field.convert(formula)
+        is_right = field.is_zero(field.partial(slope, output) - slope * kappa)
+        if is_right and not _is_hopeless(formula, output) and (found := _integral(plant, slope, output)) is not None:
+            return logarithm, field.expression(found)
+    return logarithm, None
+
+
+def _near(plant: Plant) -> Point:
+    """It picks the branches. A model that names no point is taken to live beside the origin, if it is defined there."""
+    system = plant.system
+    point = plant.near | dict.fromkeys(system.states, sp.Rational(1, 1000))
+    is_undefined = any(is_false(relation, point) for relation in restrictions([*system.f, *system.h]))
+    if system.at or system.initial or system.assumptions or is_undefined:
+        return plant.near
+    readings = (substitute(reading, point) for reading in plant.field.expressions(plant.h))
+    return point | dict(zip(plant.outputs, readings, strict=True))
+
+
+def _positive(plant: Plant, expression: sp.Expr) -> sp.Expr:
+    return -expression if value_at(expression, _near(plant)) < 0 else expression
+
+
+def _logarithm(plant: Plant, kappa: Fraction, output: sp.Symbol) -> Fraction | None:
+    """The integral of c D′/D, which is the usual κ."""
+    field = plant.field
+    with contextlib.suppress(UndecidedError, ZeroDivisionError):
+        below = field.ring.polynomial(kappa.denominator)
+        factor = kappa * below / field.partial(below, output)
+        if output not in field.symbols(factor):
+            _, varying = sp.factor_terms(field.expression(below)).as_independent(output, as_Add=False)
+            return factor * field.convert(sp.log(_positive(plant, varying)))
     return None
 
 
-def integral(plant: Plant, integrand: Fraction, output: sp.Symbol) -> Fraction | None:
+def _elementary(plant: Plant, kappa: Fraction, output: sp.Symbol) -> sp.Expr | None:
+    """Where 1/κ is linear in y, ψ is an exponential, a logarithm or a power."""
+    field = plant.field
+    slope = field.partial(field.one / kappa, output)
+    if output in field.symbols(slope):
+        return None
+    if not slope:
+        return sp.exp(field.expression(kappa) * output)
+    base, power = field.expression(field.one / (kappa * slope)), field.expression(field.one + field.one / slope)
+    if power.is_Integer and power:
+        return base**power
+    return _positive(plant, base) ** power if power else sp.log(_positive(plant, base))
+
+
+def _is_hopeless(slope: sp.Expr, output: sp.Symbol) -> bool:
+    """Elliptic and exponential integrals, on which sympy would spend all the time that it is given."""
+    roots = (part.base for part in slope.atoms(sp.Pow) if not part.exp.is_Integer)
+    exponents = (part.args[0] for part in slope.atoms(sp.exp))
+    is_elliptic = any(call.has(output) for base in roots for call in base.atoms(sp.sin, sp.cos))
+    return is_elliptic or (isinstance(slope, sp.exp) and not all(item.is_polynomial(output) for item in exponents))
+
+
+def _integral(plant: Plant, integrand: Fraction, output: sp.Symbol) -> Fraction | None:
     with contextlib.suppress(UndecidedError, ZeroDivisionError):
-        return attempt(_SECONDS_TO_INTEGRATE, lambda: antiderivative(plant.field, integrand, output, plant.near))
+        return attempt(_SECONDS_TO_INTEGRATE, lambda: antiderivative(plant.field, integrand, output, _near(plant)))
+    return None
+
+
+def early_bracket(plant: Plant) -> tuple[int, int, Witness] | None:
+    """A bracket [ad^a τ, ad^b τ] that is not zero at a point, and that no ψ can mend.
+
+    V_b − ad^b τ combines the earlier fields, with factors in y … y⁽ᵇ⁾. For a + b ≤ n − 2, ad^a τ moves none of these.
+    """
+    with contextlib.suppress(UndecidedError):
+        if (found := Screen(plant).bracket()) is not None:
+            (_, a), (_, b), witness = found
+            return (a, b, witness) if a + b <= len(plant.system.states) - 2 else None
     return None
 
 
@@ -121,29 +193,30 @@ class OneOutput:
     def quadrature(self, logarithm: Fraction | None) -> Quadrature | None:
         """None where κ or a slope has no formula in the output."""
         plant, field, system = self.plant, self.plant.field, self.plant.system
-        if switches([*system.f, *system.h]):
-            raise UndecidedError(
-                "The conditions hold between the switches of abs, sign, min or max, which they do not see."
-            )
         columns = [vector.components for vector in self.fields]
+        matrix = sp.ImmutableMatrix([field.expressions(column) for column in columns]).T
+        if switches(matrix) or any(switch.has(*system.states) for switch in switches([*system.f, *system.h])):
+            raise UndecidedError(
+                "The conditions hold between the switches of abs, sign, min or max, which they do not see. "
+                "Choose a side with 'assume'."
+            )
         beyond = self._following(self.fields[-1], plant.full_flow).components
         slopes = [plant.readout.in_outputs(slope) for slope in combination(field, columns, beyond)]
         if self.formula is None or any(slope is None for slope in slopes):
             return None
-        formulas, matrix = (
-            field.expressions(s for s in slopes if s is not None),
-            [field.expressions(c) for c in columns],
-        )
-        readings = dict(zip(plant.outputs, field.expressions(plant.h), strict=True))
-        parts = [item.xreplace(readings) for item in (field.expression(self.formula), *formulas)]
-        conditions = restrictions([*parts, *(entry for column in matrix for entry in column)], smooth=True)
+        kappa, *formulas = field.expressions(item for item in (self.formula, *slopes) if item is not None)
+        log_slope = None if logarithm is None else field.expression(logarithm)
+        (y,), prediction = plant.outputs, field.expression(self._h)
+        parts = [item.xreplace({y: prediction}) for item in (kappa, *formulas, log_slope) if item is not None]
+        conditions = restrictions([*parts, *matrix], smooth=True)
         conditions += map(nonzero, field.factors(Echelon(field, self._size, columns).minor))
         return Quadrature(
-            field.expression(self.formula),
-            None if logarithm is None else field.expression(logarithm),
-            sp.ImmutableMatrix(matrix).T,
-            formulas,
-            field.expression(plant.feedthrough[0]),
+            kappa,
+            log_slope,
+            matrix,
+            tuple(formulas),
+            y - field.expression(plant.feedthrough[0]),
+            prediction,
             whole_region(field.open_conditions([*conditions, *restrictions([*system.f, *system.h])]), system),
         )
 
