@@ -7,6 +7,8 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any, Unpack
 
+import sympy as sp
+
 from symobs.analysis.check import Check, check
 from symobs.analysis.derivation import say
 from symobs.analysis.given_values import for_given_values
@@ -116,7 +118,8 @@ class Designer:
             raise InputError("The feedback and the start-up rule go with the periodic gains. Leave --time-varying out.")
         setting = Setting.of(request.system, request.options.get("linearise", False), request.options.get("discretise"))
         linear = setting.model.system
-        linear = dataclasses.replace(linear, noise={**linear.noise, "P0": required_noise(linear).P0})
+        required_noise(linear)
+        linear = dataclasses.replace(linear, noise={"P0": sp.ImmutableMatrix.eye(len(linear.states)), **linear.noise})
         observer = tuned.ekf(dataclasses.replace(request, system=linear, options={}), self._deadline)
         guarantee = "The gain varies. At each reading, no other gives a smaller covariance of the error."
         guarantee = f"For the linearised model: {guarantee}" if setting.is_linearised else guarantee

@@ -70,7 +70,10 @@ def tried(observer: Observer, length: float, deadline: Deadline) -> Trial:
                 return Trial("untried")
             return Trial("breaks", both.message.partition(". ")[0].rstrip(".") + ".")
     except InputError as error:
-        return Trial("outside", str(error).partition(" Change")[0]) if NO_START in str(error) else Trial("untried")
+        if NO_START not in str(error):
+            return Trial("untried")
+        is_inside = is_regular(observer.plant, observer, starting_point(observer.plant))
+        return Trial("breaks" if is_inside else "outside", str(error).partition(" Change")[0])
     except TimeLimitError:
         return _SLOW
     if _has_settled(both):

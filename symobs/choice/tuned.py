@@ -36,6 +36,8 @@ from symobs.observers.request import Request
 from symobs.observers.unknown import first_guesses
 
 _THETA_FACTORS, _Q_FACTORS = (1, 2, 4, 8, 16, 32), (1.0, 100.0, 0.01)
+# Noise on the states would explain away what a wrong parameter does.
+_Q_FACTORS_WITH_UNKNOWN = (1e-4, 1e-2, 1e-6)
 _SECONDS_FOR_ADVICE, _SETS_NAMED = 5.0, 4
 
 
@@ -123,7 +125,8 @@ def ekf(request: Request, deadline: Deadline, is_chosen: bool = False) -> Observ
             "designing the filter", lambda: extended_kalman_filter(system, sizes, guesses, options.get("drift"), notes)
         )
 
-    first, factors = built(1.0), _Q_FACTORS[: 1 if "Q" in system.noise else None]
+    factors = (1.0,) if "Q" in system.noise else _Q_FACTORS_WITH_UNKNOWN if guesses else _Q_FACTORS
+    first = built(factors[0])
     if "Q" in system.noise and not is_chosen:
         return first
     progress("trying the filter")

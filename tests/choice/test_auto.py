@@ -1,5 +1,7 @@
 """The automatic choice, on plants in their own units."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 
@@ -52,6 +54,15 @@ def test_a_given_estimate_is_kept_and_its_failure_is_told():
     observer = symobs.design(system)
     assert observer.plant.estimate == system.estimate
     assert "does not converge" in observer.notes[-1]
+
+
+def test_an_exact_form_that_cannot_start_from_the_usual_estimate_starts_nearer():
+    system = dataclasses.replace(example("gallery/reactor"), estimate={})
+    observer = symobs.design(system)
+    run = symobs.simulate(observer)
+    assert observer.method == "output-transformation"
+    assert run.estimate[:, 0] == pytest.approx([0.95 * 0.8, round(0.95 * 325)])
+    assert run.estimate[:, -1] == pytest.approx(run.x[:, -1], rel=1e-3)
 
 
 def test_the_speed_does_not_depend_on_the_units():

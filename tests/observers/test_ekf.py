@@ -8,7 +8,7 @@ from scipy.integrate import solve_ivp
 import symobs
 from symobs.algebra.domain import value_at
 from symobs.algebra.jacobian import jacobian
-from tests.support import model
+from tests.support import example, model
 
 NOISE = "Q = 0.3|R = [0.02 0.005; 0.005 0.05]|P0 = diag(0.5, 0.2)|G = [0.2; 1 + 0.1*x1^2]"
 REST = "inputs u|output y1 = sin(x1) + 0.5*u, y2 = x1*x2 + t/10|signal u = cos(t)|initial x1 = 1, x2 = 0.3"
@@ -146,6 +146,12 @@ def test_on_a_linear_plant_it_is_the_kalman_filter(kind):
     assert runs["ekf"].covariance == pytest.approx(runs["kalman"].covariance, abs=1e-6)
 
 
+def test_a_sampled_kalman_filter_without_p0_starts_from_the_identity():
+    system = model("x' = -x|output y = x|Q = 2|R = 3|sample (y) every 1")
+    run = symobs.simulate(symobs.design(system, "kalman", steady_state=False), times=[0, 1])
+    assert run.covariance[0, 0, 0] == pytest.approx(1 / (1 + 1 / 3))
+
+
 @pytest.mark.parametrize("options", [{}, {"discretise": 0.1}])
 def test_under_little_noise_p_is_the_covariance_of_the_error(options):
     system = model(f"params k = 2, c = 0.3|{PENDULUM}|Q = diag(1e-4, 1e-3)|R = 1e-3|P0 = 1e-3*eye(2)")
@@ -156,6 +162,11 @@ def test_under_little_noise_p_is_the_covariance_of_the_error(options):
 def test_unknown_parameters_are_recovered(options):
     observer = symobs.design(model(f"params k = 3, c = 0.4|{PENDULUM}"), unknown="k = 2, c", **options)
     assert symobs.simulate(observer, 60).estimate[2:, -1] == pytest.approx([3, 0.4], rel=1e-3)
+
+
+def test_a_parameter_with_a_weak_effect_is_recovered():
+    observer = symobs.design(example("gallery/driven-pendulum"), unknown="l = 1.5, damping")
+    assert symobs.simulate(observer, 30).estimate[2:, -1] == pytest.approx([1, 0.2], rel=1e-3)
 
 
 def test_a_parameter_that_follows_from_an_unknown_one_moves_with_it():
