@@ -50,6 +50,7 @@ if TYPE_CHECKING:
     from symobs.model.reader import load as load
     from symobs.model.reader import parse as parse
     from symobs.model.system import System as System
+    from symobs.numeric.callables import Functions as Functions
     from symobs.numeric.contest import Runs as Runs
     from symobs.numeric.contest import simulate_together as simulate_together
     from symobs.numeric.ensemble import MonteCarlo as MonteCarlo
@@ -108,6 +109,7 @@ _EXPORTS = {
     "numeric.identification": "Identification identify",
     "numeric.online": "OnlineIdentifier",
     "numeric.stimulus": "prbs",
+    "numeric.callables": "Functions",
     "numeric.run": "Run",
     "numeric.simulation": "simulate",
     "numeric.ensemble": "MonteCarlo monte_carlo",

@@ -182,7 +182,9 @@ def _runs(add: Add, name: str) -> None:
         add("--noise-step", type=float, metavar="H", help="how long continuous noise is held (default: chosen)")
         add("--colour", "--color", type=float, metavar="C", help="pass the measurement noise through 1/(z - C)")
         add("--prbs", action="append", metavar="u[=SIZE]", help="add a pseudo-random binary sequence to an input")
-        add("--runs", type=int, metavar="N", help="compare the error's covariance over N noisy runs with P(t)")
+        add("--runs", type=int, metavar="N", help="the error's mean and covariance over N runs, beside P(t)")
+        add("--vary", action="append", metavar="a=LOW:HIGH", help="--runs: the plant's parameter or initial state")
+        add("--workers", type=int, metavar="N", help="--runs: the number of threads (default: one for each core)")
         add("--plant-only", action="store_true", help="run the plant without an observer")
 
 

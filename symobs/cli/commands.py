@@ -22,10 +22,10 @@ from symobs.model.options import overridden, read_argument, read_bindings
 from symobs.model.reader import located
 from symobs.model.system import System
 from symobs.model.validation import Fault
-from symobs.numeric.fixed_step import step_warnings
 from symobs.numeric.horizon import horizon
 from symobs.numeric.robustness import Scenario
 from symobs.numeric.simulation import time_grid
+from symobs.numeric.start import known_values
 from symobs.observers.observer import Observer
 from symobs.observers.request import FROM_NOISE, METHODS, Options
 from symobs.render import observer_records, observer_text, records, terminal
@@ -178,6 +178,8 @@ def _simulate(system: System, options: Namespace, deadline: Deadline) -> Outcome
     t_end = options.t_end or (horizon(observer) if observer and observer.method == "adaptive" else 10)
     settings = {"rtol": options.rtol, "atol": options.atol, "noise_step": options.noise_step, **_noise(options)}
     run: symobs.Run | symobs.MonteCarlo
+    if options.runs is None and (options.vary or options.workers):
+        raise InputError("--vary and --workers go with --runs N.")
     if options.runs is None:
         binary = {name: size for name, _, size in (item.partition("=") for item in options.prbs or ())}
         sizes = {
@@ -195,21 +197,40 @@ def _simulate(system: System, options: Namespace, deadline: Deadline) -> Outcome
         outcome = Outcome(
             observer_records.run_record(run), [f"{system.name}: {run.status}", *observer_text.run_lines(run)], failure
         )
-    elif observer is None or options.noise == "none" or options.colour is not None or options.prbs:
+    elif observer is None or options.colour is not None or options.prbs:
         raise InputError(
-            "--runs measures an observer's error under white noise. Leave out --plant-only, --noise none, "
-            "--colour and --prbs."
+            "--runs measures an observer's error under white noise. Leave out --plant-only, --colour and --prbs."
         )
     else:
         settings = {name: value for name, value in settings.items() if value is not None}
-        run = symobs.monte_carlo(observer, options.runs, t_end, time_limit=deadline, **settings)
+        run = symobs.monte_carlo(
+            observer,
+            options.runs,
+            t_end,
+            vary=_ranges(options, system),
+            workers=options.workers,
+            time_limit=deadline,
+            **settings,
+        )
         outcome = Outcome(observer_records.monte_carlo_record(run), observer_text.monte_carlo_lines(run))
     return _with_run_files(outcome, run, options)
 
 
+def _ranges(options: Namespace, system: System) -> dict[str, tuple[float, ...]]:
+    found = {}
+    for item in (item for text in options.vary or () for item in text.split(",")):
+        name, _, ends = item.partition("=")
+        if ends.count(":") != 1:
+            raise InputError(f"--vary takes NAME=LOW:HIGH, as in k=1:2, not '{item}'.")
+        found[name.strip()] = tuple(
+            value_at(read_argument(end, system, "a range")[0], known_values(system)) for end in ends.split(":")
+        )
+    return found
+
+
 def _simulate_together(system: System, methods: list[str], options: Namespace, deadline: Deadline) -> Outcome:
     """Each method gets the options that it takes."""
-    if options.plant_only or options.runs or options.prbs or options.colour is not None:
+    if options.plant_only or options.runs or options.vary or options.prbs or options.colour is not None:
         raise InputError(
             "Several methods are compared on one run. Leave out --plant-only, --runs, --prbs and --colour."
         )
@@ -311,11 +332,10 @@ def _codegen(system: System, options: Namespace, deadline: Deadline) -> Outcome:
     if options.output.endswith((".py", ".c", ".h", ".m")):
         raise InputError(f"-o takes a folder, in which the code is written, not a file like {options.output}.")
     observer = _observer(system, options, deadline)
-    notes = (*observer.notes, *step_warnings(observer, options.step))
-    with warnings.catch_warnings(action="ignore"):
-        sources = symobs.codegen(
-            observer, options.lang, step=options.step, precision=options.precision, time_limit=deadline
-        )
+    with warnings.catch_warnings(record=True, action="always", category=UserWarning) as cautions:
+        choices = {"step": options.step, "precision": options.precision}
+        sources = symobs.codegen(observer, options.lang, time_limit=deadline, **choices)
+    notes = (*observer.notes, *(f"Warning: {caution.message}" for caution in cautions))
     files = {Path(options.output, name): source for name, source in sources.items()}
     _require_distinct(options, *files)
     lines = [f"{system.name}: a standalone observer, by the method {observer.method}"]

@@ -29,11 +29,9 @@ class AdaptiveLoop(Loop):
         self.notes += [f"No signal was given for {plant.inputs[0]}, so it is a PRBS of ±1."] * is_silent
 
     def path(
-        self, course: Course, deadline: Deadline, generator: np.random.Generator, start: Array | None = None
+        self, course: Course, deadline: Deadline, rows: Array | None = None, start: Array | None = None
     ) -> tuple[Trajectory, Array]:
-        path, held = super().path(
-            dataclasses.replace(course, kept=np.arange(course.steps.size)), deadline, generator, start
-        )
+        path, held = super().path(dataclasses.replace(course, kept=np.arange(course.steps.size)), deadline, rows, start)
         u, y, _ = super().signals(path, held)
         first = np.array(
             [value_at(substitute(self.plant.estimate.get(x, 0 * x), self.values), {}) for x in self.plant.states]

@@ -17,11 +17,11 @@ MOST_STEPS = 20_000_000
 
 @dataclass(frozen=True)
 class Course:
-    """The run is sampled at `steps[kept]`. `draw` gives the held signals at each step."""
+    """The run is sampled at `steps[kept]`. `draw` gives the held signals at each step, for a number of runs."""
 
     steps: Array
     kept: NDArray[np.int64]
-    draw: Callable[[np.random.Generator], Array] | None
+    draw: Callable[[np.random.Generator, int], Array] | None
     is_smooth: bool = False
 
 

@@ -1,25 +1,27 @@
-"""Many noisy runs, of which only the statistics are kept."""
+"""Many runs, of which only the statistics are kept."""
 
 from __future__ import annotations
 
 import math
 import numbers
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import scipy.special
-import sympy as sp
 
-from symobs.analysis.riccati.periodic import square_roots
-from symobs.errors import InputError, TimeLimitError, UndecidedError
-from symobs.limits import DEFAULT_TIME_LIMIT, Deadline, TimeLimit, progress
+from symobs.errors import InputError
+from symobs.limits import DEFAULT_TIME_LIMIT, Deadline, TimeLimit
+from symobs.model.coercion import select
 from symobs.model.system import System
-from symobs.numeric.functions import Array, NumericFunction
+from symobs.model.validation import symbols_in
+from symobs.numeric.batches import Ensemble, Job
+from symobs.numeric.functions import Array
 from symobs.numeric.noise import deviations
-from symobs.numeric.simulation import prepared, time_grid
-from symobs.numeric.start import known_values
+from symobs.numeric.simulation import time_grid
+from symobs.numeric.stimulus import Stimulus
 from symobs.observers.observer import Observer, require_observer
 
 _SAMPLES = 101
@@ -33,7 +35,7 @@ _FALSE_ALARM = 1e-3
 class MonteCarlo:
     """The error x̂ − x over `runs` runs: its `mean[:, k]` and its sample `covariance[:, :, k]` at the time `t[k]`.
 
-    `predicted` is the P that a Kalman filter expects. `deviation` is the largest gap between the two, in standard
+    `predicted` is the mean P that a filter expects. `deviation` is the largest gap between the two, in standard
     deviations of the sampling error, and they agree if it is within `allowed_deviation`. Without a P these are None.
     """
 
@@ -78,50 +80,51 @@ def monte_carlo(
     times: Sequence[float] | Array | None = None,
     *,
     seed: int = 0,
-    noise: bool | str = True,
+    vary: Mapping[Any, Any] | None = None,
+    noise: bool | str | None = None,
     noise_step: float | None = None,
     initial: Mapping[Any, Any] | None = None,
     signals: Mapping[Any, Any] | None = None,
     values: Mapping[Any, Any] | None = None,
     rtol: float = 1e-6,
     atol: float = 1e-10,
+    workers: int | None = None,
+    client: Any = None,
     time_limit: TimeLimit = DEFAULT_TIME_LIMIT,
 ) -> MonteCarlo:
     """Simulate with new noise each time, sampled at `times` or else at 101 even times. See `simulate` for the rest.
 
     A Kalman filter's first error is drawn from the covariance that it expects. Other observers start as usual.
+
+    `vary` changes the plant from run to run, and not its observer. It maps a state (for its initial value) or a
+    parameter to a pair (low, high), to a distribution of scipy.stats, or to an array with one value for each run.
+    The runs are shared among `workers` threads, by default one for each core, or among the workers of a Dask `client`.
+    The result for a seed is the same either way.
     """
     require_observer(observer)
     if not isinstance(runs, numbers.Integral) or runs < 2:
         raise InputError(f"A covariance needs at least 2 runs, not {runs!r}.")
+    if workers is not None and not (isinstance(workers, numbers.Integral) and workers > 0):
+        raise InputError(f"The number of workers is a whole number from 1 on, not {workers!r}.")
+    if client is not None and not hasattr(client, "get_executor"):
+        raise InputError(f"Expected a dask.distributed.Client, but got a {type(client).__name__}.")
+    if noise is None:
+        noise = not vary or bool(observer.plant.noise.keys() & {"Q", "R"})
+    if not noise and not vary:
+        raise InputError("Without noise all runs are the same. Vary a state or a parameter, or add the noise.")
     deadline, grid = Deadline.of(time_limit), time_grid(t_end, times, _SAMPLES)
-    request = {"noise": noise or "none", "seed": seed, "step": noise_step}
-    loop = prepared(observer, {"values": values, "initial": initial, "signals": signals}, request, rtol, atol, deadline)
-    course, plant = loop.course(grid, times is not None, deadline), loop.plant
-    size, at_zero = len(plant.states), known_values(plant)
-    own_start = NumericFunction(
-        [item.xreplace({plant.time: sp.S.Zero}) for item in observer.start], plant.time, plant.states, at_zero
+    changes = {"values": values, "initial": initial, "signals": signals}
+    driving = {"noise": noise, "seed": seed, "step": noise_step}
+    Stimulus.of(observer.plant, noise, seed, noise_step)
+    varied = _drawn(observer.plant, vary, int(runs), seed)
+    job = Job(observer, changes, driving, (rtol, atol), grid, times is not None, int(runs), varied)
+    ensemble = Ensemble(job, deadline)
+    sums = (
+        ensemble.on_threads(workers or _cores(), deadline) if client is None else ensemble.on_cluster(client, deadline)
     )
-    spread = None if loop.prior is None else square_roots(loop.prior)
-    mean, squares = np.zeros((size, course.kept.size)), np.zeros((size, size, course.kept.size))
-    reach = np.zeros(course.kept.size)
-    for number in range(runs):
-        progress(f"simulating run {number + 1} of {runs}")
-        generator, start = loop.generator(number), loop.problem.start.copy()
-        if spread is not None:
-            start[size : size + len(observer.start)] = own_start(
-                0.0, start[:size] + spread @ generator.standard_normal(size)
-            )
-        path, held = loop.path(course, deadline, generator, start)
-        if path.status == "time-limit":
-            raise TimeLimitError(f"{deadline.error(f'simulating run {number + 1} of {runs}')}")
-        if path.status != "completed":
-            raise UndecidedError(f"Run {number + 1} ended early, so there are no statistics. {loop.message(path)}")
-        error = loop.signals(path, held)[2] - path.states[:size]
-        before, reach = error - mean, np.maximum(reach, np.abs(path.states[:size]).max(axis=0))
-        mean += before / (number + 1)
-        squares += before[:, None] * (error - mean)
-    predicted, notes = loop.covariance(path), list(loop.notes)
+    plant, t, spread = ensemble.loop.plant, ensemble.course.steps[ensemble.course.kept], ensemble.spread
+    mean, squares, reach, notes = sums.mean, sums.squares, sums.reach, list(ensemble.loop.notes)
+    predicted = None if sums.predicted is None or not noise else sums.predicted / runs
     if spread is not None:
         notes = [note for note in notes if not note.startswith("The estimate starts")]
         notes.append("In each run, the first estimate is the state plus a draw from the filter's first covariance.")
@@ -132,11 +135,39 @@ def monte_carlo(
         and (lost := (deviations(predicted) < _RESOLUTION * reach).any(axis=0) & (reach > 1e4)).any()
     ):
         notes.append(
-            f"From t = {path.t[lost][0]:g} the state is so large that floats lose the error, so it is not compared."
+            f"From t = {t[lost][0]:g} the state is so large that floats lose the error, so it is not compared."
         )
     return MonteCarlo(
-        plant, observer, int(runs), int(seed), path.t, mean, squares / (runs - 1), predicted, *gap, tuple(notes)
+        plant, observer, int(runs), int(seed), t, mean, squares / (runs - 1), predicted, *gap, tuple(notes)
     )
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _drawn(plant: System, vary: Mapping[Any, Any] | None, runs: int, seed: int) -> dict[str, Array]:
+    if vary is not None and not isinstance(vary, Mapping):
+        raise InputError(f"Give vary as a dictionary from names to ranges, not {vary!r}.")
+    found, known = {}, (*plant.states, *plant.parameters)
+    for key, spread in (vary or {}).items():
+        symbol = select(key, known, "state or parameter")
+        generator = np.random.default_rng([seed, 0, 1 + known.index(symbol)])
+        if symbol in symbols_in([plant.sample_time, plant.sampling and [plant.sampling.times, plant.sampling.frame]]):
+            raise InputError(f"{symbol} sets the sampling times, which all runs share. Vary something else.")
+        try:
+            if hasattr(spread, "rvs"):
+                spread = spread.rvs(size=runs, random_state=generator)
+            elif len(spread) == 2 and (runs != 2 or isinstance(spread, tuple)):
+                spread = generator.uniform(float(spread[0]), float(spread[1]), runs)
+            found[symbol.name] = values = np.array(spread, dtype=float)
+        except (TypeError, ValueError, OverflowError):
+            values = np.empty(0)
+        if values.shape != (runs,) or not np.isfinite(values).all():
+            raise InputError(
+                f"{symbol} varies over a pair (low, high), a distribution of scipy.stats, or {runs} numbers."
+            )
+    return found
 
 
 def _largest_gap(moments: Array, predicted: Array, runs: int, resolution: Array) -> tuple[float, float]:

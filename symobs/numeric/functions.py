@@ -13,6 +13,8 @@ import numpy as np
 import sympy as sp
 
 from symobs.algebra.domain import Point, value_at
+from symobs.algebra.jacobian import jacobian
+from symobs.limits import Deadline
 from symobs.numeric.kernels.shape import Array as Array
 from symobs.numeric.kernels.shape import Function
 from symobs.numeric.native import maths
@@ -25,6 +27,7 @@ _MATH_ON_ARRAYS = types.SimpleNamespace(erf=np.vectorize(math.erf, otypes=[float
 # The compiler's time grows faster than the code, so beyond this many terms the linear ones are read from a table.
 _MOST_TERMS_COMPILED = 600
 _MOST_TERMS_IN_A_LINE = 100
+_BY_STRUCTURE = functools.cmp_to_key(sp.Basic.compare)
 
 
 class NumericFunction:
@@ -42,6 +45,7 @@ class NumericFunction:
         values: Point,
         held: Sequence[sp.Symbol] = (),
     ) -> None:
+        self._given, self._slopes = (expressions, time, states, values, held), list[NumericFunction]()
         self._values, self._constants = values, [0.0] * len(held) + [1.0]
         self._safe: dict[sp.Expr, sp.Expr] = {time: sp.Symbol("t")}
         self._safe |= {symbol: sp.Symbol(f"s{place}") for place, symbol in enumerate(states)}
@@ -83,8 +87,8 @@ class NumericFunction:
         return as_float(constant) if constant.is_Rational else value_at(constant, self._values)
 
     def _hoisted(self, expression: sp.Expr) -> sp.Expr:
-        """In safe names, with a parameter for each constant."""
-        if expression not in self._safe:
+        """In safe names, with a parameter for each constant. Equal numbers get one each, as they may part later."""
+        if expression not in self._safe or expression.is_Rational:
             if self._is_constant(expression):
                 self._safe[expression] = sp.Symbol(f"p{len(self._constants)}")
                 self._constants.append(self._number(expression))
@@ -94,11 +98,24 @@ class NumericFunction:
                 constant, varying = sp.sift(expression.args, self._is_constant, binary=True)
                 merged = expression.func(*constant)
                 is_plain = merged is expression.identity or (expression.is_Mul and merged == -1)
-                parts = [merged if is_plain else self._hoisted(merged), *map(self._hoisted, varying)]
+                parts = [
+                    merged if is_plain else self._hoisted(merged),
+                    *map(self._hoisted, in_order(varying) if expression.is_Add else varying),
+                ]
                 self._safe[expression] = expression.func(*parts)
             else:
                 self._safe[expression] = expression.func(*map(self._hoisted, expression.args))
         return self._safe[expression]
+
+    def slopes_within(self, deadline: Deadline) -> NumericFunction:
+        """The Jacobian by the states of the first rows, one for each state."""
+        expressions, time, states, values, held = self._given
+
+        def found() -> NumericFunction:
+            return NumericFunction(jacobian(expressions[: len(states)], states).flat(), time, states, values, held)
+
+        self._slopes = self._slopes or [deadline.run("finding the Jacobian of a stiff system", found)]
+        return self._slopes[0]
 
     def __call__(self, t: float | Array, state: Array, held: Array | None = None) -> Array:
         """One row for each expression. With an array of times, `state` and `held` have one row for each variable."""
@@ -106,7 +123,10 @@ class NumericFunction:
         found = np.empty((rows, *np.shape(t)))
         with np.errstate(all="ignore"):
             self._on_arrays(
-                np.float64(t), state, self.parameters if held is None else [*held, *self.parameters[slots:]], found
+                np.float64(t),
+                state,
+                self.parameters if held is None or not slots else [*held, *self.parameters[slots:]],
+                found,
             )
         return found
 
@@ -118,6 +138,11 @@ class NumericFunction:
     def kernel(self) -> Function:
         """The function (t, state, parameters, out) for the steppers."""
         return _function(self._rest, self._table, *self._sizes[:2], self._count, on_arrays=False)
+
+
+def in_order(terms: Sequence[sp.Expr]) -> list[sp.Expr]:
+    """Whatever their coefficients, so that other gains give the same code."""
+    return sorted(terms, key=lambda term: _BY_STRUCTURE(term.as_coeff_Mul()[1]))
 
 
 @functools.lru_cache(maxsize=256)
@@ -146,9 +171,13 @@ def _function(
     expressions: tuple[tuple[int, sp.Expr], ...], table: Table, rows: int, states: int, count: int, on_arrays: bool
 ) -> Any:
     source = _source(expressions, bool(table), rows, states, count)
+    return as_kernel(source, "formulas", table, on_arrays)
+
+
+def as_kernel(source: str, name: str, table: Table = (), on_arrays: bool = False) -> Any:
     namespace: dict[str, Any] = {"np": np, "math": _MATH_ON_ARRAYS} if on_arrays else {"np": maths, "math": maths}
     namespace["TERMS"] = np.array(table, dtype=np.int64)
-    exec(compile(source, "<formulas>", "exec"), namespace)
-    function = namespace["formulas"]
+    exec(compile(source, f"<{name}>", "exec"), namespace)
+    function = namespace[name]
     function.source, function.fingerprint = source, (source, table)
     return function

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 import time
 from collections.abc import Sequence
@@ -10,11 +11,28 @@ from typing import Any, Literal
 
 import numpy as np
 
+from symobs.errors import TimeLimitError
 from symobs.limits import Deadline, progress
+from symobs.numeric.course import Course
 from symobs.numeric.functions import Array, NumericFunction
-from symobs.numeric.kernels import recurrence
-from symobs.numeric.kernels.shape import CROSSED, FINISHED, GUARD, INTERVAL, PAUSED, SAMPLE, TIME, Integers, Shape
+from symobs.numeric.kernels import recurrence, taylor
+from symobs.numeric.kernels.shape import (
+    CROSSED,
+    FINISHED,
+    GUARD,
+    INTERVAL,
+    PAUSED,
+    SAMPLE,
+    STEP,
+    SUSPECT,
+    SUSPICION,
+    SWITCH,
+    TIME,
+    Integers,
+    Shape,
+)
 from symobs.numeric.native.program import Program, program
+from symobs.numeric.series import Series
 
 Status = Literal["completed", "blow-up", "singular", "stalled", "time-limit"]
 
@@ -47,6 +65,8 @@ class Problem:
     sides: Array
     rtol: float
     atol: float
+    # For a run without a schedule, the same equations as Taylor recurrences, and their order.
+    series: tuple[Series, int] | None = None
 
 
 @dataclass(frozen=True)
@@ -57,14 +77,16 @@ class Schedule:
     rows: Array
 
 
-def _in_bursts(stepper: Program, given: Sequence[Any], position: Array, end: float, deadline: Deadline) -> int:
+def _in_bursts(
+    stepper: Program, given: Sequence[Any], position: Array, end: float, deadline: Deadline, size: int
+) -> int:
     """Native code cannot be interrupted, so it returns often. Where it returns does not change the results."""
     status, steps, was_compiled = PAUSED, 0, None
     while status == PAUSED and deadline.remaining > 0:
         if was_compiled != stepper.is_compiled:
             was_compiled, steps = (
                 stepper.is_compiled,
-                1 + _FIRST_BURST // (given[0].size + given[1].size) * stepper.is_compiled,
+                1 + _FIRST_BURST // (given[0].size + size) * stepper.is_compiled,
             )
         began = time.monotonic()
         status = stepper(*given, steps)
@@ -75,30 +97,94 @@ def _in_bursts(stepper: Program, given: Sequence[Any], position: Array, end: flo
     return status
 
 
-def integrate(problem: Problem, times: Array, deadline: Deadline, schedule: Schedule | None = None) -> Trajectory:
-    """The solution at `times`. One that ends early holds the times reached, and the moment that it ended."""
-    from symobs.numeric.kernels.stepper import advance  # it imports scipy.integrate, which takes a while
+@functools.cache
+def _stepping() -> Any:
+    """It imports scipy.integrate, which takes a while."""
+    from symobs.numeric.kernels import advance
 
-    longest = float(times[-1]) / _FEWEST_STEPS if schedule is None else math.inf
-    schedule = schedule or Schedule(
-        np.array([0.0, times[-1]][: 1 + bool(times[-1])]), np.zeros((2, problem.shape.slots))
-    )
-    state, start, span = problem.start.copy(), schedule.times[0], float(schedule.times[-1] - schedule.times[0])
-    samples, position = np.empty((times.size, state.size)), np.array([start, 1e-6 * span, 0, 0, 0, 0, 0])
-    given = (
-        problem.rhs.parameters.copy(),
-        state,
-        position,
-        problem.sides,
-        schedule.times,
-        schedule.rows,
-        times,
-        samples,
-    )
-    limits = problem.rtol, problem.atol, longest
-    status = _in_bursts(
-        program(advance, problem.rhs.kernel, problem.shape), (*given, *limits), position, times[-1], deadline
-    )
+    return advance
+
+
+def _constant(times: Array, held: Array) -> Schedule:
+    """`held` has the signals along its last axis."""
+    rows = np.empty((*held.shape[:-1], 2, held.shape[-1]))
+    rows[...] = held[..., None, :]
+    return Schedule(np.array([0.0, times[-1]] if times[-1] else [0.0]), rows)
+
+
+def _first_position(start: float, end: float) -> Array:
+    position = np.zeros(7)
+    position[TIME], position[STEP] = start, 1e-6 * (end - start)
+    return position
+
+
+def _expanded(problem: Problem, held: Array | None, given: tuple[Array, ...], deadline: Deadline) -> bool:
+    """Whether Taylor steps have finished the run."""
+    if problem.series is None:
+        return False
+    (series, order), (state, position, _, times, _) = problem.series, given
+    parameters, end, status = series.parameters, float(times[-1]), SUSPECT
+    if held is not None and held.size:
+        parameters = np.concatenate([held, parameters[held.size :]])
+    arguments = parameters, *given, problem.rtol, problem.atol, end / _FEWEST_STEPS, order
+    stepper, tested = program(taylor.expand, series.kernel, problem.shape, series.width), 0.0
+    while status == SUSPECT:
+        status = _in_bursts(stepper, arguments, position, end, deadline, order * series.width)
+        if status == SUSPECT and position[SUSPICION] > 2 * tested:
+            # The series of a mode that decays is unstable from about h |λ| = order / 3.
+            tested = position[SUSPICION]
+            status = (
+                SWITCH
+                if 4 * position[STEP] * _fastest_decay(series, parameters, state, position[TIME]) > order
+                else status
+            )
+    position[SUSPICION] = 0
+    return status == FINISHED
+
+
+def _fastest_decay(series: Series, parameters: Array, state: Array, t: float) -> float:
+    shifts, table, rates = 1e-7 * (np.abs(state) + 1e-3), np.zeros((2, series.width)), []
+    with np.errstate(all="ignore"):
+        for point in (state, *(state + np.diag(shifts))):
+            series.kernel(np.float64(t), point, parameters, 1, table)
+            rates.append(table[1, : state.size].copy())
+        slopes = np.nan_to_num((np.array(rates[1:]) - rates[0]) / shifts[:, None], posinf=0, neginf=0)
+    modes = np.linalg.eigvals(slopes)
+    return float(np.abs(modes[modes.real < 0]).max(initial=0))
+
+
+def integrate(
+    problem: Problem, times: Array, deadline: Deadline, schedule: Schedule | None = None, held: Array | None = None
+) -> Trajectory:
+    """The solution at `times`. One that ends early holds the times reached, and the moment that it ended.
+
+    Without a schedule, the signals `held` are constant, and Taylor steps go as far as they can. Runge–Kutta steps take
+    the rest, and turn implicit while the system is stiff.
+    """
+    state, shape, rhs, last = problem.start.copy(), problem.shape, problem.rhs, float(times[-1])
+    longest = last / _FEWEST_STEPS if schedule is None else math.inf
+    samples = np.empty((times.size, state.size))
+    position = _first_position(0.0, last) if schedule is None else _first_position(*schedule.times[[0, -1]])
+    if (
+        schedule is None
+        and last
+        and _expanded(problem, held, (state, position, problem.sides, times, samples), deadline)
+    ):
+        return Trajectory(times, samples.T, "completed")
+    schedule = schedule or _constant(times, np.zeros(shape.slots) if held is None else held)
+    given = state, position, problem.sides, schedule.times, schedule.rows, times, samples
+    slopes, memory, status = rhs, np.empty((0, 0)), SWITCH
+    while status == SWITCH:
+        stepper = program(_stepping().advance, rhs.kernel, slopes.kernel, shape)
+        arguments = rhs.parameters.copy(), slopes.parameters.copy(), memory, *given, problem.rtol, problem.atol, longest
+        size = shape.size**3 if shape.is_implicit else shape.size
+        status = _in_bursts(stepper, arguments, position, times[-1], deadline, size)
+        if status == SWITCH:
+            shape, memory = shape._replace(is_implicit=not shape.is_implicit), np.zeros((8, state.size))
+            try:
+                slopes = rhs.slopes_within(deadline) if shape.is_implicit and not shape.n else rhs
+            except TimeLimitError:
+                status = PAUSED
     if status == FINISHED:
         return Trajectory(times, samples.T, "completed")
 
@@ -119,7 +205,14 @@ def follow(problem: Problem, step: float, deadline: Deadline, schedule: Schedule
     times, position = schedule.times, np.zeros(7)
     counts, samples = np.ceil(np.diff(times) / step - 1e-9).clip(1), np.empty((times.size, problem.start.size))
     given = problem.rhs.parameters.copy(), problem.start.copy(), position, times, schedule.rows, counts, samples
-    status = _in_bursts(program(fixed.follow, problem.rhs.kernel, problem.shape), given, position, times[-1], deadline)
+    status = _in_bursts(
+        program(fixed.follow, problem.rhs.kernel, problem.shape),
+        given,
+        position,
+        times[-1],
+        deadline,
+        problem.shape.size,
+    )
     if status == FINISHED:
         return Trajectory(times, samples.T, "completed")
     reached = np.append(np.arange(int(position[INTERVAL])), max(0, int(position[INTERVAL]) - 1))
@@ -143,7 +236,12 @@ def iterate(problem: Problem, kept: Integers, deadline: Deadline, schedule: Sche
         np.zeros(1 + shape.n * (shape.n + shape.m)),
     )
     status = _in_bursts(
-        program(recurrence.iterate, problem.rhs.kernel, shape), given, position, schedule.times[-1], deadline
+        program(recurrence.iterate, problem.rhs.kernel, shape),
+        given,
+        position,
+        schedule.times[-1],
+        deadline,
+        shape.size,
     )
     count = max(1, int(position[SAMPLE]))
     t, states = schedule.times[kept[:count]], samples[:count].T
@@ -154,6 +252,29 @@ def iterate(problem: Problem, kept: Integers, deadline: Deadline, schedule: Sche
     if status == CROSSED or (edges == 0).any():
         return Trajectory(t, states, "singular", int(position[GUARD] if status == CROSSED else np.argmax(edges == 0)))
     return Trajectory(t, states, "blow-up", int(np.argmax(~np.isfinite(state))))
+
+
+def run_each(problem: Problem, starts: Array, course: Course, rows: Array, is_discrete: bool) -> tuple[Array, Array]:
+    """The samples of several runs from one call of native code, and whether each has finished.
+
+    `starts`, `rows` and the results have the runs along their first axis. A run that takes long, or turns stiff, is
+    left unfinished.
+    """
+    count, shape, rhs = len(starts), problem.shape, problem.rhs
+    times, statuses = course.steps[course.kept], np.zeros(count, np.int64)
+    schedule = _constant(times, rows[:, 0]) if course.is_smooth and not is_discrete else Schedule(course.steps, rows)
+    samples = np.empty((count, times.size, shape.size + shape.n * is_discrete))
+    positions = np.tile(_first_position(*schedule.times[[0, -1]]), (count, 1))
+    given = rhs.parameters.copy(), starts.copy(), positions, problem.sides, schedule.times, schedule.rows
+    kernel = program(recurrence.iterate_each if is_discrete else _stepping().advance_each, rhs.kernel, shape)
+    kernel.compile_soon()
+    if is_discrete:
+        kernel(*given, course.kept, samples, np.zeros((count, 1 + shape.n * (shape.n + shape.m))), statuses)
+    else:
+        longest = float(times[-1]) / _FEWEST_STEPS if course.is_smooth else math.inf
+        attempts = 3 * schedule.times.size + 20 * _FEWEST_STEPS
+        kernel(*given, times, samples, statuses, problem.rtol, problem.atol, longest, attempts)
+    return samples, statuses == FINISHED
 
 
 def _cause_of_collapse(problem: Problem, t: float, state: Array, held: Array) -> tuple[Status, int]:

@@ -23,17 +23,19 @@ from symobs.model.writer import bindings_text
 from symobs.numeric.course import Course, discrete_steps, noise_steps, require_few, with_moments
 from symobs.numeric.functions import Array, NumericFunction
 from symobs.numeric.guards import Guards
-from symobs.numeric.integration import Problem, Schedule, Trajectory, integrate, iterate
+from symobs.numeric.integration import Problem, Schedule, Trajectory, integrate, iterate, run_each
 from symobs.numeric.kernels.shape import Shape
 from symobs.numeric.noise import NoiseSource
 from symobs.numeric.run import Run
-from symobs.numeric.start import initial_estimate, initial_state, is_regular, require_values
+from symobs.numeric.series import Series
+from symobs.numeric.start import initial_estimate, initial_state, is_regular, require_values, with_dependents
 from symobs.numeric.stimulus import Stimulus, prbs
 from symobs.observers.observer import Observer
 from symobs.observers.serial.observer import SerialObserver
 
 # Noise that is held for this share of a time constant gives a variance that is right to about 0.1 %.
 _NOISE_SHARE = 0.1
+_LARGEST_WRITTEN_OUT = 6
 _PILOT_SAMPLES, _PILOT_WORK = 1000, 200_000
 
 
@@ -43,10 +45,13 @@ class Loop:
     def __init__(self, plant: System, observer: Observer | None, stimulus: Stimulus, rtol: float, atol: float) -> None:
         self.plant, self.observer, self.notes, self._stimulus = plant, observer, list[str](), stimulus
         self._noise = source = NoiseSource(plant, stimulus) if stimulus.matrices else None
+        self.seed = stimulus.seed if source else None
         own, recursion = (observer.dynamics, observer.recursion) if observer else (None, None)
         if recursion is not None and "R" in plant.noise:
             noise_of(plant, needs_definite_r=True)
         is_sampled = recursion is not None and plant.sampling is not None
+        self._shifts = {p: sp.Dummy() for p in plant.parameters if p.name in stimulus.varied}
+        self._varied = with_dependents(plant, {p: p + shift for p, shift in self._shifts.items()})
         u, f, h, held = self._inputs(is_sampled)
         self._signals = u | {name: substitute(value, u) for name, value in zip(plant.outputs, h, strict=True)}
         self._signals |= dict.fromkeys(recursion.gains if recursion else (), sp.S.Zero)
@@ -58,7 +63,8 @@ class Loop:
         if any(map(is_undefined, [*rates, *readings, *parts])):
             raise InputError("The model is not defined for these inputs. Give others, as in 'signal u = 1'.")
         self._guards = Guards(plant, observer, source.conditions if source else ())
-        edges = self._driven(self._guards.edges(atol))
+        edges = self._guards.edges(atol)
+        edges = self._driven([e if own and e.has(*own.states) else e.xreplace(self._varied) for e in edges])
         prior = recursion.start if recursion else observer and observer.steady_prior
         extra = [*plant.initial.values(), *([*observer.start, *plant.estimate.values()] if observer else [])]
         needed = [
@@ -77,6 +83,8 @@ class Loop:
         self.values = values = require_values(plant, needed)
         self._guards.require(values)
         self.prior = None if prior is None else self._numbers(prior)
+        steady = observer.steady_covariance if observer and not recursion else None
+        self._steady = None if steady is None else self._numbers(steady)
 
         order = len(own.states) if own and recursion else 0
         rhs = NumericFunction([*rates, *[sp.S.Zero] * order**2, *edges, *parts], plant.time, self._states, values, held)
@@ -96,10 +104,39 @@ class Loop:
         shape = Shape(
             start.size, len(plant.states), len(edges), len(held), order, len(plant.outputs) * bool(order), is_sampled
         )
-        self.problem = Problem(rhs, shape, start, sides, rtol, atol)
+        self._is_smooth = not plant.is_discrete and source is None and not (observer and plant.sampling)
+        series = self._series(rates, edges, held) if self._is_smooth else None
+        self.problem = Problem(
+            rhs, shape, start, sides, rtol, atol, None if series is None else (series, series.order(rtol))
+        )
+
+    def _series(self, rates: list[sp.Expr], edges: list[sp.Expr], held: list[sp.Symbol]) -> Series | None:
+        """A small filter with a constant R has its Riccati equation written out."""
+        states, recursion = self._states, self.observer.recursion if self.observer else None
+        if recursion is not None:
+            size, first, r = recursion.A.rows, len(self.plant.states), recursion.R.xreplace(self.values)
+            if size > _LARGEST_WRITTEN_OUT or not all(entry.is_Rational for entry in r):
+                return None
+            entries = sp.Matrix(size, size, lambda *_: sp.Dummy())
+            p = sp.Matrix(size, size, lambda i, j: entries[min(i, j), max(i, j)])
+            a, c, w, z = (
+                m.applyfunc(lambda e: self._driven([e])[0])
+                for m in (recursion.A, recursion.C, recursion.W, recursion.Z)
+            )
+            cross = p * c.T + z
+            gain, half = cross * r.inv(), a * p
+            change = half + half.T + w - gain * cross.T
+            pushes = gain * sp.Matrix(self._driven(recursion.innovation))
+            rates = [*rates[:first], *(rate + push for rate, push in zip(rates[first:], pushes, strict=True))]
+            rates += [change[min(i, j), max(i, j)] for i in range(size) for j in range(size)]
+            states = [*states, *entries]
+        return Series.of(rates, edges, self.plant.time, states, self.values, held)
 
     def _inputs(self, is_sampled: bool) -> tuple[Point, list[sp.Expr], list[sp.Expr], list[sp.Symbol]]:
-        """The inputs, and f and h with their noise. The held signals are some for the inputs, then w, and then v."""
+        """The inputs, and f and h with their noise.
+
+        The held signals are some for the inputs, then the shifts of the plant's parameters, then w, and then v.
+        """
         plant, source, binary = self.plant, self._noise, self._stimulus.prbs
         is_stepped = isinstance(self.observer, SerialObserver)
         slots = {name: sp.Dummy() for name in plant.inputs if is_stepped or name.name in binary}
@@ -115,7 +152,9 @@ class Loop:
         v = source.on_outputs if source else [sp.Dummy() for _ in plant.outputs if is_sampled]
         f = [rate + push for rate, push in zip(plant.f, source.on_states, strict=True)] if source else list(plant.f)
         h = [value + error for value, error in zip(plant.h, v, strict=True)] if v else list(plant.h)
-        return u, f, h, [*slots.values(), *(source.symbols if source else v)]
+        f, h = ([item.xreplace(self._varied) for item in items] if self._varied else items for items in (f, h))
+        self.shift_slots = {p.name: len(slots) + place for place, p in enumerate(self._shifts)}
+        return u, f, h, [*slots.values(), *self._shifts.values(), *(source.symbols if source else v)]
 
     def _driven(self, expressions: Sequence[sp.Expr]) -> list[sp.Expr]:
         own_time = {self.observer.dynamics.time: self.plant.time} if self.observer else {}
@@ -142,8 +181,14 @@ class Loop:
         own = [value_at(item, setting | guess) for item in observer.start] if observer else []
         return np.array([*(value_at(value, {}) for value in state.values()), *own])
 
+    def fresh(self) -> Loop:
+        """A copy for one more run, which may add its own notes."""
+        found = object.__new__(type(self))
+        found.__dict__ = self.__dict__ | {"notes": list(self.notes)}
+        return found
+
     def generator(self, number: int = 0) -> np.random.Generator:
-        """Each run of an ensemble has its own, whatever the order in which they are run."""
+        """Each batch of an ensemble has its own, whatever the order in which they are run."""
         return np.random.default_rng([self._stimulus.seed, number + 1])
 
     def moments(self, end: float) -> Array:
@@ -156,6 +201,8 @@ class Loop:
         return (frame * np.arange(int(end / frame) + 2)[:, None] + times).ravel()
 
     def course(self, grid: Array, is_chosen: bool, deadline: Deadline) -> Course:
+        if self._is_smooth:
+            return Course(grid, np.arange(grid.size), None, is_smooth=True)
         plant, source, moments = self.plant, self._noise, self.moments(grid[-1])
         steps, kept = grid, np.arange(grid.size)
         is_white = source is not None and not plant.is_discrete and grid[-1] > 0
@@ -184,28 +231,30 @@ class Loop:
             plant.sampling is not None
         )
         scale = 1.0 if plant.is_discrete else np.where(is_intensity, 1 / np.sqrt(lengths)[:, None], 1.0)
-        return Course(steps, kept, lambda generator: draw(generator) * scale)
+        return Course(steps, kept, lambda generator, runs: draw(generator, runs) * scale)
 
-    def rows(self, course: Course, generator: np.random.Generator) -> Array:
-        """The held signals at each step."""
-        rows, stimulus = np.zeros((course.steps.size, self.problem.shape.slots)), self._stimulus
+    def rows(self, course: Course, generator: np.random.Generator | None = None, runs: int = 1) -> Array:
+        """The held signals of each run at each step."""
+        rows, stimulus = np.zeros((runs, course.steps.size, self.problem.shape.slots)), self._stimulus
         if course.draw is not None:
-            drawn = course.draw(generator)
-            rows[:, rows.shape[1] - drawn.shape[1] :] = drawn
-        for slot, name in enumerate(name.name for name in self.plant.inputs if name.name in stimulus.prbs):
-            rows[:, slot] = stimulus.prbs[name] * prbs(len(rows), stimulus.seed + 1000 * slot)
+            drawn = course.draw(generator or self.generator(), runs)
+            rows[..., rows.shape[2] - drawn.shape[2] :] = drawn
+        for slot, name in enumerate([u.name for u in self.plant.inputs if u.name in stimulus.prbs]):
+            rows[..., slot] = stimulus.prbs[name] * prbs(course.steps.size, stimulus.seed + 1000 * slot)
         return rows
 
     def _as_read(self, course: Course, rows: Array) -> Array:
         """With NaN for the noise of each output that is not read at a step."""
+        if not self.problem.shape.is_sampled:
+            return rows
         groups, moments = group_places(self.plant), self.moments(course.steps[-1])
         places = np.searchsorted(
             course.steps, moments - 1e-10 * course.steps[-1] / max(course.steps.size, moments.size)
         )
-        mask = np.full((len(rows) + 1, len(self.plant.outputs)), np.nan)
+        mask = np.full((course.steps.size + 1, len(self.plant.outputs)), np.nan)
         for number, group in enumerate(groups):
             mask[np.ix_(places[number :: len(groups)], group)] = 0
-        return rows + np.pad(mask[:-1], ((0, 0), (rows.shape[1] - mask.shape[1], 0)))
+        return rows + np.pad(mask[:-1], ((0, 0), (rows.shape[-1] - mask.shape[1], 0)))
 
     def _noise_rates(self, end: float, step: float | None, deadline: Deadline) -> tuple[Array, Array]:
         """Moments, and the steps in unit time between them: by the fastest mode along the run without noise."""
@@ -233,43 +282,53 @@ class Loop:
         return moments, np.maximum(np.maximum(speeds[1:], speeds[:-1]) / _NOISE_SHARE, _PILOT_SAMPLES / end)
 
     def path(
-        self, course: Course, deadline: Deadline, generator: np.random.Generator, start: Array | None = None
+        self, course: Course, deadline: Deadline, rows: Array | None = None, start: Array | None = None
     ) -> tuple[Trajectory, Array]:
-        """The states, and the held signals beside them. Continuous noise is averaged up to the next sample."""
+        """The states, and the held signals beside them."""
         problem = self.problem if start is None else dataclasses.replace(self.problem, start=start)
-        rows = self.rows(course, generator)
+        rows = self.rows(course)[0] if rows is None else rows
         if self.plant.is_discrete:
             path = iterate(problem, course.kept, deadline, Schedule(course.steps, rows))
             return path, rows[np.searchsorted(course.steps, path.t)].T
         if course.is_smooth:
-            path = integrate(problem, course.steps, deadline)
-            return path, np.zeros((problem.shape.slots, path.t.size))
-        schedule = Schedule(course.steps, self._as_read(course, rows) if problem.shape.is_sampled else rows)
-        path = integrate(problem, course.steps[course.kept], deadline, schedule)
-        if self.plant.sampling is not None:
-            return path, rows[course.kept[: path.t.size]].T
-        means = np.add.reduceat(rows, course.kept) / np.diff(course.kept, append=course.steps.size)[:, None]
-        return path, means[: path.t.size].T
+            path = integrate(problem, course.steps, deadline, held=rows[0])
+            return path, rows[: path.t.size].T
+        path = integrate(
+            problem, course.steps[course.kept], deadline, Schedule(course.steps, self._as_read(course, rows))
+        )
+        return path, self._at_samples(course, rows)[: path.t.size].T
+
+    def _at_samples(self, course: Course, rows: Array) -> Array:
+        """Continuous noise is averaged up to the next sample."""
+        if self.plant.is_discrete or self.plant.sampling is not None:
+            return rows[..., course.kept, :]
+        return np.add.reduceat(rows, course.kept, axis=-2) / np.diff(course.kept, append=course.steps.size)[:, None]
+
+    def paths(self, course: Course, rows: Array, starts: Array) -> tuple[Trajectory, Array, Array]:
+        """Of several runs at once, with the runs before the times; and which of them are finished."""
+        samples, finished = run_each(self.problem, starts, course, self._as_read(course, rows), self.plant.is_discrete)
+        t = np.broadcast_to(course.steps[course.kept], samples.shape[:2])
+        held = self._at_samples(course, rows).transpose(2, 0, 1)
+        return Trajectory(t, samples.transpose(2, 0, 1), "completed"), held, finished
 
     def signals(self, path: Trajectory, held: Array) -> tuple[Array, Array, Array]:
         """The inputs, the outputs and the estimate."""
         first, order = self.problem.shape.plant, self.problem.shape.n
         is_corrected = order and self.plant.is_discrete
         states = np.vstack([path.states[:first], path.states[-order:]]) if is_corrected else path.states
-        u, y, estimate = np.split(
-            self.readings(path.t, states, held), np.cumsum([len(self.plant.inputs), len(self.plant.outputs)])
+        found, inputs = self.readings(path.t, states, held), len(self.plant.inputs)
+        return (
+            found[:inputs],
+            found[inputs : inputs + len(self.plant.outputs)],
+            found[inputs + len(self.plant.outputs) :],
         )
-        return u, y, estimate
 
     def covariance(self, path: Trajectory) -> Array | None:
-        order, steady = self.problem.shape.n, self.observer.steady_covariance if self.observer else None
-        if not order:
-            return (
-                None
-                if steady is None
-                else np.broadcast_to(self._numbers(steady)[:, :, None], (*steady.shape, path.t.size))
-            )
-        return path.states[len(self._states) :][: order**2].reshape(order, order, -1)
+        order = self.problem.shape.n
+        if order:
+            return path.states[len(self._states) :][: order**2].reshape(order, order, *path.t.shape)
+        steady = self._steady
+        return None if steady is None else np.broadcast_to(steady.T, (*path.t.shape[::-1], *steady.shape)).T
 
     def message(self, path: Trajectory) -> str:
         return self._guards.message(path, self._states, len(self.plant.states))
@@ -277,12 +336,14 @@ class Loop:
     def run(self, path: Trajectory, held: Array) -> Run:
         plant, observed, notes = self.plant, self.observer is not None, list(self.notes)
         u, y, estimate = self.signals(path, held)
-        x, own = np.split(path.states[: len(self._states)], [len(plant.states)])
-        gaps = path.t[np.isnan(estimate).any(axis=0) & np.isfinite(path.states).all(axis=0)]
-        if gaps.size:
+        x, own = path.states[: len(plant.states)], path.states[len(plant.states) : len(self._states)]
+        if (
+            np.isnan(estimate).any()
+            and (gaps := path.t[np.isnan(estimate).any(axis=0) & np.isfinite(path.states).all(axis=0)]).size
+        ):
             span = f"between t = {gaps[0]:.4g} and t = {gaps[-1]:.4g}"
             notes.append(f"The estimate is NaN at {gaps.size} times {span}, where the inverse of T has no value.")
-        if self._noise is None and self.prior is not None:
+        if self._noise is None and self.prior is not None and plant.noise.keys() & {"Q", "R"}:
             notes.append("The run has no noise. To add the model's, give --noise or a seed.")
         return Run(
             system=plant,
@@ -297,5 +358,5 @@ class Loop:
             message=self.message(path),
             notes=tuple(notes),
             covariance=self.covariance(path),
-            seed=self._stimulus.seed if self._noise else None,
+            seed=self.seed,
         )

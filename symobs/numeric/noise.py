@@ -39,26 +39,26 @@ class NoiseSource:
         self.symbols = [sp.Dummy("noise") for _ in range(self.joint.rows)]
         self.on_states, self.on_outputs = affine(noise.G, self.symbols[: q.rows]), self.symbols[q.rows :]
 
-    def sampler(self, times: Array, driven: list[sp.Expr], time: sp.Symbol, values: Point) -> Callable[[Any], Array]:
-        """Draws a row for each time, with the covariance there. `driven` is `joint` with the inputs filled in."""
+    def sampler(
+        self, times: Array, driven: list[sp.Expr], time: sp.Symbol, values: Point
+    ) -> Callable[[Any, int], Array]:
+        """Draws a row for each run and time. `driven` is `joint` with the inputs filled in."""
         size, varies = self.joint.rows, any(entry.has(time) for entry in driven)
         moments = times if varies else times[:1]
         covariances = NumericFunction(driven, time, [], values)(moments, np.empty((0, moments.size)))
         factors = square_roots(np.nan_to_num(covariances.T.reshape(-1, size, size), posinf=0, neginf=0))
 
-        def draw(generator: np.random.Generator) -> Array:
-            white = generator.standard_normal((times.size, size))
-            rows = np.einsum("kij,kj->ki", factors, white) if varies else white @ factors[0].T
+        def draw(generator: np.random.Generator, runs: int) -> Array:
+            white = generator.standard_normal((runs, times.size, size))
+            rows = np.einsum("kij,rkj->rki", factors, white) if varies else white @ factors[0].T
             if self._colour is not None:
                 from scipy.signal import lfilter
 
-                sensors = rows[:, -len(self.on_outputs) :]
+                count = len(self.on_outputs)
                 first = (
-                    generator.standard_normal(size)
-                    @ factors[0, -len(self.on_outputs) :].T
-                    / np.sqrt(1 - self._colour**2)
+                    generator.standard_normal((runs, 1, size)) @ factors[0, -count:].T / np.sqrt(1 - self._colour**2)
                 )
-                sensors[:] = lfilter([0, 1], [1, -self._colour], sensors, axis=0, zi=first[None])[0]
+                rows[..., -count:] = lfilter([0, 1], [1, -self._colour], rows[..., -count:], axis=1, zi=first)[0]
             return rows
 
         return draw

@@ -96,10 +96,13 @@ class SerialLoop(Loop):
         return np.sort(np.concatenate([steps.start(numbers), steps.reading(numbers)]))
 
     def path(
-        self, course: Course, deadline: Deadline, generator: np.random.Generator, start: Array | None = None
+        self, course: Course, deadline: Deadline, rows: Array | None = None, start: Array | None = None
     ) -> tuple[Trajectory, Array]:
         plant, size, inputs, edges = self.plant, len(self.plant.states), len(self.plant.inputs), course.steps
-        state, rows = (self.problem.start if start is None else start).copy(), self.rows(course, generator)
+        state, rows = (
+            (self.problem.start if start is None else start).copy(),
+            self.rows(course)[0] if rows is None else rows,
+        )
         steps, tolerance = Steps(self.observer, self.values, state[size:]), 1e-9 * course.steps[-1] / edges.size
         numbers = np.arange(steps.step_at(edges[-1]) + 1)
         firsts, readings = (

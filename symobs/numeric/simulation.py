@@ -27,6 +27,8 @@ from symobs.observers.serial.observer import SerialObserver
 
 DEFAULT_SAMPLES = 1001
 _SMALLEST_RTOL = 1e-14
+_MOST_PREPARED = 16
+_PREPARED: dict[object, tuple[object, Loop]] = {}
 
 
 def simulate(
@@ -63,7 +65,7 @@ def simulate(
     given = {"noise": noise, "seed": seed, "step": noise_step, "colour": colour, "prbs": prbs}
     loop = prepared(observer, changes, given, rtol, atol, deadline)
     course = loop.course(grid, times is not None, deadline)
-    path, held = loop.path(course, deadline, loop.generator())
+    path, held = loop.path(course, deadline)
     is_coarse = path.status not in ("completed", "time-limit") and 0 < path.t[-1] < grid[-1] / 10
     if is_coarse and times is None and course.is_smooth:
         finer = integrate(loop.problem, np.linspace(0, path.t[-1], DEFAULT_SAMPLES)[:-1], deadline)
@@ -80,6 +82,34 @@ def prepared(
     rtol: float,
     atol: float,
     deadline: Deadline,
+    varied: tuple[str, ...] = (),
+) -> Loop:
+    """The last few are kept, since the symbolic work takes far longer than a short run."""
+    try:
+        key = (id(observer), *map(_frozen, changes.values()), _frozen(driving), rtol, atol, varied)
+        kept = _PREPARED.get(key)
+    except (TypeError, AttributeError):
+        return _prepared(observer, changes, driving, rtol, atol, deadline, varied)
+    if kept is None:
+        # It holds the observer, so that no other takes its id.
+        kept = _PREPARED[key] = observer, _prepared(observer, changes, driving, rtol, atol, deadline, varied)
+        for oldest in list(_PREPARED)[:-_MOST_PREPARED]:
+            _PREPARED.pop(oldest, None)
+    return kept[1].fresh()
+
+
+def _frozen(mapping: Mapping[Any, Any] | None) -> object:
+    return None if mapping is None else tuple([(key, type(value), value) for key, value in mapping.items()])
+
+
+def _prepared(
+    observer: Observer | System,
+    changes: Mapping[str, Mapping[Any, Any] | None],
+    driving: Mapping[str, Any],
+    rtol: float,
+    atol: float,
+    deadline: Deadline,
+    varied: tuple[str, ...],
 ) -> Loop:
     if not (_is_positive(rtol) and _SMALLEST_RTOL <= rtol < 1 and _is_positive(atol)):
         raise InputError(f"rtol must lie between {_SMALLEST_RTOL} and 1, and atol must be positive.")
@@ -93,7 +123,7 @@ def prepared(
         if isinstance(watcher, AdaptiveObserver)
         else Loop
     )
-    stimulus = Stimulus.of(plant, **driving)
+    stimulus = dataclasses.replace(Stimulus.of(plant, **driving), varied=varied)
     return deadline.run("preparing the simulation", lambda: kind(plant, watcher, stimulus, float(rtol), float(atol)))
 
 
@@ -108,11 +138,13 @@ def time_grid(t_end: float, times: Sequence[float] | Array | None, samples: int 
     if times is None:
         if not _is_positive(t_end):
             raise InputError(f"The end time must be a positive number, not {t_end!r}.")
-        return np.linspace(0, float(t_end), samples)
+        grid: Array = np.arange(samples, dtype=np.float64) * (float(t_end) / (samples - 1))
+        grid[-1] = t_end
+        return grid
     try:
         grid = np.array(times, dtype=float)
     except (TypeError, ValueError):
         grid = np.array([])
-    if grid.ndim != 1 or not grid.size or not np.isfinite(grid).all() or grid[0] < 0 or (np.diff(grid) <= 0).any():
+    if grid.ndim != 1 or not grid.size or not (0 <= grid[0] <= grid[-1] < math.inf and (grid[1:] > grid[:-1]).all()):
         raise InputError("The times must be a list of finite numbers that rise, from 0 or later.")
     return grid

@@ -23,6 +23,14 @@ def known_values(system: System) -> Point:
     return {parameter: value for parameter, value in resolved_values(system).items() if value.is_number}
 
 
+def with_dependents(system: System, changed: Point) -> Point:
+    """These formulas for some parameters, and those that follow for the parameters that are defined by them."""
+    if not changed:
+        return {}
+    others = dataclasses.replace(system, values={p: value for p, value in system.values.items() if p not in changed})
+    return changed | {p: value.xreplace(changed) for p, value in resolved_values(others).items() if value.has(*changed)}
+
+
 def with_plant(observer: Observer, plant: System) -> Observer:
     """The observer beside its plant with other values or signals, unless those are built into it."""
     before, after = resolved_values(observer.plant), resolved_values(plant)

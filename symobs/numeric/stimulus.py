@@ -28,6 +28,8 @@ class Stimulus:
     step: float | None = None
     colour: float | None = None
     prbs: Mapping[str, float] = field(default_factory=dict)
+    # The parameters in which the plant differs from run to run.
+    varied: tuple[str, ...] = ()
 
     @staticmethod
     def of(plant: System, noise: Any, seed: Any, step: Any = None, colour: Any = None, prbs: Any = None) -> Stimulus:

@@ -132,11 +132,10 @@ def test_crossing_the_singular_set_ends_the_run():
 
 
 def test_a_time_limit_keeps_what_was_computed():
-    system = model("x' = -1e9*(x - sin(t))|initial x = 0")
-    symobs.simulate(system, t_end=1e-8)
+    system = model("x' = cos(t)|z' = 1e9*cos(1e9*t)|initial x = 0")
     run = symobs.simulate(system, t_end=1e4, time_limit=1)
     assert run.status == "time-limit"
-    assert run.x[0, -1] == pytest.approx(math.sin(run.t[-1]), abs=1e-6)
+    assert run.x[0, -1] == pytest.approx(math.sin(run.t[-1]), rel=1e-6)
 
 
 def test_the_defaults_are_regular_and_reported():

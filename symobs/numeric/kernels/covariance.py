@@ -29,7 +29,7 @@ def cholesky(matrix: Array, size: int, columns: int) -> bool:
             total = matrix[i * size + j]
             for k in range(j):
                 total -= matrix[i * size + k] * matrix[j * size + k]
-            matrix[i * size + j] = total / root if root else 0.0
+            matrix[i * size + j] = total / root if total != 0 and root != 0 else 0.0
             matrix[j * size + i] = 0.0
     return is_sound
 

@@ -116,3 +116,36 @@ def _filter_gain(p: Array, parts: Array, n: int, m: int, gain: Array) -> None:
             for later in range(k + 1, m):
                 total -= gain[i * m + later] * joint[later * (m + n) + k]
             gain[i * m + k] = total / joint[k * (m + n) + k]
+
+
+def iterate_each(
+    rhs: Function,
+    shape: Shape,
+    parameters: Array,
+    states: Array,
+    progress: Array,
+    sides: Array,
+    times: Array,
+    held: Array,
+    kept: Integers,
+    samples: Array,
+    memory: Array,
+    statuses: Integers,
+) -> int:
+    """All the steps of each run of an ensemble. The runs lie along the first axis."""
+    for run in range(statuses.size):
+        statuses[run] = iterate(
+            rhs,
+            shape,
+            parameters,
+            states[run],
+            progress[run],
+            sides,
+            times,
+            held[run],
+            kept,
+            samples[run],
+            memory[run],
+            times.size,
+        )
+    return 0

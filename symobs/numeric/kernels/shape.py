@@ -18,9 +18,10 @@ Array = NDArray[np.float64]
 Integers = NDArray[np.int64]
 Function = Callable[[float, Array, Array, Array], None]
 
-PAUSED, FINISHED, CROSSED, COLLAPSED, STIFF = range(5)
+PAUSED, FINISHED, CROSSED, COLLAPSED, SWITCH, SUSPECT = range(6)
 # The places in the `progress` array, which carries a run from one call to the next.
 TIME, STEP, SAMPLE, GUARD, INTERVAL, SHRUNK, SUSPICION = range(7)
+HIGHEST_ORDER = 24
 EPSILON = float(np.finfo(float).eps)
 # A large covariance makes a filter fast for a while. A fixed step is halved until h tr(L C) is this small.
 FILTER_SHARE, MOST_TRIES = 0.05, 100_000
@@ -41,6 +42,7 @@ class Shape(NamedTuple):
     m: int = 0
     is_sampled: bool = False
     is_constant: bool = False
+    is_implicit: bool = False
 
     @property
     def plain(self) -> int:

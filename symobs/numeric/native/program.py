@@ -46,7 +46,7 @@ class Program:
         if self._native is not None:
             spread: list[Any] = []
             for argument in arguments:
-                spread += (argument.ctypes.data, *argument.shape) if type(argument) is np.ndarray else (argument,)
+                spread += (_address(argument), *argument.shape) if type(argument) is np.ndarray else (argument,)
             return int(self._native(*spread))
         began = time.perf_counter()
         with np.errstate(all="ignore"):
@@ -70,6 +70,15 @@ class Program:
             cache.write(key, code)
         if code is not None:
             self._native = _loaded(code, kinds)
+
+
+def _address(array: Any) -> int:
+    """The first way is four times as fast, and takes any array that has entries and may be written."""
+    try:
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))
+    except (TypeError, ValueError):
+        assert array.flags.c_contiguous
+        return int(array.ctypes.data)
 
 
 @functools.lru_cache(maxsize=256)

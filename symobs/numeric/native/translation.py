@@ -1,6 +1,6 @@
 """From a kernel's syntax tree to LLVM.
 
-A kernel has floats, whole numbers, truth values and arrays of one or two axes. It may assign, branch, loop over a
+A kernel has floats, whole numbers, truth values and arrays. It may assign, branch, loop over a
 `range` or with `while`, take a row or a slice, make an array with `np.zeros`, and call kernels and `maths`. A name
 keeps the type of its first value, and a name for an array is assigned once. Arguments that are known when compiling,
 such as sizes and functions, are built in, and what follows from them is worked out here.

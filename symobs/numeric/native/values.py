@@ -107,7 +107,9 @@ class Builder(ir.IRBuilder):
 
     def shifted(self, buffer: Buffer, index: Any) -> Any:
         """The pointer to an entry, or to a row."""
-        offset = self.combined(ast.Mult, index, buffer.shape[1]) if buffer.shape[1:] else index
+        offset = index
+        for length in buffer.shape[1:]:
+            offset = self.combined(ast.Mult, offset, length)
         return self.gep(buffer.pointer, [self.converted(offset, INTEGER)], inbounds=True)
 
     def stored_constant(self, array: Any) -> Buffer:

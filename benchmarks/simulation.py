@@ -1,0 +1,198 @@
+"""A plant with its observer: `simulate` beside python-control, solve_ivp, CVODES and heyoka, at equal achieved error.
+
+python benchmarks/simulation.py [--quick] [PROBLEM ...]
+
+Each solver gets the loosest tolerance, in half decades, at which its error is within the target. All are warm,
+and each time is the least of several. With --quick, python-control is left out.
+"""
+
+from __future__ import annotations
+
+import statistics
+import sys
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import casadi
+import control
+import heyoka
+import numpy as np
+import sympy as sp
+from scipy.integrate import solve_ivp
+
+import symobs
+
+EXAMPLES = Path(__file__).parent.parent / "examples"
+TARGET, SAMPLES, SECONDS = 1e-9, 101, 0.5
+TOLERANCES = [10 ** (-k / 2) for k in range(12, 28)]
+Solver = Callable[[float], Callable[[], Any]]
+
+PENDULUM = "inputs u\nx1' = x2\nx2' = -9.81*sin(x1) - 0.2*x2 + {}\noutput y = x1\nsignal u = cos(t)\ninitial x1 = 2.5\n"
+
+
+def chain(masses: int) -> symobs.System:
+    lines = [
+        "inputs u",
+        "force' = 5*(u - force)",
+        "signal u = sin(t)",
+        "initial q1 = 1",
+        f"output y1 = q1, y2 = q{masses}",
+    ]
+    for i in range(1, masses + 1):
+        left, right = f"q{i - 1}" if i > 1 else "0", f"q{i + 1}" if i < masses else "force"
+        lines += [f"q{i}' = v{i}", f"v{i}' = 4*({left} - 2*q{i} + {right}) - 0.05*v{i}"]
+    return symobs.parse("\n".join([*lines, f"Q = eye({2 * masses + 1})", "R = eye(2)"]))
+
+
+# The observer, and the end of the run.
+PROBLEMS: dict[str, tuple[Callable[[], symobs.Observer], float]] = {
+    "pendulum": (lambda: symobs.design(symobs.parse(PENDULUM.format("u"))), 50),
+    "Rössler": (lambda: symobs.design(symobs.load(EXAMPLES / "rossler.sys")), 50),
+    "flexible joint": (lambda: symobs.design(symobs.load(EXAMPLES / "gallery/flexible-joint.sys"), theta=20), 20),
+    "Lorenz, with Riccati": (lambda: symobs.design(symobs.load(EXAMPLES / "gallery/lorenz.sys"), "ekf"), 5),
+    "chain of masses": (lambda: symobs.design(chain(12), "kalman"), 50),
+    "stiff actuator": (
+        lambda: symobs.design(symobs.parse(PENDULUM.format("x3") + "x3' = 1e5*(u - x2/10 - x3)"), poles="-2, -3, -1e5"),
+        50,
+    ),
+}
+
+
+@dataclass
+class Equations:
+    """Plant and observer as one system, for the peers. They get the upper triangle of a covariance."""
+
+    t: sp.Symbol
+    states: list[sp.Symbol]
+    rates: list[sp.Expr]
+    start: Any
+
+    @staticmethod
+    def of(observer: Any) -> Equations:
+        plant, own, recursion = observer.plant, observer.dynamics, observer.recursion
+        states, rates, first = [*plant.states, *own.states], [*plant.f, *own.f], symobs.simulate(observer, times=[0])
+        start = [*first.x[:, 0], *first.observer_state[:, 0]]
+        if recursion is not None:
+            size = len(own.states)
+            p, upper = sp.Matrix(size, size, lambda i, j: sp.Symbol(f"P{min(i, j)}_{max(i, j)}")), np.triu_indices(size)
+            gain = p * recursion.C.T * recursion.R.inv()
+            riccati = recursion.A * p + p * recursion.A.T + recursion.W - gain * recursion.C * p
+            rates = [rate.xreplace(dict(zip(recursion.gains, gain, strict=True))) for rate in rates]
+            states += [p[place] for place in zip(*upper, strict=True)]
+            rates += [riccati[place] for place in zip(*upper, strict=True)]
+            start += list(first.covariance[:, :, 0][upper])
+        for known in (dict(zip(plant.outputs, plant.h, strict=True)), dict(plant.signals), dict(plant.values)):
+            rates = [rate.xreplace(known) for rate in rates]
+        return Equations(plant.time, states, [rate.evalf(17) for rate in rates], np.array(start))
+
+    def function(self, modules: Any) -> Any:
+        return sp.lambdify([self.t, self.states], self.rates, modules, cse=True)
+
+
+def by_symobs(observer: Any, times: Any) -> Solver:
+    return lambda tolerance: lambda: symobs.simulate(observer, times=times, rtol=tolerance, atol=tolerance)
+
+
+def by_scipy(equations: Equations, times: Any, is_stiff: bool) -> Solver:
+    f, options = equations.function("numpy"), {"method": "DOP853"}
+    if is_stiff:
+        slopes = sp.Matrix(equations.rates).jacobian(equations.states)
+        options = {"method": "Radau", "jac": sp.lambdify([equations.t, equations.states], slopes)}
+    span = times[0], times[-1]
+    return lambda tol: lambda: solve_ivp(f, span, equations.start, t_eval=times, rtol=tol, atol=tol, **options).y
+
+
+def by_control(equations: Equations, times: Any, is_stiff: bool) -> Solver:
+    f = equations.function("numpy")
+    system = control.nlsys(lambda t, x, u, params: f(t, x), states=len(equations.states), inputs=0)
+
+    def run(tolerance: float) -> Any:
+        options = {"method": "Radau" if is_stiff else "DOP853", "rtol": tolerance, "atol": tolerance}
+        return control.input_output_response(system, times, 0, equations.start, solve_ivp_kwargs=options).states
+
+    return lambda tolerance: lambda: run(tolerance)
+
+
+def by_cvodes(equations: Equations, times: Any, is_stiff: bool) -> Solver:
+    t, x = casadi.SX.sym("t"), casadi.SX.sym("x", len(equations.states))
+    ode = {"t": t, "x": x, "ode": casadi.vertcat(*equations.function([vars(casadi)])(t, casadi.vertsplit(x)))}
+    method = {} if is_stiff else {"linear_multistep_method": "adams", "nonlinear_solver_iteration": "functional"}
+
+    def solver(tolerance: float) -> Callable[[], Any]:
+        options = {"reltol": tolerance, "abstol": tolerance, "max_num_steps": 10**6, **method}
+        integrator = casadi.integrator("run", "cvodes", ode, times[0], times, options)
+        return lambda: integrator(x0=equations.start)["xf"]
+
+    return solver
+
+
+def by_heyoka(equations: Equations, times: Any, is_stiff: bool) -> Solver:
+    variables = [heyoka.expression(f"x{place}") for place in range(len(equations.states))]
+    rates = equations.function([vars(heyoka)])(heyoka.time, variables)
+
+    def solver(tolerance: float) -> Callable[[], Any]:
+        integrator = heyoka.taylor_adaptive(list(zip(variables, rates, strict=True)), equations.start, tol=tolerance)
+
+        def run() -> Any:
+            integrator.time, integrator.state[:] = times[0], equations.start
+            return integrator.propagate_grid(times)[-1].T
+
+        return run
+
+    return solver
+
+
+def states_of(result: Any) -> Any:
+    return np.vstack([result.x, result.observer_state]) if isinstance(result, symobs.Run) else np.array(result)
+
+
+def measured(solver: Solver, truth: Any) -> tuple[float, float]:
+    """The milliseconds, and the error as a share of each state's largest size."""
+    for tolerance in TOLERANCES:
+        run = solver(tolerance)
+        error = (np.abs(states_of(run())[: len(truth)] - truth).max(axis=1) / np.abs(truth).max(axis=1)).max()
+        if error <= TARGET:
+            break
+    seconds: list[float] = []
+    while len(seconds) < 5 or sum(seconds) < SECONDS:
+        began = time.perf_counter()
+        run()
+        seconds.append(time.perf_counter() - began)
+    return 1e3 * min(seconds), error
+
+
+def main(arguments: list[str]) -> None:
+    peers = {"solve_ivp": by_scipy, "python-control": by_control, "CVODES": by_cvodes, "heyoka": by_heyoka}
+    if "--quick" in arguments:
+        del peers["python-control"]
+    print(f"| problem | states | symobs, ms | its error | {' | '.join(f'{name}, ms (ratio)' for name in peers)} |")
+    print("|" + " --- |" * (4 + len(peers)))
+    ratios, wanted = [], [argument for argument in arguments if argument != "--quick"]
+    for name, (designed, end) in PROBLEMS.items():
+        if wanted and not any(word in name for word in wanted):
+            continue
+        observer, times, is_stiff = designed(), np.linspace(0, end, SAMPLES), "stiff" in name
+        equations = Equations.of(observer)
+        judge = by_scipy(equations, times, True)(3e-14) if is_stiff else by_heyoka(equations, times, False)(1e-16)
+        truth = judge()[: len(observer.plant.states) + len(observer.dynamics.states)]
+        for _ in range(3):
+            by_symobs(observer, times)(1e-12)()
+        own, error = measured(by_symobs(observer, times), truth)
+        cells = []
+        for peer, solver in peers.items():
+            if is_stiff and peer == "heyoka":
+                cells.append("explicit")
+                continue
+            theirs, missed = measured(solver(equations, times, is_stiff), truth)
+            cells.append(f"{theirs:.3g} ({theirs / own:.3g}){f', at {missed:.0e}' * int(missed > TARGET)}")
+            ratios += [theirs / own] * (peer == "heyoka")
+        print(f"| {name} | {len(equations.states)} | {own:.3g} | {error:.0e} | {' | '.join(cells)} |", flush=True)
+    if ratios:
+        print(f"\nheyoka's time over ours, as a geometric mean: {statistics.geometric_mean(ratios):.2f}")
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])
