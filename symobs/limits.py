@@ -16,6 +16,7 @@ from typing import Any, TypeVar
 from symobs.errors import InputError, TimeLimitError
 
 DEFAULT_TIME_LIMIT = 60.0
+_LEAST_SECONDS_TO_WRITE = 10.0
 # Python swallows an exception that lands in a finaliser, so the interrupt is sent until it is heard.
 _RESEND_INTERVAL = 0.25
 
@@ -102,6 +103,11 @@ class Allowance:
             return attempt(self._seconds / 2, work) if self._seconds > 0 else None
         finally:
             self._seconds -= time.monotonic() - start
+
+
+def seconds_to_write(deadline: Deadline) -> float:
+    """What the analysis found is worth writing down even when it used up the time limit."""
+    return max(deadline.remaining, _LEAST_SECONDS_TO_WRITE)
 
 
 def attempt(seconds: float, work: Callable[[], Result]) -> Result | None:

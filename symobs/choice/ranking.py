@@ -18,12 +18,14 @@ from symobs.limits import Deadline
 from symobs.model.names import listed
 from symobs.model.writer import bindings_text
 from symobs.numeric.start import known_values
-from symobs.observers.observer import Observer
+from symobs.observers.observer import Observer, with_notes
 from symobs.observers.request import METHODS, Request
 
 Build = Callable[[], Observer]
 
 _SECONDS_FOR_HIGH_GAIN, _LONGEST_REASON = 10.0, 140
+# Programs count on "auto" to give these wherever they exist, with their fields.
+_ALWAYS_TAKEN = ("normal-form", "extension")
 
 
 class Ranking:
@@ -111,6 +113,8 @@ class Ranking:
         if (trial.outcome == "outside" and has_own_edge) or (
             trial.outcome == "breaks" and not self._request.system.poles
         ):
+            if name in _ALWAYS_TAKEN:
+                return with_notes(observer, f"Warning: the model's own run fails. {trial.reason} Try the method 'ekf'.")
             self._set_aside(name, trial)
             return None
         return observer

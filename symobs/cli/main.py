@@ -11,6 +11,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any, NoReturn
 
 from symobs.cli.arguments import MORE_TIME, parse_arguments
+from symobs.cli.supervisor import supervised
 from symobs.errors import InputError, ModelError, SymobsError, TimeLimitError
 from symobs.limits import listening
 
@@ -64,10 +65,29 @@ def run() -> NoReturn:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
+    arguments = sys.argv[1:]
     try:
-        status = main(sys.argv[1:])
+        seconds = parse_arguments(arguments).time_limit
+    except InputError:
+        sys.exit(_work(arguments))
+    ending = supervised(lambda: _work(arguments), seconds)
+    if isinstance(ending, int):
+        sys.exit(ending)
+    messages = {
+        "interrupted": "Interrupted.",
+        "time-limit": f"The time limit of {seconds:g} s ran out inside one long calculation. {MORE_TIME}",
+        "crashed": "The work was ended from outside, as it is when memory runs out. Simplify the model.",
+    }
+    sys.exit(_failed(messages[ending], INTERRUPTED if ending == "interrupted" else NOT_DONE, "--json" in arguments))
+
+
+def _work(arguments: Sequence[str]) -> int:
+    try:
+        status = main(arguments)
         sys.stdout.flush()
     except BrokenPipeError:  # the reader has seen enough, as head does
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         status = ANSWERED
-    sys.exit(status)
+    except KeyboardInterrupt:
+        status = _failed("Interrupted.", INTERRUPTED, as_json=False)
+    return status

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 
 import numpy as np
-import scipy.linalg
+import scipy
 import sympy as sp
 
 from symobs.algebra.domain import Point, matrix_at, value_at

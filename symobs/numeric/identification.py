@@ -9,8 +9,8 @@ from dataclasses import dataclass
 from typing import Any, Unpack
 
 import numpy as np
+import scipy
 import sympy as sp
-from scipy.signal import lfilter
 
 from symobs.errors import InputError
 from symobs.limits import DEFAULT_TIME_LIMIT, Deadline, TimeLimit, one_thread
@@ -60,7 +60,9 @@ class Identification:
         f, order = predictor(self.a, self.filter), self.a.size
         u, y = self.u - self.input_offset, bridged(self.y) - self.output_offset
         x = np.empty((order, u.size))
-        x[0] = lfilter([0, *self.b], [1, *-f], u, zi=self.initial)[0] + lfilter([0, *(self.a - f)], [1, *-f], y)
+        x[0] = scipy.signal.lfilter([0, *self.b], [1, *-f], u, zi=self.initial)[0] + scipy.signal.lfilter(
+            [0, *(self.a - f)], [1, *-f], y
+        )
         for i in range(order - 1, 0, -1):
             x[i, 0] = self.initial[i]
             x[i, 1:] = (f[i] * x[0] + (self.a - f)[i] * y + self.b[i] * u + (x[i + 1] if i + 1 < order else 0))[:-1]

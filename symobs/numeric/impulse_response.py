@@ -5,8 +5,7 @@ from __future__ import annotations
 import math
 
 import numpy as np
-import scipy.linalg
-from scipy.signal import oaconvolve
+import scipy
 
 from symobs.model.names import counted
 from symobs.numeric.kernels.shape import Array
@@ -38,7 +37,9 @@ def first_stage(u: Array, y: Array, order: int, taps: int | None) -> tuple[Array
     response = scipy.linalg.solve_triangular(factor[: count + 1, : count + 1].T, shares[: count + 1])
     smooth = np.zeros(u.size)
     for part in chunks(count, u.size):
-        smooth[part] = response[0] + oaconvolve(u[part.start - count : part.stop - 1], response[1:], mode="valid")
+        smooth[part] = response[0] + scipy.signal.oaconvolve(
+            u[part.start - count : part.stop - 1], response[1:], mode="valid"
+        )
     return smooth, count, tuple(warnings)
 
 

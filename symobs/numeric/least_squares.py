@@ -6,8 +6,7 @@ import math
 from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
-import scipy.linalg
-from scipy.signal import lfilter
+import scipy
 
 from symobs.numeric.kernels.shape import Array
 
@@ -23,7 +22,7 @@ def delayed(f: Array, pieces: Iterable[Array]) -> Iterator[list[Array]]:
     """For each piece of a signal, that piece through 1/(1 − f₁ z⁻¹ − …), delayed by 1 … n samples."""
     state, last = np.zeros(f.size), np.zeros(f.size)
     for piece in pieces:
-        filtered, state = lfilter([1], [1, *-f], piece, zi=state)
+        filtered, state = scipy.signal.lfilter([1], [1, *-f], piece, zi=state)
         # A response that has died out would go on in subnormal numbers, which are a hundred times slower.
         state[np.abs(state) < 1e-200] = 0
         whole = np.concatenate([last, filtered])

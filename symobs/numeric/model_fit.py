@@ -6,7 +6,7 @@ import math
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-from scipy.signal import lfilter
+import scipy
 
 from symobs.errors import InputError
 from symobs.limits import progress
@@ -170,9 +170,9 @@ class _Signals:
         if not np.isfinite([fit.a, fit.b]).all():
             return fit
         f, order, parts = predictor(fit.a, fit.filter), fit.a.size, chunks(0, self._u.size)
-        response = lfilter([0, *fit.b], [1, *-f], self._u - fit.offsets[0]) + fit.offsets[1]
+        response = scipy.signal.lfilter([0, *fit.b], [1, *-f], self._u - fit.offsets[0]) + fit.offsets[1]
         if not is_stable(fit.a):
-            response += lfilter([0, *(fit.a - f)], [1, *-f], bridged(self._y) - fit.offsets[1])
+            response += scipy.signal.lfilter([0, *(fit.a - f)], [1, *-f], bridged(self._y) - fit.offsets[1])
         squares = LeastSquares(order + has_constant)
         for part, free in zip(parts, free_responses(f, parts), strict=True):
             squares.add([*free, *[np.ones(part.stop - part.start)] * has_constant, self._y[part] - response[part]])
@@ -181,7 +181,7 @@ class _Signals:
 
     def _newton(self, fit: Fit) -> Fit:
         """A Gauss–Newton step on the output error is Suzuki's fit with f = a and the model's own output."""
-        own = lfilter([0, *fit.b], [1, *-fit.a], self._u, zi=fit.initial)[0]
+        own = scipy.signal.lfilter([0, *fit.b], [1, *-fit.a], self._u, zi=fit.initial)[0]
         return self._suzuki(own, self._y, 0, fit.a)
 
     def _with_spread(self, fit: Fit) -> Fit:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Any, TypedDict, Unpack
 
 import numpy as np
-import scipy.linalg
+import scipy
 import sympy as sp
 
 from symobs.algebra.domain import Point, matrix_at, value_at

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.linalg
+import scipy
 
 from symobs.algebra.domain import Point, matrix_at, value_at
 from symobs.analysis.linear.model import linear_model

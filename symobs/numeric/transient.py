@@ -8,7 +8,7 @@ from typing import Any
 
 import flint
 import numpy as np
-import scipy.linalg
+import scipy
 import sympy as sp
 
 from symobs.algebra.balls import enclosed

@@ -12,7 +12,7 @@ from symobs.analysis.check import Check
 from symobs.choice.design import Designer
 from symobs.errors import DesignError, InputError, TimeLimitError
 from symobs.files import as_path, write_files
-from symobs.limits import DEFAULT_TIME_LIMIT, Deadline, TimeLimit, progress
+from symobs.limits import DEFAULT_TIME_LIMIT, Deadline, TimeLimit, progress, seconds_to_write
 from symobs.model.system import System
 from symobs.numeric.horizon import horizon
 from symobs.numeric.run import Run
@@ -27,9 +27,6 @@ from symobs.render.table import csv_text
 
 DERIVATION, PLOT, TABLE = "derivation.tex", "simulation.png", "simulation.csv"
 FILES = (DERIVATION, PLOT, TABLE, "observer.py")
-
-# What the analysis found is worth writing down even when it used up the time limit.
-_LEAST_SECONDS_TO_WRITE = 10.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,7 +91,3 @@ def report(
     if stale := [name for name in FILES if name not in contents and Path(directory, name).exists()]:
         notes.append(f"These files in the folder are not from this report: {', '.join(stale)}.")
     return Report(check, observer, run, tuple(files), tuple(notes))
-
-
-def seconds_to_write(deadline: Deadline) -> float:
-    return max(deadline.remaining, _LEAST_SECONDS_TO_WRITE)

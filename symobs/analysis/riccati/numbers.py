@@ -12,7 +12,7 @@ from typing import Any
 
 import flint
 import numpy as np
-import scipy.linalg
+import scipy
 from numpy.typing import NDArray
 
 from symobs.algebra.balls import enclosed

@@ -6,7 +6,7 @@ import dataclasses
 from collections.abc import Sequence
 
 import numpy as np
-import scipy.linalg
+import scipy
 import sympy as sp
 
 from symobs.algebra.domain import Domain, Point, matrix_at
