@@ -17,6 +17,7 @@ from symobs.analysis.normal_form.decision import NormalForm, PlainForms
 from symobs.analysis.observability.result import Observability, observability
 from symobs.analysis.output_transformation.search import OutputTransformation, transformation_of
 from symobs.analysis.triangular import observability_map
+from symobs.display import Displayed
 from symobs.errors import InputError, TimeLimitError, UndecidedError
 from symobs.limits import DEFAULT_TIME_LIMIT, Allowance, Deadline, TimeLimit
 from symobs.model.system import System, require_system, with_values_substituted
@@ -26,7 +27,7 @@ _SAMPLED = "The outputs are sampled, and these observers need them at all times.
 
 
 @dataclass(frozen=True)
-class Check:
+class Check(Displayed):
     """`methods` are the values of `design`'s method that give an observer, for the parameters' given values.
 
     `observability` is None when it could not be decided. `timed_out` says that the time limit left a

@@ -9,12 +9,13 @@ from typing import Literal
 import sympy as sp
 
 from symobs.analysis.derivation import Text
+from symobs.display import Displayed
 
 Verdict = Literal["yes", "no", "undecided"]
 
 
 @dataclass(frozen=True)
-class Answer:
+class Answer(Displayed):
     """A verdict with its reason. "Yes" has been checked by substitution, and "no" has a witness."""
 
     verdict: Verdict

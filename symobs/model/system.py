@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 
 import sympy as sp
 
+from symobs.display import Displayed
 from symobs.errors import InputError
 from symobs.model import validation, writer
 from symobs.model.coercion import by_symbol, normalised_fields
@@ -52,7 +53,7 @@ class Sampling:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class System:
+class System(Displayed):
     """x' = f(x, u, p, t), y = h(x, u, p, t); or x[k+1] = f(x, u, p, t) when `sample_time` is given.
 
     `System(states=[x1, x2], f=[x2, -a*x1], h=[x1])` is a whole system. The outputs are named y, or y1, y2, …,

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from symobs.display import Plotted
 from symobs.errors import InputError
 from symobs.limits import DEFAULT_TIME_LIMIT, Deadline, TimeLimit
 from symobs.model.coercion import decimal
@@ -21,7 +22,7 @@ from symobs.observers.observer import Observer, require_observer
 _SETTLED = 0.02
 
 
-class Runs(FrozenMapping[str, Run]):
+class Runs(FrozenMapping[str, Run], Plotted):
     """A run for each observer's name. `figures` has the errors of each, in the states that they all estimate."""
 
     @property

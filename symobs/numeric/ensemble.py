@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import scipy
 
+from symobs.display import Plotted
 from symobs.errors import InputError
 from symobs.limits import DEFAULT_TIME_LIMIT, Deadline, TimeLimit
 from symobs.model.coercion import select
@@ -32,7 +33,7 @@ _FALSE_ALARM = 1e-3
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class MonteCarlo:
+class MonteCarlo(Plotted):
     """The error x̂ − x over `runs` runs: its `mean[:, k]` and its sample `covariance[:, :, k]` at the time `t[k]`.
 
     `predicted` is the mean P that a filter expects. `deviation` is the largest gap between the two, in standard

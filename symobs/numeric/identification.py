@@ -12,6 +12,7 @@ import numpy as np
 import scipy
 import sympy as sp
 
+from symobs.display import Displayed
 from symobs.errors import InputError
 from symobs.limits import DEFAULT_TIME_LIMIT, Deadline, TimeLimit, one_thread
 from symobs.logs.log import Reading, Source, log_of
@@ -28,7 +29,7 @@ _POORLY_EXCITED, _LOOSE = 1e-8, 0.1
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Identification:
+class Identification(Displayed):
     """x[k+1] = A x + b (u − `input_offset`) and y = x₁ + `output_offset`, where A has the first column `a`.
 
     `fit` is 1 − ‖y − ŷ‖ / ‖y − mean‖, and `noise` the deviation of y − ŷ. ŷ is the model's response from `initial`, or

@@ -27,6 +27,7 @@ from symobs.analysis.linear.robustness import (
     left_eigenvectors,
     observability_measures,
 )
+from symobs.display import Displayed, Plotted
 from symobs.errors import InputError
 from symobs.limits import DEFAULT_TIME_LIMIT, Deadline, TimeLimit, one_thread
 from symobs.model.functions import substitute
@@ -65,7 +66,7 @@ class SteadyError:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Robustness:
+class Robustness(Displayed):
     """The error in the observer's state obeys ‖e(t)‖ ≤ `condition_number` exp(−`decay_rate` t) ‖e(0)‖.
 
     `rho[r, i]` and `g[i]` measure how well output r, and all outputs, see the mode of `poles[i]`; they are None for a
@@ -95,7 +96,7 @@ class Robustness:
         return f"<Robustness: condition number {self.condition_number:.4g}, gain norm {self.gain_norm:.4g}>"
 
 
-class Comparison(Mapping[str, Robustness]):
+class Comparison(Mapping[str, Robustness], Plotted):
     """The Robustness of several observers, by name. `symobs.plot` draws their errors in one figure."""
 
     def __init__(self, results: Mapping[str, Robustness]) -> None:

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 import sympy as sp
 
 from symobs.algebra.domain import value_at
+from symobs.display import Plotted
 from symobs.errors import InputError
 from symobs.model.system import System
 from symobs.model.validation import resolved_values
@@ -18,7 +19,7 @@ from symobs.observers.observer import Observer
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Run:
+class Run(Plotted):
     """A simulation. Each array has one row for each state or signal, and one column for each time in `t`.
 
     `estimate` and `observer_state` are None without an observer. `status` is "completed", or the cause of an

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 import sympy as sp
 
 from symobs.analysis.derivation import Derivation, Verbatim, say
+from symobs.display import Displayed
 from symobs.errors import InputError
 from symobs.model.system import System
 
@@ -40,7 +41,7 @@ class CovarianceRecursion:
 
 
 @dataclass(frozen=True, repr=False)
-class Observer:
+class Observer(Displayed):
     """An observer for `plant`. It is itself a system, so one simulator and one code generator serve all.
 
     `dynamics` has the plant's inputs and then its outputs as inputs, and the estimates NAME_hat as outputs.

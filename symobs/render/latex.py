@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import dataclasses
 import itertools
 import re
 from collections.abc import Iterator, Sequence
 
-from symobs.analysis.derivation import Derivation, Equation, Item, Notation, Points, Step, Text, Verbatim
+from symobs.analysis.derivation import Derivation, Equation, Item, Notation, Points, Text, Verbatim
 from symobs.errors import InputError
 from symobs.limits import DEFAULT_TIME_LIMIT, Deadline, TimeLimit
 from symobs.model.validation import symbols_in
@@ -43,12 +44,7 @@ def derive(
 
 
 def document(derivation: Derivation, fragment: bool, two_column: bool) -> str:
-    leaves = list(_leaves(derivation))
-    symbols = symbols_in(leaves)
-    notation = [symbol.name for symbol in symbols if isinstance(symbol, Notation)]
-    notation += [formula for leaf in leaves if isinstance(leaf, str) for formula in re.findall(r"\$.*?\$", leaf)]
-    names = (symbol.name for symbol in symbols if not isinstance(symbol, Notation))
-    layout = Layout(clashing(names, notation), two_column)
+    layout = Layout(taken_letters(derivation), two_column)
     title = _prose(derivation.title, layout)
     body = [r"\begingroup", r"\allowdisplaybreaks", r"\sloppy", ""]
     body += [
@@ -73,10 +69,26 @@ def document(derivation: Derivation, fragment: bool, two_column: bool) -> str:
     return "\n".join(["% Written by symobs.", *preamble, *opening, *body, r"\end{document}", ""])
 
 
+def passage(items: Sequence[Item]) -> str:
+    """Prose and equations, without headings or equation numbers."""
+    written = "\n".join(_blocks(items, Layout(taken_letters(tuple(items)), two_column=False)))
+    return written.replace("{align}", "{align*}")
+
+
+def taken_letters(content: Derivation | tuple[object, ...]) -> set[str]:
+    """The letters that both the model and the notation around it use."""
+    leaves = list(_leaves(content))
+    symbols = symbols_in(leaves)
+    notation = [symbol.name for symbol in symbols if isinstance(symbol, Notation)]
+    notation += [formula for leaf in leaves if isinstance(leaf, str) for formula in re.findall(r"\$.*?\$", leaf)]
+    names = (symbol.name for symbol in symbols if not isinstance(symbol, Notation))
+    return clashing(names, notation)
+
+
 def _leaves(part: object) -> Iterator[object]:
     """The derivation's words and expressions."""
-    if isinstance(part, Derivation | Step | Points | Text | Equation | tuple):
-        for item in part if isinstance(part, tuple) else vars(part).values():
+    if isinstance(part, tuple | list) or (dataclasses.is_dataclass(part) and not isinstance(part, Verbatim)):
+        for item in part if isinstance(part, tuple | list) else vars(part).values():
             yield from _leaves(item)
     else:
         yield part

@@ -26,8 +26,8 @@ _ACCENTS = {"hat": "hat", "ddot": "ddot", "dot": "dot", "bar": "bar", "tilde": "
 _ACCENT = re.compile(rf"(.+?)(_?)({'|'.join(_ACCENTS)})")
 
 
-def character_latex(character: str) -> str:
-    """One character of a name, for mathematics mode. pdflatex has no other scripts, so those show their code."""
+def character_latex(character: str, any_script: bool = False) -> str:
+    """One character of a name, for mathematics mode. pdflatex has no other scripts, so there those show their code."""
     if character.isascii():
         return r"\_" if character == "_" else character
     base = unicodedata.normalize("NFKD", character)[0]
@@ -37,21 +37,27 @@ def character_latex(character: str) -> str:
         letter = letter.capitalize() if "CAPITAL" in words else letter
         if letter in _GREEK:
             return f"\\{letter} "
+    if any_script:
+        return rf"\text{{{character}}}"
     return base if base.isascii() and base.isalnum() else rf"\mathrm{{u{ord(character):04X}}}"
 
 
-def _word(word: str, font: str) -> str:
+def _letters(word: str, any_script: bool) -> str:
+    return "".join(character_latex(character, any_script) for character in word)
+
+
+def _word(word: str, font: str, any_script: bool) -> str:
     if word in _GREEK:
         return f"\\{word}"
-    letters = "".join(map(character_latex, word)).strip()
+    letters = _letters(word, any_script).strip()
     return letters if len(word) == 1 or word.isdigit() else f"\\{font}{{{letters}}}"
 
 
-def _spelled_out(name: str) -> str:
-    return rf"\mathit{{{''.join(map(character_latex, name))}}}"
+def _spelled_out(name: str, any_script: bool) -> str:
+    return rf"\mathit{{{_letters(name, any_script)}}}"
 
 
-def name_latex(name: str) -> str:
+def name_latex(name: str, any_script: bool = False) -> str:
     """x1 is x_1, theta and θ are Greek, k_on has an upright subscript, and x1_hat and xdot have accents."""
     accents = []
     while (match := _ACCENT.fullmatch(name)) and (
@@ -61,11 +67,11 @@ def name_latex(name: str) -> str:
         accents.append(_ACCENTS[match[3]])
     head, *tails = name.split("_")
     if not head or not all(tails):
-        latex, subscripts = _spelled_out(name), []
+        latex, subscripts = _spelled_out(name, any_script), []
     else:
         stem = head.rstrip("0123456789")
-        subscripts = [_word(part, "mathrm") for part in (head[len(stem) :], *tails) if part]
-        latex = _word(stem, "mathit")
+        subscripts = [_word(part, "mathrm", any_script) for part in (head[len(stem) :], *tails) if part]
+        latex = _word(stem, "mathit", any_script)
     for accent in reversed(accents):
         latex = f"\\{accent}{{{latex}}}"
     return f"{latex}_{{{','.join(subscripts)}}}" if subscripts else latex
@@ -95,16 +101,17 @@ def set_apart(latex: str, taken: Collection[str]) -> str:
 class MathPrinter(LatexPrinter):
     """One printer serves a document, so that two names never look the same in it."""
 
-    def __init__(self, taken: Collection[str] = ()) -> None:
-        self._taken = taken
+    def __init__(self, taken: Collection[str] = (), any_script: bool = False) -> None:
+        self._taken, self._any_script = taken, any_script
         super().__init__({"inv_trig_style": "full", "ln_notation": True, "imaginary_unit": "rj"})
         self._owners: dict[str, str] = {}
 
     def _print_Symbol(self, symbol: sp.Symbol, style: str = "plain") -> str:
         if isinstance(symbol, Notation):
             return set_apart(symbol.name, self._taken)
-        latex = name_latex(symbol.name)
-        return latex if self._owners.setdefault(latex, symbol.name) == symbol.name else _spelled_out(symbol.name)
+        latex = name_latex(symbol.name, self._any_script)
+        is_own = self._owners.setdefault(latex, symbol.name) == symbol.name
+        return latex if is_own else _spelled_out(symbol.name, self._any_script)
 
     _print_Dummy = _print_Symbol
 

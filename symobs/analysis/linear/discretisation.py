@@ -22,6 +22,7 @@ from symobs.analysis.linear.chains import is_plainly_observable, observable_rows
 from symobs.analysis.linear.model import LinearModel, Matrix, affine, linear_model, matrices_step, nonlinear_equation
 from symobs.analysis.linear.noise import noise_of
 from symobs.analysis.model_step import model_step, titled
+from symobs.display import Displayed
 from symobs.errors import InputError, UndecidedError
 from symobs.limits import DEFAULT_TIME_LIMIT, Deadline, TimeLimit, attempt
 from symobs.model.functions import complex_parts, is_undefined, substitute
@@ -53,7 +54,7 @@ class Flow:
 
 
 @dataclass(frozen=True, repr=False)
-class Discretisation:
+class Discretisation(Displayed):
     """`system` is x[k+1] = A x + B u + w and y = C x + D u + v, where w has the covariance Q, v has R, and the pair N.
 
     `is_exact` says that these are closed forms; otherwise they are rounded to 20 digits. They hold where the

@@ -17,6 +17,7 @@ from symobs.analysis.linear.discretisation import constant_model, flow, tidy_pro
 from symobs.analysis.linear.model import LinearModel, Matrix, linear_parts, matrices_step
 from symobs.analysis.linear.modes import as_pole
 from symobs.analysis.model_step import model_step, titled
+from symobs.display import Displayed
 from symobs.errors import InputError
 from symobs.limits import DEFAULT_TIME_LIMIT, Deadline, TimeLimit
 from symobs.model.functions import substitute
@@ -29,7 +30,7 @@ _MOST_PERIODS = 4
 
 
 @dataclass(frozen=True, repr=False)
-class SampledModel:
+class SampledModel(Displayed):
     """Step i of a frame begins at `starts[i]`, lasts `lengths[i]`, and reads its group after `delays[i]`:
 
     x⁺ = A[i] x + B[i] u and y_i = c[i] x + d[i] u. A constant term is the last column of B and d, where `has_offset`.

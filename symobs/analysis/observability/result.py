@@ -26,13 +26,14 @@ from symobs.analysis.observability.ranks import observable_in_every_region, rank
 from symobs.analysis.observability.rows import Model
 from symobs.analysis.observability.samples import Samples
 from symobs.analysis.sides import on_sides, sides_at_point
+from symobs.display import Displayed
 from symobs.errors import InputError, UndecidedError
 from symobs.limits import DEFAULT_TIME_LIMIT, Allowance, Deadline, TimeLimit
 from symobs.model.system import FrozenMapping, System
 
 
 @dataclass(frozen=True)
-class Observability:
+class Observability(Displayed):
     """The generic rank of the differentials of the outputs and their derivatives.
 
     `increments` are s_0 … s_(n−1), the rank that each order of derivative adds, and `indices` has one k_i for

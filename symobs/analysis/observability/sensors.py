@@ -20,6 +20,7 @@ from symobs.analysis.observability.question import InputKinds, NameList, Questio
 from symobs.analysis.observability.ranks import at_probes, error_bound, full_span
 from symobs.analysis.observability.result import require_seed
 from symobs.analysis.observability.rows import Model
+from symobs.display import Displayed
 from symobs.errors import InputError, TimeLimitError, UndecidedError
 from symobs.limits import DEFAULT_TIME_LIMIT, Deadline, TimeLimit, progress
 from symobs.model.functions import substitute
@@ -34,7 +35,7 @@ _MOST_SHOWN = 12
 
 
 @dataclass(frozen=True)
-class Sensors:
+class Sensors(Displayed):
     """`sets` are the smallest sets of measurements that were found, each by the names of its members.
 
     It holds one empty set when nothing need be added, and none when all candidates together are not enough.

@@ -23,6 +23,7 @@ from symobs.analysis.linear.noise import as_covariances
 from symobs.analysis.riccati.equation import COVARIANCE, FILTER_COVARIANCE, FILTER_GAIN, GAIN, RiccatiEquation, obstacle
 from symobs.analysis.riccati.numbers import Array, Numbers, in_numbers
 from symobs.analysis.riccati.spectral import Solution, in_algebraic_numbers, in_radicals
+from symobs.display import Displayed
 from symobs.errors import DesignError, InputError, TimeLimitError, UndecidedError
 from symobs.limits import DEFAULT_TIME_LIMIT, Deadline, TimeLimit, attempt, progress
 from symobs.model.coercion import matrix as exact_matrix
@@ -40,7 +41,7 @@ _AGREEMENT, _POINTS_COMPARED = 1e-10, 5
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Riccati:
+class Riccati(Displayed):
     """The stabilising solution P as `covariance`, and the gain L. In discrete time they are the predictor's, and
     `filter_gain` and `filter_covariance` belong to the estimate that uses the present sample too.
 

@@ -15,6 +15,7 @@ from symobs.algebra.matrices import ExactMatrix, in_one_field
 from symobs.analysis.derivation import Derivation, Item, Step, Verbatim, named, provided, say, series
 from symobs.analysis.linear.model import Matrix
 from symobs.analysis.model_step import titled
+from symobs.display import Displayed
 from symobs.errors import UndecidedError
 from symobs.limits import DEFAULT_TIME_LIMIT, Deadline, TimeLimit
 from symobs.model.functions import complex_parts
@@ -32,7 +33,7 @@ from symobs.observers.request import Request
 
 
 @dataclass(frozen=True, repr=False)
-class GainFamily:
+class GainFamily(Displayed):
     """For all real `parameters` that meet the `conditions`, `gain` places the poles with the Jordan `chains`.
 
     Every gain that does so is among them. `vectors` are its left eigenvectors, with the real and the imaginary part for

@@ -13,6 +13,7 @@ from symobs.algebra.matrices import ExactMatrix, beside, in_blocks, in_one_field
 from symobs.algebra.tower import Tower
 from symobs.analysis.linear.discretisation import constant_model
 from symobs.analysis.linear.model import Matrix
+from symobs.display import Displayed
 from symobs.errors import InputError, UndecidedError
 from symobs.limits import DEFAULT_TIME_LIMIT, Deadline, TimeLimit
 from symobs.model.functions import complex_parts
@@ -26,7 +27,7 @@ ROUTES = ("null", "range", "sylvester")
 
 
 @dataclass(frozen=True)
-class Subspace:
+class Subspace(Displayed):
     """The columns of `basis` span the achievable left eigenvectors of `pole`, and (Aᵀ − λI) basis = Cᵀ `weights`.
 
     A gain gives the eigenvector basis · f when Lᵀ basis · f = weights · f. Symbols are generic.

@@ -1,0 +1,23 @@
+"""A figure that a notebook shows without pyplot."""
+
+from __future__ import annotations
+
+import io
+import warnings
+
+from matplotlib.figure import Figure
+
+
+class InlineFigure(Figure):
+    """pyplot does not know of it, so it opens no window, and a notebook does not draw it a second time."""
+
+    def _repr_png_(self) -> bytes:
+        return saved(self, "png", dpi=100)
+
+
+def saved(figure: Figure, kind: str, dpi: int) -> bytes:
+    buffer = io.BytesIO()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # a name in a script that the font lacks
+        figure.savefig(buffer, format=kind, dpi=dpi)
+    return buffer.getvalue()

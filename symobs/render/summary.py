@@ -1,0 +1,368 @@
+"""What each result shows at a glance: a few sentences, formulas and tables."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import sympy as sp
+
+from symobs.analysis.check import Check
+from symobs.analysis.derivation import (
+    Equation,
+    Notation,
+    Points,
+    Rate,
+    Text,
+    Verbatim,
+    about,
+    at_values,
+    named,
+    numbers,
+    provided,
+    say,
+    series,
+)
+from symobs.analysis.extension import Extension
+from symobs.analysis.linear.discretisation import Discretisation
+from symobs.analysis.linear.sampling import SampledModel
+from symobs.analysis.model_step import equations, titled
+from symobs.analysis.normal_form.decision import NormalForm
+from symobs.analysis.observability.result import Observability
+from symobs.analysis.observability.sensors import Sensors
+from symobs.analysis.output_transformation.search import OutputTransformation
+from symobs.analysis.riccati.solution import Riccati
+from symobs.model.names import counted
+from symobs.model.system import System
+from symobs.model.writer import is_short
+from symobs.numeric.contest import Runs
+from symobs.numeric.ensemble import MonteCarlo
+from symobs.numeric.identification import Identification
+from symobs.numeric.noise import deviations
+from symobs.numeric.robustness import Comparison, Robustness
+from symobs.numeric.run import Run
+from symobs.observers.adaptive import AdaptiveObserver
+from symobs.observers.eigenstructure.family import GainFamily
+from symobs.observers.eigenstructure.subspaces import Subspace
+from symobs.observers.ekf import ExtendedKalmanFilter
+from symobs.observers.kalman import KalmanFilter
+from symobs.observers.linear import LinearObserver, is_legible, values_of, written_out
+from symobs.observers.observer import Observer
+from symobs.observers.serial.observer import SerialObserver
+from symobs.render.html import Block, Heading, Table
+from symobs.render.lines import LARGEST_MATRIX
+from symobs.render.observer_text import run_lines
+
+_MOST_LINES, _MOST_ROWS = 16, 40
+_LONGEST_FORMULA, _LONGEST_MATRIX, _LONGEST_EXACT_ENTRY = 500, 2000, 120
+_OUTCOMES = {"yes": "holds", "no": "fails", "undecided": "open"}
+
+
+def summary(result: object) -> list[Block]:
+    """Long formulas and lists are described by their size. The result's fields and its derivation have them whole."""
+    blocks: list[Block] = []
+    in_a_row = 0
+    for block in blocks_of(result):
+        in_a_row = in_a_row + 1 if isinstance(block, Equation) else 0
+        if in_a_row <= _MOST_LINES:
+            blocks.append(_shortened(block))
+        elif in_a_row == _MOST_LINES + 1:
+            blocks.append(say("The other equations are left out here."))
+    return blocks
+
+
+def _shortened(block: Block) -> Block:
+    if isinstance(block, Table) and len(block.rows) > _MOST_ROWS + 1:
+        rest = [f"and {len(block.rows) - _MOST_ROWS} more", *[""] * (len(block.rows[0]) - 1)]
+        return Table([*block.rows[:_MOST_ROWS], rest], block.is_numeric)
+    if not isinstance(block, Equation):
+        return block
+    right = block.right
+    if isinstance(right, sp.MatrixBase):
+        if max(right.shape) > LARGEST_MATRIX or not is_short(sp.Tuple(*right), _LONGEST_MATRIX):
+            right = Notation(rf"\text{{(a matrix of {right.rows} by {right.cols}, too large to show here)}}")
+    elif not is_short(right, _LONGEST_FORMULA):
+        right = Notation(r"\text{(a formula too long to show here)}")
+    return Equation(block.left, right, block.relation)
+
+
+@functools.singledispatch
+def blocks_of(result: object) -> Sequence[Block]:
+    """Empty for what has no display of its own."""
+    return []
+
+
+def sentences(words: Iterable[object]) -> list[Block]:
+    return [say(Verbatim(str(sentence))) for sentence in words]
+
+
+def _heading(words: str) -> Heading:
+    return Heading(say(Verbatim(words)))
+
+
+def _where(conditions: Sequence[sp.Rel]) -> list[Block]:
+    return [say("This holds where ", provided(conditions), ".")] if conditions else []
+
+
+def _matrix(latex: str, matrix: sp.MatrixBase | None, values: Any = None) -> list[Block]:
+    """The exact matrix where it can be read, and its values where that hides them."""
+    if matrix is None or not len(matrix):
+        return []
+    if values is None or (all(entry.is_Rational for entry in matrix) and is_legible(matrix, 10)):
+        return [named(latex, matrix)]
+    is_readable = not matrix.has(sp.Float, sp.CRootOf) and is_legible(matrix, _LONGEST_EXACT_ENTRY)
+    return [*[named(latex, matrix)] * (is_readable and not all(e.is_Rational for e in matrix)), about(latex, values)]
+
+
+def _matrices(system: System, matrices: dict[str, sp.MatrixBase | None]) -> list[Block]:
+    given = ((latex, matrix) for latex, matrix in matrices.items() if matrix is not None and len(matrix))
+    return [block for latex, matrix in given for block in _matrix(latex, matrix, values_of(matrix, system))]
+
+
+def _special(result: NormalForm | Extension | OutputTransformation) -> list[Block]:
+    special = result.at_given_values
+    return [] if special is None else [say("At the given values the answer differs."), *blocks_of(special)]
+
+
+@blocks_of.register
+def _system(system: System) -> list[Block]:
+    facts = [
+        *([say("The sample time is ", system.sample_time, ".")] if system.is_discrete else []),
+        *([say("Inputs: ", series(system.inputs), ".")] if system.inputs else []),
+        *([say("Values: ", at_values(system.values.items()), ".")] if system.values else []),
+        *([say("It is assumed that ", series(system.assumptions), ".")] if system.assumptions else []),
+    ]
+    return [Heading(titled("System", system)), *equations(system), *([_paragraph(facts)] if facts else [])]
+
+
+def _paragraph(facts: Sequence[Text]) -> Text:
+    return say(*(part for fact in facts for part in (fact, " ")))
+
+
+@blocks_of.register
+def _observability(result: Observability) -> list[Block]:
+    verdict = "Observable" if result.is_observable else "Not observable"
+    return [_heading(f"{verdict}: rank {result.rank} of {result.dimension}"), *result.derivation.summary]
+
+
+@blocks_of.register
+def _sensors(result: Sensors) -> list[Block]:
+    rows = [[str(number), ", ".join(names)] for number, names in enumerate(result.sets, start=1)]
+    choices = [Table([["set", "measurements"], *rows], is_numeric=False)] if len(rows) > 1 else []
+    return [Heading(result.derivation.title), *result.derivation.summary, *choices]
+
+
+def _coordinates(form: NormalForm | None) -> list[Block]:
+    if form is None or form.verdict != "yes":
+        return []
+    return [
+        say(rf"In these coordinates $\dot z = A z + \gamma$, with the chains {numbers(form.chains)}:"),
+        *map(Equation, form.coordinates, form.transformation),
+        *(named(rf"\gamma_{{{number}}}", value) for number, value in enumerate(form.injection, start=1)),
+        *_where(form.region),
+    ]
+
+
+@blocks_of.register
+def _normal_form(form: NormalForm) -> list[Block]:
+    rows: list[list[str | Text]] = [[c.name, _OUTCOMES[c.verdict], c.statement] for c in form.conditions]
+    table = [Table([["condition", "", "evidence"], *rows], is_numeric=False)] if rows and form.verdict != "yes" else []
+    return [_heading(f"Normal form: {form.verdict}"), form.statement, *table, *_coordinates(form), *_special(form)]
+
+
+def _filters(result: Extension | OutputTransformation) -> list[Block]:
+    return [Equation(Rate(state), rate) for state, rate in result.filters.items()]
+
+
+@blocks_of.register
+def _extension(result: Extension) -> list[Block]:
+    heading = _heading(f"Dynamic extension: {result.verdict}")
+    return [heading, result.statement, *_filters(result), *_coordinates(result.form), *_special(result)]
+
+
+@blocks_of.register
+def _transformation(result: OutputTransformation) -> list[Block]:
+    return [
+        _heading(f"Output transformation: {result.verdict}"),
+        result.statement,
+        *_filters(result),
+        *(named(rf"\psi_{{{number}}}", value) for number, value in enumerate(result.psi or (), start=1)),
+        *_coordinates(result.form),
+        *_special(result),
+    ]
+
+
+def verdicts(check: Check) -> list[Block]:
+    rows: list[list[str | Text]] = [["question", "verdict", "reason"]]
+    if (seen := check.observability) is None:
+        rows.append(["Observable", "undecided", check.derivation.summary[0]])
+    else:
+        verdict = "yes" if seen.is_observable else "no"
+        if seen.at_given_values and seen.at_given_values.is_observable != seen.is_observable:
+            verdict += f", but {'no' if seen.is_observable else 'yes'} at the given values"
+        rows.append(["Observable", verdict, _paragraph(seen.derivation.summary)])
+    answers: dict[str, NormalForm | Extension | OutputTransformation] = {
+        "Normal form": check.normal_form,
+        "Dynamic extension": check.dynamic_extension,
+        "Output transformation": check.output_transformation,
+    }
+    for question, answer in answers.items():
+        rows.append([question, answer.verdict, answer.statement])
+        if (special := answer.at_given_values) is not None:
+            rows.append([f"{question}, at the given values", special.verdict, special.statement])
+    return [Table(rows, is_numeric=False), say(f"Methods that apply: {', '.join(check.methods) or 'none'}.")]
+
+
+@blocks_of.register
+def _check(check: Check) -> list[Block]:
+    return [Heading(titled("Verdicts for", check.system)), *verdicts(check)]
+
+
+def _formulas(observer: Observer) -> list[Block]:
+    plant = observer.plant
+    if isinstance(observer, ExtendedKalmanFilter):
+        return [say("The Jacobians at the estimate are"), *_matrix("A", observer.A), *_matrix("C", observer.C)]
+    if isinstance(observer, SerialObserver):
+        return _matrices(plant, {f"h_{{{i}}}": gain for i, gain in enumerate(observer.gains, start=1)})
+    if isinstance(observer, AdaptiveObserver):
+        return _matrices(plant, {"a": sp.Matrix(observer.a), "b": sp.Matrix(observer.b), "f": observer.gain})
+    if not isinstance(observer, LinearObserver):
+        return [*equations(observer.dynamics), *_matrix("K", observer.gain)]
+    if isinstance(observer, KalmanFilter) and observer.steady_state is not None:
+        return [*written_out(observer.dynamics), say("In the steady state,"), *_solution(observer.steady_state)]
+    return [*written_out(observer.dynamics), *_matrices(plant, {"L": observer.gain})]
+
+
+@blocks_of.register
+def _observer(observer: Observer) -> list[Block]:
+    size = counted(len(observer.dynamics.states), "state")
+    reasons = tuple(say(Verbatim(f"Not {method}: {reason}")) for method, reason in observer.passed_over)
+    return [
+        _heading(f"{observer.plant.name}: an observer with {size}, by the method {observer.method}"),
+        *sentences([observer.guarantee]),
+        *([Points(reasons)] if reasons else []),
+        *_formulas(observer),
+        *sentences(observer.notes),
+    ]
+
+
+def _solution(result: Riccati) -> list[Block]:
+    return [
+        *_matrix("P", result.covariance, result.covariance_values),
+        *_matrix("L", result.gain, result.gain_values),
+        *_matrix("M", result.filter_gain, result.filter_gain_values),
+    ]
+
+
+@blocks_of.register
+def _riccati(result: Riccati) -> list[Block]:
+    return [_heading("The Riccati equation"), result.statement, *_solution(result)]
+
+
+@blocks_of.register
+def _discretisation(result: Discretisation) -> list[Block]:
+    matrices = _matrices(result.system, {name: getattr(result, name) for name in "ABQRN"})
+    return [Heading(result.derivation.title), *result.derivation.summary, *matrices]
+
+
+@blocks_of.register
+def _sampled(model: SampledModel) -> list[Block]:
+    times = zip(model.starts, model.lengths, model.delays, strict=True)
+    rows: list[list[str | Text]] = [[str(number), *map(say, step)] for number, step in enumerate(times, start=1)]
+    return [
+        Heading(model.derivation.title),
+        *model.derivation.summary,
+        Table([["step", "starts at", "lasts", "reads after"], *rows]),
+        say("Over a frame without input, $x^{+} = A x$ and the readings are $G x$:"),
+        *_matrices(model.system, {"A": model.lifted_A, "G": model.lifted_C}),
+    ]
+
+
+@blocks_of.register
+def _family(family: GainFamily) -> list[Block]:
+    return [Heading(family.derivation.title), *family.derivation.summary, *_matrix("L", family.gain)]
+
+
+@blocks_of.register
+def _subspace(space: Subspace) -> list[Block]:
+    return [
+        Heading(say("The achievable left eigenvectors of the pole ", space.pole)),
+        say(r"The columns of $U$ span them, and $(A^{\mathsf{T}} - \lambda I)\, U = C^{\mathsf{T}} W$."),
+        named("U", space.basis),
+        named("W", space.weights),
+    ]
+
+
+@blocks_of.register
+def _identification(found: Identification) -> list[Block]:
+    names = [say(f"${stem}_{{{i + 1}}}$") for stem in "ab" for i in range(found.a.size)]
+    rows: list[list[str | Text]] = [
+        [name, f"{value:.6g}", f"{error:.2g}"]
+        for name, value, error in zip(names, (*found.a, *found.b), found.errors, strict=True)
+    ]
+    return [
+        _heading(f"A model of order {found.a.size} from {found.t.size} samples, with a fit of {100 * found.fit:.2f} %"),
+        Table([["", "estimate", "±"], *rows]),
+        *sentences([*found.notes, *(f"Warning: {warning}" for warning in found.warnings)]),
+    ]
+
+
+@blocks_of.register
+def _robustness(result: Robustness) -> list[Block]:
+    return _comparison(Comparison({result.observer.method: result}))
+
+
+@blocks_of.register
+def _comparison(comparison: Comparison) -> list[Block]:
+    plant = next(iter(comparison.values())).observer.plant
+    return [
+        _heading(f"{plant.name}: the robustness of {counted(len(comparison), 'observer')}"),
+        Table(comparison.rows()),
+    ]
+
+
+def _by_state(corner: str, system: System, columns: dict[str, Any]) -> Table:
+    rows: list[list[str | Text]] = [
+        [say(state), *(f"{column[place]:.6g}" for column in columns.values())]
+        for place, state in enumerate(system.states)
+    ]
+    return Table([[corner, *columns], *rows])
+
+
+def outcome(run: Run) -> Text:
+    return say(Verbatim(" ".join(line.strip() for line in run_lines(run))))
+
+
+@blocks_of.register
+def _run(run: Run) -> list[Block]:
+    columns = {} if run.is_measured else {"plant": run.x[:, -1]}
+    columns |= {} if run.estimate is None else {"estimate": run.estimate[:, -1]}
+    return [
+        _heading(f"{run.system.name}: {'a log' if run.is_measured else 'a run'} of {counted(run.t.size, 'point')}"),
+        outcome(run),
+        _by_state(f"at t = {run.t[-1]:.6g}", run.system, columns),
+    ]
+
+
+@blocks_of.register
+def _runs(runs: Runs) -> list[Block]:
+    name = next(iter(runs.values())).system.name
+    ends = (f"{runs.label(key)}: {run.message}" for key, run in runs.items() if run.status != "completed")
+    heading = _heading(f"{name}: {counted(len(runs), 'observer')} on the same plant")
+    rows = [
+        [runs.label(key), *("-" if math.isnan(value) else f"{value:.3g}" for value in figures.values())]
+        for key, figures in runs.figures.items()
+    ]
+    titles = ["largest error", "peak", "settles at", "RMS, second half", "final"]
+    return [heading, Table([titles, *rows]), *sentences(ends)]
+
+
+@blocks_of.register
+def _monte_carlo(result: MonteCarlo) -> list[Block]:
+    heading = _heading(f"{result.system.name}: {result.runs} runs from seed {result.seed}")
+    columns = {"mean": result.mean[:, -1], "deviation": deviations(result.covariance)[:, -1]}
+    columns |= {} if result.predicted is None else {"from P": deviations(result.predicted)[:, -1]}
+    table = _by_state(f"error at t = {result.t[-1]:.6g}", result.system, columns)
+    return [heading, *sentences([result]), table, *sentences(result.notes)]
