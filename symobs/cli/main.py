@@ -65,6 +65,8 @@ def run() -> NoReturn:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
+    # A time limit that lands in a finaliser is sent again, and is nothing to report.
+    sys.unraisablehook = lambda event: sys.__unraisablehook__(event) if issubclass(event.exc_type, Exception) else None
     arguments = sys.argv[1:]
     try:
         seconds = parse_arguments(arguments).time_limit

@@ -34,7 +34,7 @@ def cholesky(matrix: Array, size: int, columns: int) -> bool:
     return is_sound
 
 
-def _whiten(parts: Array, n: int, m: int, columns: int) -> None:
+def whiten(parts: Array, n: int, m: int, columns: int) -> None:
     """Factor the joint noise, and scale the innovation and C so that the measurement noise is the identity."""
     c, joint, size = parts[m + n * n :], parts[m + n * n + m * n :], m + n
     for i in range(m):
@@ -57,7 +57,7 @@ def _whiten(parts: Array, n: int, m: int, columns: int) -> None:
 
 def add_riccati(p: Array, parts: Array, n: int, m: int, rates: Array) -> None:
     """Add L e to the estimate's n rates, and write P' = A P + P Aᵀ + W − L R Lᵀ after them."""
-    _whiten(parts, n, m, m)
+    whiten(parts, n, m, m)
     a, c, joint, size = parts[m:], parts[m + n * n :], parts[m + n * n + m * n :], m + n
     for i in range(n):
         for k in range(m):
@@ -89,33 +89,35 @@ def keep_positive(p: Array, n: int, work: Array) -> None:
         share *= 4
 
 
-def _triangularise(table: Array, rows: int, height: int, width: int) -> None:
-    """Reflect the columns until the first rows are zero above the diagonal. That keeps table · tableᵀ."""
+def _triangularise(table: Array, rows: int, height: int, first: int, last: int, growth: int) -> None:
+    """Reflect the columns until the first rows are zero above the diagonal. That keeps table · tableᵀ.
+
+    Right of its diagonal, row i has entries in the columns from `first` up to `last` + `growth` · i alone.
+    """
     for i in range(rows):
-        length = 0.0
-        for j in range(i, width):
+        start, stop, length = max(first, i + 1), last + growth * i, table[i, i] ** 2
+        for j in range(start, stop):
             length += table[i, j] ** 2
         if length == 0:
             continue
         top = -sqrt(length) if table[i, i] > 0 else sqrt(length)
-        scale = 1 / (length - top * table[i, i])
-        table[i, i] -= top
+        scale, lead, side = 1 / (length - top * table[i, i]), table[i, i] - top, -1.0 if top < 0 else 1.0
         for k in range(i + 1, height):
-            total = 0.0
-            for j in range(i, width):
+            total = table[k, i] * lead
+            for j in range(start, stop):
                 total += table[k, j] * table[i, j]
-            for j in range(i, width):
-                table[k, j] -= total * scale * table[i, j]
-        for j in range(i, width):
+            total *= scale
+            table[k, i] = side * (table[k, i] - total * lead)
+            for j in range(start, stop):
+                table[k, j] -= total * table[i, j]
+        for j in range(start, stop):
             table[i, j] = 0.0
         table[i, i] = abs(top)
-        for k in range(i + 1, height if top < 0 else 0):
-            table[k, i] = -table[k, i]
 
 
 def correct(estimate: Array, s: Array, parts: Array, n: int, m: int, table: Array) -> None:
     """The measurement update: [I, C S; 0, S] is reflected into [E, 0; K, S⁺], and the estimate moves by K E⁻¹ e."""
-    _whiten(parts, n, m, m)
+    whiten(parts, n, m, m)
     c = parts[m + n * n :]
     for i in range(m + n):
         for j in range(m):
@@ -125,7 +127,7 @@ def correct(estimate: Array, s: Array, parts: Array, n: int, m: int, table: Arra
             for k in range(n if i < m else 0):
                 total += c[i * n + k] * s[k * n + j]
             table[i, m + j] = total
-    _triangularise(table, m, m + n, m + n)
+    _triangularise(table, m, m + n, m, m + n, 0)
     for i in range(m):
         for k in range(i):
             parts[i] -= table[i, k] * parts[k]
@@ -139,7 +141,7 @@ def correct(estimate: Array, s: Array, parts: Array, n: int, m: int, table: Arra
 
 def predict(following: Array, s: Array, parts: Array, n: int, m: int, table: Array) -> None:
     """The time update, with `parts` taken at the corrected estimate. What the sensor shows of the noise is added."""
-    _whiten(parts, n, m, m + n)
+    whiten(parts, n, m, m + n)
     a, c, joint, size = parts[m:], parts[m + n * n :], parts[m + n * n + m * n :], m + n
     for i in range(n):
         for k in range(m):
@@ -148,12 +150,18 @@ def predict(following: Array, s: Array, parts: Array, n: int, m: int, table: Arr
                 following[i] += share * parts[k]
                 for j in range(n):
                     a[i * n + j] -= share * c[k * n + j]
+    spread(s, a, joint[m * size + m :], size, n, table)
+
+
+def spread(s: Array, a: Array, root: Array, stride: int, n: int, table: Array) -> None:
+    """S becomes the factor of A S Sᵀ Aᵀ + W, where W has the triangular factor `root`, with rows `stride` apart."""
+    for i in range(n):
         for j in range(n):
             total = 0.0
             for k in range(n):
                 total += a[i * n + k] * s[k * n + j]
-            table[i, j], table[i, n + j] = total, joint[(m + i) * size + m + j]
-    _triangularise(table, n, n, 2 * n)
+            table[i, j], table[i, n + j] = total, root[i * stride + j]
+    _triangularise(table, n, n, 0, n + 1, 1)
     for i in range(n):
         for j in range(n):
             s[i * n + j] = table[i, j]

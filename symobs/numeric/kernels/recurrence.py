@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from symobs.numeric.kernels.covariance import correct, predict, square
+from symobs.numeric.kernels.covariance import cholesky, correct, predict, spread, square, whiten
 from symobs.numeric.kernels.shape import (
     COLLAPSED,
     CROSSED,
@@ -49,6 +49,12 @@ def iterate(
     before, p, gain = np.zeros(n * n), memory[1:], memory[1 + n * n :]
     parts, estimate, factor = values[size + shape.guards :], state[first:], state[shape.plain :]
     sample, start, is_settled = int(progress[SAMPLE]), int(progress[INTERVAL]), memory[0] != 0
+    root = np.zeros(n * n)
+    if shape.is_constant:
+        rhs(times[start], state, parameters, values)
+        for i in range(n):
+            copy(n, parts[m + n * n + m * n + (m + i) * (m + n) + m :], root[i * n :])
+        cholesky(root, n, n)
     for step in range(start, min(start + steps, times.size)):
         progress[TIME], progress[INTERVAL] = times[step], step + 1
         copy(shape.slots, held[step], parameters)
@@ -70,10 +76,14 @@ def iterate(
             copy(n, estimate, samples[sample][size:])
             rhs(times[step], state, parameters, values)
             if not is_settled:
-                predict(values[first:], factor, parts, n, m, table)
+                if shape.is_constant:
+                    spread(factor, parts[m:], root, n, n, table)
+                else:
+                    predict(values[first:], factor, parts, n, m, table)
                 # A recursion that has come to rest is not repeated, for as long as every output reports.
                 is_settled = shape.is_constant and is_complete and _is_same(before, factor, n)
                 if is_settled:
+                    whiten(parts, n, m, m)
                     _filter_gain(p, parts, n, m, gain)
         copy(shape.plain, values, state)
         total = 0.0
@@ -106,7 +116,7 @@ def _is_same(before: Array, after: Array, n: int) -> bool:
 
 
 def _filter_gain(p: Array, parts: Array, n: int, m: int, gain: Array) -> None:
-    """P⁺ Cᵀ R⁻¹, from the parts as `predict` leaves them: C is scaled by R's factor, which is in the joint noise."""
+    """P⁺ Cᵀ R⁻¹, from the parts as `whiten` leaves them: C is scaled by R's factor, which is in the joint noise."""
     c, joint = parts[m + n * n :], parts[m + n * n + m * n :]
     for i in range(n):
         for k in range(m - 1, -1, -1):

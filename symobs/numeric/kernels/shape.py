@@ -31,7 +31,7 @@ class Shape(NamedTuple):
     """`n` and `m` are the states and the outputs of the covariance recursion, and `slots` the held signals.
 
     A recursion that `is_sampled` is corrected at the ends of the intervals alone. One that `is_constant` has constant
-    matrices.
+    matrices, and no cross term in its noise.
     """
 
     size: int
