@@ -16,6 +16,7 @@ from symobs.model import validation, writer
 from symobs.model.coercion import by_symbol, normalised_fields
 from symobs.model.functions import is_undefined, substitute
 from symobs.model.names import Names
+from symobs.model.state_space import is_state_space, remedy_for, state_space_fields
 
 Key = TypeVar("Key")
 Item = TypeVar("Item")
@@ -83,6 +84,8 @@ class System(Displayed):
     noise: Mapping[str, sp.ImmutableMatrix] = field(default_factory=dict)
     cost: Mapping[str, sp.ImmutableMatrix] = field(default_factory=dict)
     sampling: Sampling | None = None
+    # Names, each with the label that python-control has for that signal, such as y[0]. `to_control` wires by them.
+    _labels: tuple[tuple[str, str], ...] = field(default=(), compare=False)
 
     def __post_init__(self) -> None:
         for name, value in normalised_fields(self).items():
@@ -131,17 +134,20 @@ class System(Displayed):
             if isinstance(part, Mapping):
                 return frozenset(stripped(item) for item in part.items())
             if isinstance(part, System | Sampling):
-                return stripped(tuple(getattr(part, entry.name) for entry in dataclasses.fields(part)))
+                return stripped(tuple(getattr(part, entry.name) for entry in dataclasses.fields(part) if entry.compare))
             return tuple(map(stripped, part)) if isinstance(part, tuple) else part
 
         return stripped(self)
 
 
 def require_system(system: object) -> System:
-    if not isinstance(system, System):
-        hint = "Make one with symobs.load(path), symobs.parse(text) or symobs.System(…)."
-        raise InputError(f"Expected a System, but got a {type(system).__name__}. {hint}")
-    return system
+    """The System itself, or the one that a StateSpace of python-control or scipy.signal stands for."""
+    if isinstance(system, System):
+        return system
+    if is_state_space(system):
+        return System(**state_space_fields(system))
+    hint = "Make one with symobs.load(path), symobs.parse(text) or symobs.System(…), or pass a StateSpace."
+    raise InputError(f"Expected a System, but got a {type(system).__name__}. {remedy_for(system) or hint}")
 
 
 def all_symbols(system: System) -> tuple[sp.Symbol, ...]:

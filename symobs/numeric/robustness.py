@@ -32,7 +32,7 @@ from symobs.errors import InputError
 from symobs.limits import DEFAULT_TIME_LIMIT, Deadline, TimeLimit, one_thread
 from symobs.model.functions import substitute
 from symobs.model.options import overridden, read_argument
-from symobs.model.system import FrozenMapping, System
+from symobs.model.system import FrozenMapping, System, require_system
 from symobs.numeric.functions import Array
 from symobs.numeric.start import known_values, require_values
 from symobs.numeric.transient import Transient, transient
@@ -315,6 +315,7 @@ def _faults(
 def _true_model(observer: LinearObserver, given: Any) -> LinearModel:
     """With its states, inputs and outputs in the observer's order, and sampled as the observer's model was."""
     own = observer.model.system
+    given = given if given is None or isinstance(given, Mapping) else require_system(given)
     true = given if isinstance(given, System) else overridden(observer.sampled_from or own, {"values": given})
     if observer.sampled_from is not None and not true.is_discrete:
         true = discretised(true, value_at(own.sample_time, known_values(own)), most_calls=-1).system

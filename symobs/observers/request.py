@@ -80,7 +80,7 @@ class Request:
 
     @staticmethod
     def checked(system: System, method: str, poles: Sequence[Any] | str | None, options: Mapping[str, Any]) -> Request:
-        require_system(system)
+        system = require_system(system)
         if not isinstance(method, str) or method not in METHODS:
             hint = suggestion(str(method), METHODS)
             raise InputError(f"There is no method '{method}'.{hint} Choose {listed(METHODS, 'or')}.")

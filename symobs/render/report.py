@@ -13,7 +13,7 @@ from symobs.choice.design import Designer
 from symobs.errors import DesignError, InputError, TimeLimitError
 from symobs.files import as_path, write_files
 from symobs.limits import DEFAULT_TIME_LIMIT, Deadline, TimeLimit, progress, seconds_to_write
-from symobs.model.system import System
+from symobs.model.system import System, require_system
 from symobs.numeric.horizon import horizon
 from symobs.numeric.run import Run
 from symobs.numeric.simulation import simulate, time_grid
@@ -57,6 +57,7 @@ def report(
     The arguments are those of `design`. Without `t_end`, the run lasts 20 of the slowest time constants. It has
     the model's noise if the observer is a Kalman filter, unless `noise` says otherwise.
     """
+    system = require_system(system)
     request, deadline = Request.checked(system, method, poles, options), Deadline.of(time_limit)
     directory = as_path(directory)
     if t_end is not None:

@@ -84,7 +84,7 @@ def discretise(system: System, sample_time: Any, *, time_limit: TimeLimit = DEFA
     A_d = exp(A T), B_d = ∫ exp(A s) ds B and Q_d = ∫ exp(A s) G Q Gᵀ exp(Aᵀ s) ds. The sensor's noise is averaged
     over a sample, so R_d = R / T and N_d = ∫ exp(A s) ds G N / T.
     """
-    require_system(system)
+    system = require_system(system)
     return Deadline.of(time_limit).run("discretising the system", lambda: discretised(system, sample_time))
 
 

@@ -134,7 +134,7 @@ def linearise(system: System, *, time_limit: TimeLimit = DEFAULT_TIME_LIMIT) -> 
 
     The point must name each state and input on which the Jacobians depend. The noise matrices are taken there too.
     """
-    require_system(system)
+    system = require_system(system)
     return Deadline.of(time_limit).run("linearising the system", lambda: linearised(system)[0])
 
 

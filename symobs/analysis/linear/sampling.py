@@ -67,7 +67,8 @@ def sampled_model(system: System, *, time_limit: TimeLimit = DEFAULT_TIME_LIMIT)
 
     A = exp(A_c T), B = ∫₀ᵀ exp(A_c s) ds B_c, c_i = C_i exp(A_c τ) and d_i = C_i ∫₀^τ exp(A_c s) ds B_c + D_i.
     """
-    timing(require_system(system))
+    system = require_system(system)
+    timing(system)
     return Deadline.of(time_limit).run("sampling the system", lambda: sampled(constant_model(system, "sampled"))[0])
 
 

@@ -46,7 +46,7 @@ class Question:
 
 
 def question(system: System, unknown: NameList, inputs: InputKinds, biases: NameList, targets: Any) -> Question:
-    require_system(system)
+    system = require_system(system)
     is_all = isinstance(unknown, str) and unknown == "all"
     hidden = system.parameters if is_all else _selected(unknown, system.parameters, "parameter")
     kinds = _input_kinds(system, inputs)

@@ -48,7 +48,8 @@ def eigenvector_subspace(
     solves Aᵀ Ψ − Ψ Λ = Cᵀ H for each unit H; those two need a pole that A does not have.
     """
     require_route(route)
-    given = read_argument(pole, require_system(system), "the pole", complex_allowed=True)
+    system = require_system(system)
+    given = read_argument(pole, system, "the pole", complex_allowed=True)
     if given.shape != (1, 1):
         raise InputError(f"Expected one pole, but got {pole!r}.")
 
