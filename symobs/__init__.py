@@ -47,6 +47,9 @@ if TYPE_CHECKING:
     from symobs.errors import SymobsError as SymobsError
     from symobs.errors import TimeLimitError as TimeLimitError
     from symobs.errors import UndecidedError as UndecidedError
+    from symobs.interop.mechanics import from_mechanics as from_mechanics
+    from symobs.interop.python_control import to_control as to_control
+    from symobs.interop.sbml import from_sbml as from_sbml
     from symobs.model.reader import load as load
     from symobs.model.reader import parse as parse
     from symobs.model.system import System as System
@@ -113,6 +116,9 @@ _EXPORTS = {
     "numeric.run": "Run",
     "numeric.simulation": "simulate",
     "numeric.ensemble": "MonteCarlo monte_carlo",
+    "interop.mechanics": "from_mechanics",
+    "interop.python_control": "to_control",
+    "interop.sbml": "from_sbml",
     "render.latex": "derive",
     "render.code.generation": "codegen",
     "render.plot": "plot",

@@ -23,6 +23,7 @@ LAYERS = [
     "observers",
     "numeric",
     "choice",
+    "interop",
     "render",
     "cli",
 ]
@@ -46,7 +47,7 @@ def test_a_layer_imports_only_those_before_it(layer):
 
 
 def test_every_public_name_exists_and_is_documented():
-    manual = (ROOT / "docs" / "python.md").read_text(encoding="utf-8")
+    manual = "".join((ROOT / "docs" / page).read_text(encoding="utf-8") for page in ("python.md", "tools.md"))
     for name in symobs.__all__:
         assert getattr(symobs, name).__doc__
         assert f"`{name}" in manual

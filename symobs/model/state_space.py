@@ -79,8 +79,8 @@ def _symbols(*groups: Sequence[str]) -> list[list[sp.Symbol]]:
     for stem, labels in zip("xuy", groups, strict=True):
         symbols = []
         for place, label in enumerate(labels, 1):
-            usual = stem if len(labels) == 1 and stem != "x" else f"{stem}{place}"
-            symbols.append(sp.Symbol(label) if NAME.fullmatch(label) and label not in kept else names.one(usual))
+            is_kept = NAME.fullmatch(label) and label not in kept
+            symbols.append(sp.Symbol(label) if is_kept else names.one(f"{stem}{place}"))
             kept.add(label)
         found.append(symbols)
     return found

@@ -1,0 +1,1 @@
+"""Models from other tools, and observers for them."""
