@@ -16,6 +16,7 @@ LAYERS = [
     "errors",
     "limits",
     "files",
+    "display",
     "model",
     "logs",
     "algebra",

@@ -73,7 +73,9 @@ def _kane(method: Any) -> _Motion:
         mass, forcing = method.mass_matrix, method.forcing
     except ValueError:
         raise InputError("The equations are not formed yet. Call kanes_equations(bodies, loads) first.") from None
-    rates = method.kindiffdict()
+    # Auxiliary speeds serve to show forces, and are zero in the motion.
+    idle = [*method._uaux, *method._uaux.diff(mechanics.dynamicsymbols._t)]
+    rates = method.kindiffdict() | dict.fromkeys(idle, sp.S.Zero)
     kinematics = [rates[q.diff(mechanics.dynamicsymbols._t)] for q in method.q]
     constraints = method._k_nh * method.u + method._f_nh if method._udep else sp.zeros(0, 1)
     return _Motion(

@@ -52,8 +52,8 @@ def to_control(
         )
     if plant.sampling is not None:
         raise InputError(
-            "A model with 'sample' cannot be converted: it mixes continuous motion with readings at set times, and a "
-            "block of python-control has one timebase. Remove that line, and use symobs.discretise or discretise=."
+            "Sampled readings of a continuous plant, by 'sample' or by the EKF's discretise=, cannot be converted, "
+            "since a block of python-control has one timebase. Design for a continuous or a discrete model instead."
         )
     watcher = watcher and with_plant(watcher, plant)
     return deadline.run("converting to python-control", lambda: _block(control, plant, watcher))

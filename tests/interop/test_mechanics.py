@@ -54,15 +54,17 @@ def test_the_cart_pole_has_the_textbook_equations(build, speeds):
     assert symobs.parse(str(system)) == system
 
 
-def test_a_velocity_constraint_removes_its_speed():
+@pytest.mark.parametrize("auxiliary", [[], [me.dynamicsymbols("lift")]])
+def test_a_velocity_constraint_removes_its_speed(auxiliary):
     """A bead on the parabola y = x²/2, whose height is held by its rate."""
     y, w = me.dynamicsymbols("y w")
     bead = _particle("bead", m, v * N.x + w * N.y)
     rates = [x.diff() - v, y.diff() - w]
-    method = me.KanesMethod(N, [x, y], [v], kd_eqs=rates, u_dependent=[w], velocity_constraints=[w - x * v])
+    held = {"u_dependent": [w], "velocity_constraints": [w - x * v - sum(auxiliary)], "u_auxiliary": auxiliary}
+    method = me.KanesMethod(N, [x, y], [v], kd_eqs=rates, **held)
     method.kanes_equations([bead], [(bead.point, -m * g * N.y)])
     system = symobs.from_mechanics(method, [w])
-    assert system.states == sp.symbols("x y v")
+    assert (system.states, system.inputs) == (sp.symbols("x y v"), ())
     assert same([*system.f, *system.h], ["v", "x*v", "-x*(g + v**2)/(1 + x**2)", "x*v"])
 
 

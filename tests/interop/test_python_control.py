@@ -80,6 +80,8 @@ def test_what_cannot_be_converted_is_named():
         symobs.to_control(symobs.design(model(STEPS.format("x1", "x1")), "adaptive"))
     with pytest.raises(symobs.InputError, match="'sample'"):
         symobs.to_control(example("choe-1"))
+    with pytest.raises(symobs.InputError, match="EKF's discretise="):
+        symobs.to_control(symobs.design(model(PENDULUM + NOISE.replace("N = [0.1; 0.2]|", "")), "ekf", discretise=0.1))
 
 
 def test_a_missing_library_gets_the_pip_command(monkeypatch):
