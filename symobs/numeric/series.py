@@ -187,7 +187,16 @@ class Series:
             stores = [f"c[{order}, {column}] = v{place}" for column, place in kept]
             return stores + [f"rate{state} = v{end}" for state, end in enumerate(ends)]
 
-        inner = ["for j in range(1, k):", *(f"    sum{place} += {term}" for place, term in summed)] if summed else []
+        def added(head: str, *indices: str) -> list[str]:
+            terms = ((place, [re.sub(r"\bj\b", index, term) for index in indices]) for place, term in summed)
+            return [head, *(f"    sum{place} += {' + '.join(parts)}" for place, parts in terms)] if summed else []
+
+        # The terms that hold the newest coefficients come last, so that the loop need not wait for them.
+        inner = [
+            *added("for j in range(2, k - 1):", "j"),
+            *added("if k > 2:", "1", "(k - 1)"),
+            *added("elif k > 1:", "1"),
+        ]
         later = [
             "share = 1.0/k",
             *(f"v{state} = rate{state}*share" for state in range(size)),
