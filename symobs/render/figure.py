@@ -6,6 +6,9 @@ import io
 import warnings
 
 from matplotlib.figure import Figure
+from matplotlib.text import Text
+
+from symobs.render.fonts import fonts_for
 
 
 class InlineFigure(Figure):
@@ -13,6 +16,12 @@ class InlineFigure(Figure):
 
     def _repr_png_(self) -> bytes:
         return saved(self, "png", dpi=100)
+
+
+def supply_fonts(figure: Figure) -> None:
+    for text in figure.findobj(Text):
+        if families := fonts_for(text.get_text()):
+            text.set_fontfamily([*text.get_fontfamily(), *families])
 
 
 def saved(figure: Figure, kind: str, dpi: int) -> bytes:

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import sympy as sp
 
-from symobs.analysis.derivation import Derivation, Equation, Item, Points, Text, Verbatim
+from symobs.analysis.derivation import Derivation, Equation, Item, Points, Text, Verbatim, say
 from symobs.render.latex import taken_letters
 from symobs.render.latex_math import MathPrinter, set_apart, width
 from symobs.render.mathml import mathml
@@ -19,6 +19,7 @@ _RELATIONS = {"=": "=", "≡": r"\equiv", "≈": r"\approx"}
 # In ems. A wider sum may break between its terms, and a wider matrix is listed by its entries.
 _WIDEST_UNBROKEN, _WIDEST_MATRIX = 12.0, 60.0
 _MOST_ROWS = 24
+_BEFORE_PUNCTUATION = re.compile(r"<math>(?:(?!</math>).)*</math>[,.;:)]+")
 
 
 @dataclass(frozen=True)
@@ -51,7 +52,9 @@ class Typesetter:
 
     def blocks(self, blocks: Sequence[Block]) -> str:
         pieces = []
-        for is_equation, group in itertools.groupby(blocks, lambda block: isinstance(block, Equation)):
+        for is_equation, group in itertools.groupby(
+            _whole_sentences(blocks), lambda block: isinstance(block, Equation)
+        ):
             written = "\n".join(map(self._block, group))
             pieces.append(f'<div class="equations">\n{written}\n</div>' if is_equation else written)
         return "\n".join(pieces)
@@ -75,7 +78,8 @@ class Typesetter:
                 pieces.append(self._words(part))
             else:
                 pieces.append(escaped(part.text) if isinstance(part, Verbatim) else self._inline(part))
-        return "".join(pieces)
+        # A line would otherwise break between a formula and its comma.
+        return _BEFORE_PUNCTUATION.sub(r'<span class="joined">\g<0></span>', "".join(pieces))
 
     def _block(self, block: Block) -> str:
         if isinstance(block, Equation):
@@ -108,8 +112,12 @@ class Typesetter:
 
     def _inline(self, value: sp.Basic) -> str:
         if isinstance(value, sp.MatrixBase) and value.cols == 1 and value.rows > 1:
-            return mathml("(") + ", ".join(map(self._inline, value)) + mathml(r")^{\mathsf{T}}")
-        return "<wbr>".join(map(mathml, self._terms(value)))
+            entries = [self._terms(entry) for entry in value]
+            entries[0][0] = f"({entries[0][0]}"
+            entries[-1][-1] += r")^{\mathsf{T}}"
+        else:
+            entries = [self._terms(value)]
+        return ", ".join("<wbr>".join(map(mathml, terms)) for terms in entries)
 
     def _equation(self, equation: Equation) -> Iterator[str]:
         left, right, relation = self._whole(equation.left), equation.right, _RELATIONS[equation.relation]
@@ -153,6 +161,23 @@ class Typesetter:
             sign = ("{} - " if is_negative else "{} + ") if terms else "- " * is_negative
             terms.append(sign + (rf"\left({self._latex(size)}\right)" if size.is_Add else self._latex(size)))
         return terms
+
+
+def _whole_sentences(blocks: Sequence[Block]) -> list[Block]:
+    """A sentence that runs on in the next piece of prose shares its paragraph."""
+    joined: list[Block] = []
+    for block in blocks:
+        last = joined[-1] if joined else None
+        if isinstance(block, Text) and isinstance(last, Text) and not _is_finished(last):
+            joined[-1] = say(last, " ", block)
+        else:
+            joined.append(block)
+    return joined
+
+
+def _is_finished(text: Text) -> bool:
+    end = text.parts[-1] if text.parts else ""
+    return isinstance(end, Verbatim) or (isinstance(end, str) and end.rstrip().endswith("."))
 
 
 def _row(left: str, relation: str, terms: Sequence[str]) -> str:

@@ -15,6 +15,8 @@ _ACCENTS = {"^": "ˆ", "~": "˜", "˙": "˙", "¨": "¨", "¯": "¯"}
 _OPERANDS = {"∂", "…", "⋯"}
 _TIGHT = {"|", "‖", "/", "."}
 _CLOSING = {")", "]", "}", "|", "‖", "!"}
+_PRIMES = {"′", "″", "‴"}
+_TALL = {"mfrac", "mtable", "munderover"}
 _UPRIGHT_LETTER = re.compile(r"\\mathrm\{([a-zA-Z])\}")
 
 
@@ -51,9 +53,15 @@ def _mend(element: Element) -> None:
         if child.tag == "mo" and child.text == "−" and (previous is None or follows_operator):
             child.set("form", "prefix")
         previous = child
+    if element.tag == "msup" and element[-1].text in _PRIMES:
+        element.tag = "mrow"  # the glyph is raised already
     if element.tag == "mover" and element[-1].text in _ACCENTS:
         element.set("accent", "true")
-        element[-1].text, element[-1].attrib = _ACCENTS[element[-1].text], {"stretchy": "false"}
+        element[-1].text, element[-1].attrib = _ACCENTS[element[-1].text], {"stretchy": "false", "class": "accent"}
+    # A bracket that may stretch takes the wide form of a tall one, even around a single letter.
+    if element.find("mo[@fence='true']") is not None and not any(inner.tag in _TALL for inner in element.iter()):
+        for fence in element.iterfind("mo[@fence='true']"):
+            fence.set("stretchy", "false")
 
 
 def _join_word(row: Element) -> None:
@@ -61,5 +69,7 @@ def _join_word(row: Element) -> None:
     variants = {child.get("mathvariant") for child in row}
     if row.tag == "mrow" and len(row) > 1 and variants in ({"italic"}, {"normal"}) and all(c.text for c in row):
         row.text = "".join(html.unescape(child.text or "") for child in row)
-        row.tag, row.attrib = "mi", {"mathvariant": row[0].attrib["mathvariant"]}
+        # Scripts such as Korean have no italics.
+        is_upright = variants == {"normal"} or all(child.tag == "mtext" for child in row)
+        row.tag, row.attrib = "mi", {"mathvariant": "normal" if is_upright else "italic"}
         del row[:]

@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-import io
 import itertools
 import math
 import os
 import textwrap
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -22,6 +20,7 @@ from symobs.numeric.ensemble import MonteCarlo
 from symobs.numeric.noise import deviations
 from symobs.numeric.robustness import Comparison
 from symobs.numeric.run import Run, require_run, true_parameters
+from symobs.render.fonts import fonts_for
 from symobs.render.latex_math import name_latex
 
 if TYPE_CHECKING:
@@ -40,6 +39,8 @@ def plot(run: Run | Runs | MonteCarlo | Comparison, path: str | os.PathLike[str]
 
     Under noise each error has its own axes, with the ±3σ band of a Kalman filter.
     """
+    from symobs.render.figure import supply_fonts
+
     if isinstance(run, MonteCarlo):
         figure = _ensemble(run)
     elif isinstance(run, Runs):
@@ -50,19 +51,30 @@ def plot(run: Run | Runs | MonteCarlo | Comparison, path: str | os.PathLike[str]
         is_noisy = require_run(run).seed is not None and run.estimate is not None
         figure = _measured(run) if run.is_measured else _noisy(run, run.estimate) if is_noisy else _smooth(run)
         _add_parameters(figure, run)
+    supply_fonts(figure)
     if path is not None:
         write_files({as_path(path): picture(figure, as_path(path))})
     return figure
 
 
+def _as_text(name: str) -> str:
+    """matplotlib reads dollar signs as mathematics, and leaves a label that starts with _ out of the legend."""
+    return " " * name.startswith("_") + name.replace("$", r"\$")
+
+
+def _label(name: str) -> str:
+    """matplotlib's mathematics cannot borrow letters from another font, but its text can."""
+    return _as_text(name) if fonts_for(name) else f"${name_latex(name)}$"
+
+
 def _labels(system: System, most: int = _MOST_STATES) -> list[str]:
-    return [f"${name_latex(state.name)}$" for state in system.states[:most]]
+    return [_label(state.name) for state in system.states[:most]]
 
 
 def _figure(title: str, heights: Sequence[float], columns: int) -> tuple[Figure, Any]:
-    from matplotlib.figure import Figure
+    from symobs.render.figure import InlineFigure
 
-    figure = Figure(figsize=(5 + 2.5 * columns, 1 + 1.6 * sum(heights)), layout="constrained")
+    figure = InlineFigure(figsize=(5 + 2.5 * columns, 1 + 1.6 * sum(heights)), layout="constrained")
     figure.suptitle(title, fontsize="medium", parse_math=False)
     return figure, figure.add_gridspec(len(heights), columns, height_ratios=heights)
 
@@ -149,7 +161,7 @@ def _measured(run: Run) -> Figure:
     count = len(outputs) + len(states)
     columns = _columns(count)
     figure, grid = _figure(_title(run, len(states)), [1.0] * math.ceil(count / columns), columns)
-    for place, label in enumerate([*(f"${name_latex(y.name)}$" for y in outputs), *states]):
+    for place, label in enumerate([*(_label(y.name) for y in outputs), *states]):
         axes = figure.add_subplot(grid[divmod(place, columns)], sharex=figure.axes[0] if place else None)
         if place < len(outputs):
             _draw_readings(axes, run.t, run.y[place], color="gray", label="measured")
@@ -202,7 +214,7 @@ def _add_parameters(figure: Figure, run: Run) -> None:
         axes.set_xlabel("")
     axes, truth, shown = figure.add_subplot(grid[-1, :]), true_parameters(run), _thinned(run.t.size)
     for name, values in run.parameters.items():
-        (line,) = axes.plot(run.t[shown], _drawable(values[shown]), label=f"${name_latex(name)}$", linewidth=1.2)
+        (line,) = axes.plot(run.t[shown], _drawable(values[shown]), label=_label(name), linewidth=1.2)
         if name in truth:
             axes.axhline(truth[name], color=line.get_color(), linestyle=":", linewidth=1)
     if truth:
@@ -274,7 +286,7 @@ def _side_by_side(runs: Runs) -> Figure:
         for axes, values in zip(states, np.asarray(run.estimate), strict=False):
             axes.plot(run.t[shown], _drawable(values[shown]), **line)
         largest = _drawable(runs.errors(name).max(axis=0)[shown])
-        label = runs.label(name).replace("$", r"\$")
+        label = _as_text(runs.label(name))
         errors.plot(run.t[shown], np.where(largest > 0, largest, np.nan), label=label, **line)
     if any((runs.errors(name) > 0).any() for name in runs):
         errors.set_yscale("log")
@@ -300,7 +312,7 @@ def _transients(comparison: Comparison) -> Figure:
                 result.t[shown],
                 _drawable(result.error[place, shown]),
                 dashes,
-                label=name.replace("$", r"\$"),
+                label=_as_text(name),
                 **_style(plant),
             )
         if place == 0:
@@ -317,11 +329,9 @@ def picture_format(path: Path) -> str:
 
 
 def picture(figure: Figure, path: Path) -> bytes:
-    buffer = io.BytesIO()
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")  # a name in a script that the font lacks
-        figure.savefig(buffer, format=picture_format(path), dpi=130)
-    return buffer.getvalue()
+    from symobs.render.figure import saved
+
+    return saved(figure, picture_format(path), dpi=130)
 
 
 def _drawable(values: Any) -> Any:

@@ -9,7 +9,9 @@ from pathlib import Path
 from typing import Any, Unpack
 
 from symobs.analysis.check import Check
+from symobs.analysis.derivation import Points, Verbatim, say
 from symobs.choice.design import Designer
+from symobs.display import Displayed
 from symobs.errors import DesignError, InputError, TimeLimitError
 from symobs.files import as_path, write_files
 from symobs.limits import DEFAULT_TIME_LIMIT, Deadline, TimeLimit, progress, seconds_to_write
@@ -21,16 +23,19 @@ from symobs.numeric.stimulus import Stimulus
 from symobs.observers.observer import Observer
 from symobs.observers.request import Options, Request
 from symobs.render.code.generation import codegen
+from symobs.render.html import Block
 from symobs.render.latex import derive
+from symobs.render.page import Findings, page
 from symobs.render.plot import picture, plot
+from symobs.render.summary import blocks_of, outcome, sentences
 from symobs.render.table import csv_text
 
-DERIVATION, PLOT, TABLE = "derivation.tex", "simulation.png", "simulation.csv"
-FILES = (DERIVATION, PLOT, TABLE, "observer.py")
+PAGE, DERIVATION, PLOT, TABLE = "report.html", "derivation.tex", "simulation.png", "simulation.csv"
+FILES = (PAGE, DERIVATION, PLOT, TABLE, "observer.py")
 
 
 @dataclass(frozen=True, eq=False)
-class Report:
+class Report(Displayed):
     """`observer` is None where no design was found, and `run` where none could be simulated; `notes` say why."""
 
     check: Check
@@ -38,6 +43,18 @@ class Report:
     run: Run | None
     files: tuple[Path, ...]
     notes: tuple[str, ...]
+
+
+@blocks_of.register
+def _at_a_glance(found: Report) -> list[Block]:
+    return [
+        *blocks_of(found.check),
+        *blocks_of(found.observer),
+        *([outcome(found.run)] if found.run else []),
+        *sentences(found.notes),
+        say("These files were written:"),
+        Points(tuple(say(Verbatim(str(path))) for path in found.files)),
+    ]
 
 
 def report(
@@ -52,7 +69,7 @@ def report(
     time_limit: TimeLimit = DEFAULT_TIME_LIMIT,
     **options: Unpack[Options],
 ) -> Report:
-    """Write derivation.tex, and for an observer also observer.py, simulation.png and simulation.csv.
+    """Write report.html and derivation.tex, and for an observer also observer.py, simulation.png and simulation.csv.
 
     The arguments are those of `design`. Without `t_end`, the run lasts 20 of the slowest time constants. It has
     the model's noise if the observer is a Kalman filter, unless `noise` says otherwise.
@@ -71,11 +88,11 @@ def report(
         notes.append(f"No observer was designed. {error}")
     check = designer.check()
 
-    contents: dict[str, str | bytes] = {
-        DERIVATION: derive(observer or evidence or check, time_limit=seconds_to_write(deadline))
-    }
+    subject, python, drawn = observer or evidence or check, {}, None
+    contents: dict[str, str | bytes] = {DERIVATION: derive(subject, time_limit=seconds_to_write(deadline))}
     if observer is not None:
-        contents |= codegen(observer, time_limit=seconds_to_write(deadline))
+        python = codegen(observer, time_limit=seconds_to_write(deadline))
+        contents |= python
         try:
             is_filter = observer.method in ("kalman", "ekf") and bool(system.noise.keys() & {"Q", "R"})
             noise = True if noise is None and is_filter else noise
@@ -86,7 +103,10 @@ def report(
             notes.append(f"There is no simulation. {error}")
         else:
             progress("drawing the plot")
-            contents |= {PLOT: picture(plot(run), Path(PLOT)), TABLE: csv_text(run)}
+            drawn = picture(plot(run), Path(PLOT))
+            contents |= {PLOT: drawn, TABLE: csv_text(run)}
+    findings = Findings(check, subject.derivation, observer, python, run, drawn, notes)
+    contents[PAGE] = page(findings, Deadline(seconds_to_write(deadline)))
     files = {Path(directory, name): content for name, content in contents.items()}
     write_files(files)
     if stale := [name for name in FILES if name not in contents and Path(directory, name).exists()]:

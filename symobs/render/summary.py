@@ -50,6 +50,7 @@ from symobs.observers.ekf import ExtendedKalmanFilter
 from symobs.observers.kalman import KalmanFilter
 from symobs.observers.linear import LinearObserver, is_legible, values_of, written_out
 from symobs.observers.observer import Observer
+from symobs.observers.quadrature import QuadratureObserver
 from symobs.observers.serial.observer import SerialObserver
 from symobs.render.html import Block, Heading, Table
 from symobs.render.lines import LARGEST_MATRIX
@@ -138,7 +139,7 @@ def _system(system: System) -> list[Block]:
 
 
 def _paragraph(facts: Sequence[Text]) -> Text:
-    return say(*(part for fact in facts for part in (fact, " ")))
+    return say(*[part for fact in facts for part in (" ", fact)][1:])
 
 
 @blocks_of.register
@@ -179,16 +180,22 @@ def _filters(result: Extension | OutputTransformation) -> list[Block]:
 @blocks_of.register
 def _extension(result: Extension) -> list[Block]:
     heading = _heading(f"Dynamic extension: {result.verdict}")
-    return [heading, result.statement, *_filters(result), *_coordinates(result.form), *_special(result)]
+    form = result.form
+    virtual = map(Equation, form.system.outputs, form.system.h) if form is not None and result.filters else ()
+    return [heading, result.statement, *_filters(result), *virtual, *_coordinates(form), *_special(result)]
 
 
 @blocks_of.register
 def _transformation(result: OutputTransformation) -> list[Block]:
+    psi = result.psi or ()
+    names: Sequence[sp.Symbol] = [Notation(rf"\psi_{{{place + 1}}}") for place in range(len(psi))]
+    if psi and result.form is not None:
+        names = result.form.system.outputs
     return [
         _heading(f"Output transformation: {result.verdict}"),
         result.statement,
         *_filters(result),
-        *(named(rf"\psi_{{{number}}}", value) for number, value in enumerate(result.psi or (), start=1)),
+        *(Equation(name, value) for name, value in zip(names, psi, strict=True) if name != value),
         *_coordinates(result.form),
         *_special(result),
     ]
@@ -228,21 +235,25 @@ def _formulas(observer: Observer) -> list[Block]:
         return _matrices(plant, {f"h_{{{i}}}": gain for i, gain in enumerate(observer.gains, start=1)})
     if isinstance(observer, AdaptiveObserver):
         return _matrices(plant, {"a": sp.Matrix(observer.a), "b": sp.Matrix(observer.b), "f": observer.gain})
+    if isinstance(observer, QuadratureObserver):
+        return [named(r"\psi''/\psi'", observer.kappa), *_matrix("K", observer.gain)]
     if not isinstance(observer, LinearObserver):
         return [*equations(observer.dynamics), *_matrix("K", observer.gain)]
     if isinstance(observer, KalmanFilter) and observer.steady_state is not None:
         return [*written_out(observer.dynamics), say("In the steady state,"), *_solution(observer.steady_state)]
-    return [*written_out(observer.dynamics), *_matrices(plant, {"L": observer.gain})]
+    is_full = observer.tracked == sp.eye(observer.tracked.cols)
+    others = {} if is_full else {"F": observer.error_matrix, "T": observer.tracked}
+    return [*written_out(observer.dynamics), *_matrices(plant, {"L": observer.gain, **others})]
 
 
 @blocks_of.register
 def _observer(observer: Observer) -> list[Block]:
     size = counted(len(observer.dynamics.states), "state")
-    reasons = tuple(say(Verbatim(f"Not {method}: {reason}")) for method, reason in observer.passed_over)
+    reasons = tuple(say(Verbatim(f"{method}: {reason}")) for method, reason in observer.passed_over)
     return [
         _heading(f"{observer.plant.name}: an observer with {size}, by the method {observer.method}"),
         *sentences([observer.guarantee]),
-        *([Points(reasons)] if reasons else []),
+        *((say("These methods were passed over:"), Points(reasons)) if reasons else ()),
         *_formulas(observer),
         *sentences(observer.notes),
     ]

@@ -32,7 +32,7 @@ def test_the_main_job(symobs_cli, tmp_path):
     assert "no plain normal form; the dynamic extension (1, 0) gives one" in output.splitlines()[0]
     assert "2 spans    fails" in output
     names = {path.name for path in (tmp_path / "out").iterdir()}
-    assert names == {"derivation.tex", "simulation.png", "simulation.csv", "observer.py"}
+    assert names == {"report.html", "derivation.tex", "simulation.png", "simulation.csv", "observer.py"}
 
 
 def test_a_report_without_an_observer_still_has_its_derivation(symobs_cli, tmp_path):
