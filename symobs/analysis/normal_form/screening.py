@@ -76,7 +76,7 @@ class Screen:
         return found
 
     def _witness(self, vector: Row) -> Witness:
-        entries = [0 if 0 in entry else sp.Float(entry.str(_DIGITS, radius=False), _DIGITS) for entry in vector]
+        entries = [0 if 0 in entry else sp.Float(entry.str(_DIGITS, radius=False), 17) for entry in vector]
         return Witness(self._real.probe.point, sp.ImmutableMatrix(entries))
 
     def unseen_direction(self) -> Witness:
