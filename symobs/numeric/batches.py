@@ -19,7 +19,6 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from symobs.algebra.domain import value_at
 from symobs.analysis.riccati.periodic import square_roots
 from symobs.errors import UndecidedError
 from symobs.limits import Deadline, one_thread, progress
@@ -79,15 +78,20 @@ class Ensemble:
         parameters = tuple(p.name for p in plant.parameters if p.name in job.varied)
         self._job, self._stop = job, threading.Event()
         self.loop = loop = prepared(job.observer, job.changes, job.driving, *job.tolerances, deadline, parameters)
-        self.course = loop.course(job.grid, job.is_chosen, deadline)
+        self.course = loop.course(job.grid, job.is_chosen, deadline, self._extremes())
         starts = [item.xreplace({plant.time: sp.S.Zero}) for item in job.observer.start]
         self._own_start = NumericFunction(starts, plant.time, plant.states, loop.values)
-        self._nominal = {p.name: value_at(p, loop.values) for p in plant.parameters if p.name in job.varied}
         self.spread = None if loop.prior is None or loop.seed is None else square_roots(loop.prior)
         work = max(self.course.steps.size, 300) * loop.problem.shape.size
         self._size = max(1, min(_WORK_IN_A_BATCH // work, _MOST_IN_A_BATCH, math.ceil(job.runs / 16)))
         batches = range(math.ceil(job.runs / self._size))
         self.tasks = [part.tolist() for part in np.array_split(np.array(batches), min(_MOST_TASKS, len(batches)))]
+
+    def _extremes(self) -> list[tuple[Array, Array]]:
+        """The runs with the least and the greatest of each value."""
+        varied = self._job.varied
+        runs = sorted({int(place) for values in varied.values() for place in (values.argmin(), values.argmax())})
+        return list(zip(*self.loop.variants({name: row[runs] for name, row in varied.items()}, len(runs)), strict=True))
 
     def on_threads(self, workers: int, deadline: Deadline) -> Sums:
         """Native code and numpy let go of Python's lock. The first batch comes alone, and has the code compiled."""
@@ -130,12 +134,8 @@ class Ensemble:
         loop, size, first = self.loop, len(self.loop.plant.states), number * self._size
         runs, generator = slice(first, min(first + self._size, self._job.runs)), loop.generator(number)
         count = runs.stop - first
-        starts, rows = np.tile(loop.problem.start, (count, 1)), loop.rows(self.course, generator, count)
-        for place, state in enumerate(loop.plant.states):
-            if state.name in self._job.varied:
-                starts[:, place] = self._job.varied[state.name][runs]
-        for name, slot in loop.shift_slots.items():
-            rows[..., slot] = self._job.varied[name][runs, None] - self._nominal[name]
+        starts, held = loop.variants({name: row[runs] for name, row in self._job.varied.items()}, count)
+        rows = loop.rows(self.course, generator, held)
         if self.spread is not None:
             guesses = starts[:, :size].T + self.spread @ generator.standard_normal((size, count))
             starts[:, size : size + len(self._job.observer.start)] = self._own_start(np.zeros(count), guesses).T
@@ -152,7 +152,8 @@ class Ensemble:
     def _states(self, first: int, rows: Array, starts: Array, deadline: Deadline) -> tuple[Array, Array, Array | None]:
         """The plant's, the estimate and P, with the runs before the times."""
         loop, size = self.loop, len(self.loop.plant.states)
-        if type(loop) is Loop and not self._stop.is_set() and deadline.remaining > 0:
+        are_alike = loop.problem.landmarks is None or loop.problem.landmarks.are_shared
+        if type(loop) is Loop and are_alike and not self._stop.is_set() and deadline.remaining > 0:
             path, held, finished = loop.paths(self.course, rows, starts)
             if finished.all():
                 return path.states[:size], loop.signals(path, held)[2], loop.covariance(path)

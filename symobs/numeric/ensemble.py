@@ -18,10 +18,12 @@ from symobs.limits import DEFAULT_TIME_LIMIT, Deadline, TimeLimit
 from symobs.model.coercion import select
 from symobs.model.system import System
 from symobs.model.validation import symbols_in
+from symobs.model.writer import text
 from symobs.numeric.batches import Ensemble, Job
-from symobs.numeric.functions import Array
+from symobs.numeric.functions import Array, NumericFunction
 from symobs.numeric.noise import deviations
 from symobs.numeric.simulation import time_grid
+from symobs.numeric.start import known_values, with_dependents
 from symobs.numeric.stimulus import Stimulus
 from symobs.observers.observer import Observer, require_observer
 
@@ -120,6 +122,7 @@ def monte_carlo(
     varied = _drawn(observer.plant, vary, int(runs), seed)
     job = Job(observer, changes, driving, (rtol, atol), grid, times is not None, int(runs), varied)
     ensemble = Ensemble(job, deadline)
+    _require_assumptions(ensemble.loop.plant, varied)
     sums = (
         ensemble.on_threads(workers or _cores(), deadline) if client is None else ensemble.on_cluster(client, deadline)
     )
@@ -169,6 +172,22 @@ def _drawn(plant: System, vary: Mapping[Any, Any] | None, runs: int, seed: int) 
                 f"{symbol} varies over a pair (low, high), a distribution of scipy.stats, or {runs} numbers."
             )
     return found
+
+
+def _require_assumptions(plant: System, varied: Mapping[str, Array]) -> None:
+    """The equations may have been simplified by them. Those on the states are watched during the runs."""
+    moving = [p for p in plant.parameters if p.name in varied]
+    formulas = with_dependents(plant, {p: p for p in moving})
+    for relation in plant.assumptions:
+        if relation.has(*formulas) and relation.free_symbols <= {*known_values(plant)}:
+            gap = NumericFunction(
+                [(relation.lhs - relation.rhs).xreplace(formulas)], plant.time, moving, known_values(plant)
+            )
+            values = np.array([varied[p.name] for p in moving])
+            gaps = gap(np.zeros(values.shape[1]), values)[0]
+            is_met = {">": gaps > 0, ">=": gaps >= 0, "<": gaps < 0, "<=": gaps <= 0}.get(relation.rel_op, gaps != 0)
+            if not is_met.all():
+                raise InputError(f"Run {is_met.argmin() + 1} breaks the assumption {text(relation)}. Vary it less.")
 
 
 def _largest_gap(moments: Array, predicted: Array, runs: int, resolution: Array) -> tuple[float, float]:

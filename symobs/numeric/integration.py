@@ -31,6 +31,7 @@ from symobs.numeric.kernels.shape import (
     Integers,
     Shape,
 )
+from symobs.numeric.landmarks import Landmarks
 from symobs.numeric.native.program import Program, program
 from symobs.numeric.series import Series
 
@@ -67,6 +68,7 @@ class Problem:
     atol: float
     # For a run without a schedule, the same equations as Taylor recurrences, and their order.
     series: tuple[Series, int] | None = None
+    landmarks: Landmarks | None = None
 
 
 @dataclass(frozen=True)
@@ -112,22 +114,39 @@ def _constant(times: Array, held: Array) -> Schedule:
     return Schedule(np.array([0.0, times[-1]] if times[-1] else [0.0]), rows)
 
 
+def _with_landmarks(problem: Problem, schedule: Schedule, is_smooth: bool) -> tuple[Schedule, float]:
+    """With the longest step. The schedule's rows may have the runs along a first axis."""
+    edges, shape = schedule.times, problem.shape
+    longest = float(edges[-1]) / _FEWEST_STEPS if is_smooth else math.inf
+    if problem.landmarks is None or edges.size < 2:
+        return schedule, longest
+    marks, limit = problem.landmarks.between(edges[0], edges[-1], schedule.rows[(0,) * (schedule.rows.ndim - 1)])
+    if not marks.size:
+        return schedule, min(longest, limit)
+    times = np.union1d(edges, marks)
+    before = np.searchsorted(edges, times, side="right") - 1
+    rows = np.take(schedule.rows, before, axis=-2)
+    if shape.is_sampled:
+        rows[..., times != edges[before], shape.slots - shape.m :] = np.nan  # nothing is read there
+    return Schedule(times, rows), longest
+
+
 def _first_position(start: float, end: float) -> Array:
     position = np.zeros(7)
     position[TIME], position[STEP] = start, 1e-6 * (end - start)
     return position
 
 
-def _expanded(problem: Problem, held: Array | None, given: tuple[Array, ...], deadline: Deadline) -> bool:
+def _expanded(problem: Problem, held: Array, given: tuple[Array, ...], deadline: Deadline) -> bool:
     """Whether Taylor steps have finished the run."""
     if problem.series is None:
         return False
     (series, order), (state, position, _, times, _) = problem.series, given
     parameters, end, status = series.parameters, float(times[-1]), SUSPECT
-    if held is not None and held.size:
+    if held.size:
         parameters = np.concatenate([held, parameters[held.size :]])
     arguments = parameters, *given, problem.rtol, problem.atol, end / _FEWEST_STEPS, order
-    stepper, tested = program(taylor.expand, series.kernel, problem.shape, series.width), 0.0
+    stepper, tested = program(taylor.expand, series.kernel, problem.shape, series.width, series.flat), 0.0
     while status == SUSPECT:
         status = _in_bursts(stepper, arguments, position, end, deadline, order * series.width)
         if status == SUSPECT and position[SUSPICION] > 2 * tested:
@@ -162,16 +181,13 @@ def integrate(
     the rest, and turn implicit while the system is stiff.
     """
     state, shape, rhs, last = problem.start.copy(), problem.shape, problem.rhs, float(times[-1])
-    longest = last / _FEWEST_STEPS if schedule is None else math.inf
     samples = np.empty((times.size, state.size))
     position = _first_position(0.0, last) if schedule is None else _first_position(*schedule.times[[0, -1]])
-    if (
-        schedule is None
-        and last
-        and _expanded(problem, held, (state, position, problem.sides, times, samples), deadline)
-    ):
+    held, is_smooth = np.zeros(shape.slots) if held is None else held, schedule is None
+    is_plain = is_smooth and last > 0 and (problem.landmarks is None or problem.landmarks.are_absent(last, held))
+    if is_plain and _expanded(problem, held, (state, position, problem.sides, times, samples), deadline):
         return Trajectory(times, samples.T, "completed")
-    schedule = schedule or _constant(times, np.zeros(shape.slots) if held is None else held)
+    schedule, longest = _with_landmarks(problem, schedule or _constant(times, held), is_smooth)
     given = state, position, problem.sides, schedule.times, schedule.rows, times, samples
     slopes, memory, status = rhs, np.empty((0, 0)), SWITCH
     while status == SWITCH:
@@ -263,6 +279,7 @@ def run_each(problem: Problem, starts: Array, course: Course, rows: Array, is_di
     count, shape, rhs = len(starts), problem.shape, problem.rhs
     times, statuses = course.steps[course.kept], np.zeros(count, np.int64)
     schedule = _constant(times, rows[:, 0]) if course.is_smooth and not is_discrete else Schedule(course.steps, rows)
+    schedule, longest = _with_landmarks(problem, schedule, course.is_smooth)
     samples = np.empty((count, times.size, shape.size + shape.n * is_discrete))
     positions = np.tile(_first_position(*schedule.times[[0, -1]]), (count, 1))
     given = rhs.parameters.copy(), starts.copy(), positions, problem.sides, schedule.times, schedule.rows
@@ -271,7 +288,6 @@ def run_each(problem: Problem, starts: Array, course: Course, rows: Array, is_di
     if is_discrete:
         kernel(*given, course.kept, samples, np.zeros((count, 1 + shape.n * (shape.n + shape.m))), statuses)
     else:
-        longest = float(times[-1]) / _FEWEST_STEPS if course.is_smooth else math.inf
         attempts = 3 * schedule.times.size + 20 * _FEWEST_STEPS
         kernel(*given, times, samples, statuses, problem.rtol, problem.atol, longest, attempts)
     return samples, statuses == FINISHED

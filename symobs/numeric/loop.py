@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import sympy as sp
@@ -25,7 +25,9 @@ from symobs.numeric.functions import Array, NumericFunction
 from symobs.numeric.guards import Guards
 from symobs.numeric.integration import Problem, Schedule, Trajectory, integrate, iterate, run_each
 from symobs.numeric.kernels.shape import Shape
+from symobs.numeric.landmarks import Landmarks
 from symobs.numeric.noise import NoiseSource
+from symobs.numeric.pilot import noise_rates
 from symobs.numeric.run import Run
 from symobs.numeric.series import Series
 from symobs.numeric.start import initial_estimate, initial_state, is_regular, require_values, with_dependents
@@ -33,10 +35,7 @@ from symobs.numeric.stimulus import Stimulus, prbs
 from symobs.observers.observer import Observer
 from symobs.observers.serial.observer import SerialObserver
 
-# Noise that is held for this share of a time constant gives a variance that is right to about 0.1 %.
-_NOISE_SHARE = 0.1
 _LARGEST_WRITTEN_OUT = 6
-_PILOT_SAMPLES, _PILOT_WORK = 1000, 200_000
 
 
 class Loop:
@@ -50,8 +49,13 @@ class Loop:
         if recursion is not None and "R" in plant.noise:
             noise_of(plant, needs_definite_r=True)
         is_sampled = recursion is not None and plant.sampling is not None
-        self._shifts = {p: sp.Dummy() for p in plant.parameters if p.name in stimulus.varied}
-        self._varied = with_dependents(plant, {p: p + shift for p, shift in self._shifts.items()})
+        self._stand_ins = {p: sp.Dummy() for p in plant.parameters if p.name in stimulus.varied}
+        self._varied = with_dependents(plant, dict(self._stand_ins))
+        if source and (fixed := symbols_in(source.joint) & self._varied.keys()):
+            names = listed(sorted(fixed, key=str))
+            raise InputError(f"The noise depends on {names}, but all runs share its size. Move that into G.")
+        if isinstance(observer, SerialObserver) and symbols_in(plant.signals) & self._varied.keys():
+            raise InputError("A serial observer's runs share their signals. Vary a parameter that is not in them.")
         u, f, h, held = self._inputs(is_sampled)
         self._signals = u | {name: substitute(value, u) for name, value in zip(plant.outputs, h, strict=True)}
         self._signals |= dict.fromkeys(recursion.gains if recursion else (), sp.S.Zero)
@@ -79,9 +83,12 @@ class Loop:
             plant.sampling and observer and (plant.sampling.times, plant.sampling.frame),
             source and source.joint,
             self._guards.constant,
+            list(self._stand_ins),
         ]
         self.values = values = require_values(plant, needed)
         self._guards.require(values)
+        resting = dict.fromkeys(held, sp.S.Zero) | {stand_in: values[p] for p, stand_in in self._stand_ins.items()}
+        self._held, self._resting = held, np.array([value_at(value, {}) for value in resting.values()])
         self.prior = None if prior is None else self._numbers(prior)
         steady = observer.steady_covariance if observer and not recursion else None
         self._steady = None if steady is None else self._numbers(steady)
@@ -90,13 +97,16 @@ class Loop:
         rhs = NumericFunction([*rates, *[sp.S.Zero] * order**2, *edges, *parts], plant.time, self._states, values, held)
         self.readings = NumericFunction(readings, plant.time, self._states, values, held)
         self._setting = values | {plant.time: sp.S.Zero}
-        self._setting |= {
-            name: substitute(signal, self._setting | dict.fromkeys(held, sp.S.Zero)) for name, signal in u.items()
+        self._setting |= {name: substitute(signal, self._setting | resting) for name, signal in u.items()}
+        self._moving_starts = {
+            state: NumericFunction(self._driven([value.xreplace(self._varied)]), plant.time, [], values, held)
+            for state, value in plant.initial.items()
+            if value.has(*self._varied)
         }
         start = self._start()
         if self.prior is not None and recursion:
             start = np.append(start, square_roots(self.prior) if plant.is_discrete else self.prior)
-        at_start = rhs(0.0, start)
+        at_start = rhs(0.0, start, self._resting)
         sides = self._guards.sides(at_start[start.size :][: len(edges)], self._states)
         if not np.isfinite(at_start[: start.size]).all():
             owner = "estimate" if np.isfinite(at_start[: len(plant.states)]).all() else "initial"
@@ -106,9 +116,10 @@ class Loop:
         )
         self._is_smooth = not plant.is_discrete and source is None and not (observer and plant.sampling)
         series = self._series(rates, edges, held) if self._is_smooth else None
-        self.problem = Problem(
-            rhs, shape, start, sides, rtol, atol, None if series is None else (series, series.order(rtol))
-        )
+        moving = [] if plant.is_discrete else [*rates, *parts]
+        landmarks = Landmarks.of(moving, plant.time, values, held, list(self._stand_ins.values()))
+        expansion = None if series is None else (series, series.order(rtol))
+        self.problem = Problem(rhs, shape, start, sides, rtol, atol, expansion, landmarks)
 
     def _series(self, rates: list[sp.Expr], edges: list[sp.Expr], held: list[sp.Symbol]) -> Series | None:
         """A small filter with a constant R has its Riccati equation written out."""
@@ -135,13 +146,14 @@ class Loop:
     def _inputs(self, is_sampled: bool) -> tuple[Point, list[sp.Expr], list[sp.Expr], list[sp.Symbol]]:
         """The inputs, and f and h with their noise.
 
-        The held signals are some for the inputs, then the shifts of the plant's parameters, then w, and then v.
+        The held signals are some for the inputs, then the parameters that vary, then w, and then v.
         """
         plant, source, binary = self.plant, self._noise, self._stimulus.prbs
         is_stepped = isinstance(self.observer, SerialObserver)
         slots = {name: sp.Dummy() for name in plant.inputs if is_stepped or name.name in binary}
         u = {
-            name: slots.get(name, 0) + (sp.S.Zero if is_stepped else plant.signals.get(name, sp.S.Zero))
+            name: slots.get(name, 0)
+            + (sp.S.Zero if is_stepped else plant.signals.get(name, sp.S.Zero).xreplace(self._varied))
             for name in plant.inputs
         }
         if (
@@ -153,8 +165,7 @@ class Loop:
         f = [rate + push for rate, push in zip(plant.f, source.on_states, strict=True)] if source else list(plant.f)
         h = [value + error for value, error in zip(plant.h, v, strict=True)] if v else list(plant.h)
         f, h = ([item.xreplace(self._varied) for item in items] if self._varied else items for items in (f, h))
-        self.shift_slots = {p.name: len(slots) + place for place, p in enumerate(self._shifts)}
-        return u, f, h, [*slots.values(), *self._shifts.values(), *(source.symbols if source else v)]
+        return u, f, h, [*slots.values(), *self._stand_ins.values(), *(source.symbols if source else v)]
 
     def _driven(self, expressions: Sequence[sp.Expr]) -> list[sp.Expr]:
         own_time = {self.observer.dynamics.time: self.plant.time} if self.observer else {}
@@ -181,6 +192,19 @@ class Loop:
         own = [value_at(item, setting | guess) for item in observer.start] if observer else []
         return np.array([*(value_at(value, {}) for value in state.values()), *own])
 
+    def variants(self, varied: Mapping[str, Array], count: int) -> tuple[Array, Array]:
+        """The start and the held signals of each run, from the values of states and parameters by name."""
+        plant = self.plant
+        starts, held = np.tile(self.problem.start, (count, 1)), np.tile(self._resting, (count, 1))
+        for parameter, stand_in in self._stand_ins.items():
+            held[:, self._held.index(stand_in)] = varied[parameter.name]
+        for place, state in enumerate(plant.states):
+            if state.name in varied:
+                starts[:, place] = varied[state.name]
+            elif state in self._moving_starts:
+                starts[:, place] = self._moving_starts[state](np.zeros(count), np.empty(0), held.T)[0]
+        return starts, held
+
     def fresh(self) -> Loop:
         """A copy for one more run, which may add its own notes."""
         found = object.__new__(type(self))
@@ -200,7 +224,10 @@ class Loop:
         require_few(len(times) * end / frame, f"with frames of {frame:g}")
         return (frame * np.arange(int(end / frame) + 2)[:, None] + times).ravel()
 
-    def course(self, grid: Array, is_chosen: bool, deadline: Deadline) -> Course:
+    def course(
+        self, grid: Array, is_chosen: bool, deadline: Deadline, extremes: Sequence[tuple[Array, Array]] = ()
+    ) -> Course:
+        """`extremes` are the starts and the held signals of the runs of an ensemble that may be the fastest."""
         if self._is_smooth:
             return Course(grid, np.arange(grid.size), None, is_smooth=True)
         plant, source, moments = self.plant, self._noise, self.moments(grid[-1])
@@ -211,7 +238,7 @@ class Loop:
         elif is_white and (
             plant.sampling is None or source is None or any(source.joint[: -len(plant.outputs) or None, :])
         ):
-            steps, kept = noise_steps(grid, *self._noise_rates(grid[-1], self._stimulus.step, deadline))
+            steps, kept = noise_steps(grid, *self._noise_rates(grid[-1], extremes, deadline))
             self.notes.append(
                 f"The noise is held over steps of at most {np.diff(steps).max():.3g}, and scaled for them."
             )
@@ -233,11 +260,12 @@ class Loop:
         scale = 1.0 if plant.is_discrete else np.where(is_intensity, 1 / np.sqrt(lengths)[:, None], 1.0)
         return Course(steps, kept, lambda generator, runs: draw(generator, runs) * scale)
 
-    def rows(self, course: Course, generator: np.random.Generator | None = None, runs: int = 1) -> Array:
-        """The held signals of each run at each step."""
-        rows, stimulus = np.zeros((runs, course.steps.size, self.problem.shape.slots)), self._stimulus
+    def rows(self, course: Course, generator: np.random.Generator | None = None, held: Array | None = None) -> Array:
+        """The held signals of each run at each step. `held` has a row for each run, from `variants`."""
+        held = self._resting[None] if held is None else held
+        rows, stimulus = np.repeat(held[:, None], course.steps.size, axis=1), self._stimulus
         if course.draw is not None:
-            drawn = course.draw(generator or self.generator(), runs)
+            drawn = course.draw(generator or self.generator(), len(held))
             rows[..., rows.shape[2] - drawn.shape[2] :] = drawn
         for slot, name in enumerate([u.name for u in self.plant.inputs if u.name in stimulus.prbs]):
             rows[..., slot] = stimulus.prbs[name] * prbs(course.steps.size, stimulus.seed + 1000 * slot)
@@ -256,30 +284,17 @@ class Loop:
             mask[np.ix_(places[number :: len(groups)], group)] = 0
         return rows + np.pad(mask[:-1], ((0, 0), (rows.shape[-1] - mask.shape[1], 0)))
 
-    def _noise_rates(self, end: float, step: float | None, deadline: Deadline) -> tuple[Array, Array]:
-        """Moments, and the steps in unit time between them: by the fastest mode along the run without noise."""
-        if step is not None:
-            return np.array([0, end]), np.array([1 / step])
-        size, first, n, m = len(self._states), self.problem.shape.plant, self.problem.shape.n, self.problem.shape.m
-        moments = np.linspace(0, end, 1 + min(_PILOT_SAMPLES, 8 + _PILOT_WORK // size**2))
-        pilot = integrate(self.problem, moments, deadline)
-        reached = slice(None if pilot.status == "completed" else max(1, pilot.t.size - 1))
-        t, states = pilot.t[reached], pilot.states[:, reached]
-        shifts = 1e-6 * (1 + np.abs(states[:size]))
-        nearby = states[:size, :, None] + shifts[:, :, None] * np.eye(size, size + 1, 1)[:, None]
-        rows = self.problem.rhs(t[:, None] + np.zeros(size + 1), nearby)
-        with np.errstate(all="ignore"):
-            slopes = (rows[:size, :, 1:] - rows[:size, :, :1]).transpose(1, 0, 2) / shifts.T[:, None]
-        if n and not self.problem.shape.is_sampled:
-            parts = np.nan_to_num(rows[len(states) + self.problem.sides.size + m + n * n :, :, 0].T)
-            c, joint = parts[:, : m * n].reshape(-1, m, n), parts[:, m * n :].reshape(-1, m + n, m + n)
-            cross = states[size:].T.reshape(-1, n, n) @ c.transpose(0, 2, 1) + joint[:, m:, :m]
-            slopes[:, first:, first:] -= cross @ np.linalg.pinv(joint[:, :m, :m], rcond=1e-300) @ c
-        speeds = np.abs(np.linalg.eigvals(np.nan_to_num(slopes, posinf=0, neginf=0))).max(axis=1)
-        # A large first covariance is fast for a moment only, and held noise serves that well.
-        speeds[0] = speeds[min(1, t.size - 1)] if n else speeds[0]
-        speeds = np.pad(speeds, (0, moments.size - t.size), mode="edge")
-        return moments, np.maximum(np.maximum(speeds[1:], speeds[:-1]) / _NOISE_SHARE, _PILOT_SAMPLES / end)
+    def _noise_rates(
+        self, end: float, extremes: Sequence[tuple[Array, Array]], deadline: Deadline
+    ) -> tuple[Array, Array]:
+        if self._stimulus.step is not None:
+            return np.array([0, end]), np.array([1 / self._stimulus.step])
+        usual = [(self.problem.start, self._resting)]
+        found = [
+            noise_rates(dataclasses.replace(self.problem, start=start), held, end, deadline)
+            for start, held in extremes or usual
+        ]
+        return found[0][0], np.max([rates for _, rates in found], axis=0)
 
     def path(
         self, course: Course, deadline: Deadline, rows: Array | None = None, start: Array | None = None

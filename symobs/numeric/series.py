@@ -46,7 +46,10 @@ class _Unsuited(Exception):
 
 
 class Series:
-    """The table c[k, node] starts with the states and then the `guards`. `parameters` start with the held signals."""
+    """The table c[k, node] starts with the states. It ends with the arguments of the `flat` functions, and the guards.
+
+    `parameters` start with the held signals.
+    """
 
     def __init__(
         self,
@@ -58,6 +61,7 @@ class Series:
         held: Sequence[sp.Symbol],
     ) -> None:
         self._values, self._constants, self._terms, self._calls = values, [0.0] * len(held), 0, 0
+        self._flat: list[int] = []
         self._varying = {time, *states, *held}
         self._nodes = [_Node(f"s[{place}]") for place in range(len(states))]
         self._places: dict[Any, int] = {state: place for place, state in enumerate(states)}
@@ -65,7 +69,8 @@ class Series:
         self._places |= {symbol: self._add(_Node(f"p[{slot}]", is_straight=True)) for slot, symbol in enumerate(held)}
         ends, sides = ([self._node(item) for item in items] for items in (rates, guards))
         self.parameters = np.array([*self._constants, 0.0])
-        self.kernel, self.width = _kernel(self._source(ends, sides)), len(self._nodes) + len(guards)
+        copied, self.flat = [*self._flat, *sides], len(self._flat)
+        self.kernel, self.width = _kernel(self._source(ends, copied)), len(self._nodes) + len(copied)
 
     @staticmethod
     def of(*arguments: Any) -> Series | None:
@@ -158,6 +163,8 @@ class Series:
         own = self._places[call] = self._add(node := _Node(kernel_source(call.func(*names))))
         self._terms, self._calls, ends = self._terms + 3, self._calls + 1, []
         for place, a in arguments.items():
+            if isinstance(call, sp.exp | sp.tanh | sp.erf | sp.cosh) and a not in self._flat:
+                self._flat.append(a)
             g = self._power_slope(call, own, a) if call.is_Pow else self._node(call.fdiff(place + 1))
             if self._nodes[a].is_straight:
                 ends.append(f"(v{a} if k == 1 else c[1, {a}])*c[k - 1, {g}]")
@@ -171,8 +178,8 @@ class Series:
         scaled = f"{self._constant(power.exp)}*v{own}"
         return self._quotient(self._add(_Node(scaled, scaled)), base)
 
-    def _source(self, ends: Sequence[int], sides: Sequence[int]) -> str:
-        """The guards are copied to the last columns."""
+    def _source(self, ends: Sequence[int], copied: Sequence[int]) -> str:
+        """The `copied` nodes go to the last columns."""
         nodes, size = self._nodes, len(ends)
         read = {
             int(place)
@@ -180,7 +187,7 @@ class Series:
             for place in re.findall(r"c\[[^,]+, (\d+)\]", " ".join([node.later, *node.inner]))
         }
         kept = [(place, place) for place in sorted({*range(size), *read})]
-        kept += [(len(nodes) + number, place) for number, place in enumerate(sides)]
+        kept += [(len(nodes) + number, place) for number, place in enumerate(copied)]
         summed = [(place, " + ".join(node.inner)) for place, node in enumerate(nodes) if node.inner]
 
         def finished(order: str) -> list[str]:

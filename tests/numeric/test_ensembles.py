@@ -103,3 +103,37 @@ def test_the_time_limit_stops_all_workers():
 def test_bad_requests(options, words):
     with pytest.raises(symobs.InputError, match=words):
         symobs.monte_carlo(symobs.design(model(DECAY)), 10, **options)
+
+
+@pytest.mark.parametrize("vary", [{"a": [2.3, 5.1, 7.7]}, {}], ids=str)
+def test_each_run_meets_its_pulse(vary):
+    text = "params a = 1, k = 0|x' = k*exp(-1e6*(t - a)^2)|output y = x|initial x = 0|estimate x = 0"
+    found = symobs.monte_carlo(symobs.design(model(text), gain=0), 3, 100, vary=vary | {"k": [1, 2, 3]})
+    assert found.mean[0, -1] == pytest.approx(-2e-3 * np.sqrt(np.pi), rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("text", "value", "error"),
+    [
+        ("x' = -x|initial x = b", 3, -2 / np.e),
+        ("x' = -1e-20*x/a|initial x = 1", 1e-20, 1 - 1 / np.e),
+        ("inputs u|x' = a*u|signal u = b|initial x = 1", 3, 3 - 9),
+    ],
+    ids=["initial state", "far below its usual value", "signal"],
+)
+def test_a_parameter_varies_wherever_it_stands(text, value, error):
+    observer = symobs.design(model(f"params a = 1, b = a|{text}|output y = x|estimate x = 1"), gain=0)
+    found = symobs.monte_carlo(observer, 3, times=[1], vary={"a": [value] * 3})
+    assert found.mean[0, 0] == pytest.approx(error, rel=1e-5)
+
+
+def test_the_noise_is_fine_enough_for_the_fastest_run():
+    observer = symobs.design(model("params a = 1|x' = -a*x|output y = x|Q = 1|initial x = 0|estimate x = 0"), gain=0)
+    found = symobs.monte_carlo(observer, 400, times=[1], vary={"a": [3000] * 400}, noise="process")
+    assert found.covariance[0, 0, 0] == pytest.approx(1 / 6000, rel=0.2)
+
+
+@pytest.mark.parametrize(("line", "words"), [("assume b > 0", "Run 2 breaks"), ("Q = b^2", "noise depends on b")])
+def test_values_that_a_run_cannot_take(line, words):
+    with pytest.raises(symobs.InputError, match=words):
+        symobs.monte_carlo(symobs.design(model(f"{DECAY}|{line}"), gain=0), 3, vary={"a": [1, -1, 2]})

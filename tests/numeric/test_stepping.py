@@ -8,10 +8,11 @@ import sys
 import numpy as np
 import pytest
 import scipy.linalg
+import scipy.special
 from scipy.integrate import solve_ivp
 
 import symobs
-from symobs.numeric import integration
+from symobs.numeric import integration, landmarks
 from symobs.numeric.native import cache, program
 from tests.support import ROOT, example, model
 
@@ -197,3 +198,54 @@ def test_a_repeated_run_is_its_own():
     again = symobs.simulate(observer, initial={"x1": 1})
     assert np.array_equal(again.x, expected)
     assert again.notes == first.notes
+
+
+CLIPPED = 2 * math.sqrt(1 - 0.99**2) - 1.98 * math.acos(0.99)
+
+
+@pytest.mark.parametrize(
+    ("rate", "end", "area"),
+    [
+        ("exp(-400*(t - 5.3)^2)", 1e5, math.sqrt(math.pi) / 20),
+        ("tanh(1000*(t - 5.03)) - tanh(1000*(t - 5.08))", 10, 0.1),
+        ("sign(t - 5.03) - sign(t - 5.0301)", 1000, 2e-4),
+        ("max(0, sin(t) - 0.99)", 400 * math.pi, 200 * CLIPPED),
+        ("sin(t)^100", 300 * math.pi, 300 * math.pi * math.comb(100, 50) / 2**100),
+        ("sign(sin(50t))", 200 * math.pi + 0.01, 0.01),
+    ],
+)
+def test_no_step_jumps_over_a_pulse(rate, end, area):
+    run = symobs.simulate(model(f"x' = {rate}|initial x = 0"), t_end=end, rtol=1e-10, atol=1e-12)
+    assert (run.status, run.x[0, -1]) == ("completed", pytest.approx(area, rel=1e-6))
+
+
+def test_a_stiff_state_follows_a_square_wave():
+    run = symobs.simulate(model("x' = -1e7*(x - sign(sin(t + 0.1)))|initial x = 1"), t_end=50)
+    assert run.status == "completed"
+    assert run.x[0] == pytest.approx(np.sign(np.sin(run.t + 0.1)), abs=1e-7)
+
+
+def test_a_pulse_between_readings_is_no_reading():
+    text = "x' = u|inputs u|output y = x|Q = 1|R = 1|P0 = 1|initial x = 0|sample (y) every 1"
+    observer = symobs.design(model(text), "ekf")
+    calm, struck = (symobs.simulate(observer, times=[3.5], signals={"u": u}) for u in (0, "exp(-1e8*(t - 1.23)^2)"))
+    assert struck.x[0, 0] == pytest.approx(1e-4 * math.sqrt(math.pi), rel=1e-5)
+    assert struck.covariance == pytest.approx(calm.covariance)
+
+
+@pytest.mark.parametrize(
+    ("text", "area"),
+    [
+        ("x' = exp(-400*(z - 5.3)^2)|z' = 1|initial z = 0", math.sqrt(math.pi) / 20),
+        ("x' = tanh(1000*(z - 5.03)) - tanh(1000*(z - 5.08))|z' = 1|initial z = 0", 0.1),
+        ("x' = exp(200*(z - 1))|z' = v|v' = -z|initial z = -1", 300 * math.pi * scipy.special.i0e(200)),
+    ],
+)
+def test_no_series_jumps_over_a_pulse_that_a_state_sets_off(text, area):
+    assert symobs.simulate(model(text), t_end=300 * math.pi).x[0, -1] == pytest.approx(area, rel=1e-5)
+
+
+def test_more_pulses_than_can_be_listed(monkeypatch):
+    monkeypatch.setattr(landmarks, "_MOST_CELLS", 0)
+    run = symobs.simulate(model("x' = exp(200*(cos(t) - 1))|initial x = 0"), t_end=1000 * math.pi)
+    assert run.x[0, -1] == pytest.approx(1000 * math.pi * scipy.special.i0e(200), rel=1e-5)

@@ -75,12 +75,15 @@ def advance(
             if shape.is_sampled and t == edges[interval] and progress[GUARD] != -interval - 1:
                 take_readings(rhs, shape, t, state, parameters, values)
                 progress[GUARD] = -interval - 1
-            if sample < times.size and times[sample] == t:
+            while sample < times.size and times[sample] <= t:
                 copy(size, state, samples[sample])
                 sample += 1
             if interval + 1 == edges.size:
                 status = FINISHED
                 break
+            if edges[interval + 1] - t <= 4 * EPSILON * abs(t):  # it holds a jump, and is too short to matter
+                t, interval = edges[interval + 1], interval + 1
+                continue
             rates_at(rhs, shape, t, state, parameters, rates[0])
             is_fresh = False
         if wanted < 16 * EPSILON * abs(t) or wanted < 1e-200:
@@ -140,7 +143,7 @@ def advance(
         copy(size, new, state)
         copy(size, rates[12], rates[0])
         grown = min(h * min(1.0 if progress[SHRUNK] else 10.0, growth), longest_step)
-        wanted = max(grown, wanted) if is_last and grown > h else grown
+        wanted = max(grown, wanted) if is_last and grown >= h else grown
         t, interval, is_fresh, progress[SHRUNK] = end, interval + int(is_last and status != CROSSED), is_last, 0.0
         if status == CROSSED:
             break

@@ -29,6 +29,9 @@ Expansion = Callable[[float, Array, Array, int, Array], None]
 _SAFETY, _MOST_GROWTH, _GUARD_SAMPLES = 0.8, 100.0, 8
 # A series that ends this many tolerances off the next one's slope has passed a corner, as sqrt(x²) has one.
 _LARGEST_DEFECT = 100.0
+# Far from zero, exp, tanh and erf are so flat that their series do not show what is coming. So a step takes their
+# argument this far at most, or halfway to zero.
+_FLAT_FROM = 6.0
 # After so many steps, and each multiple of them, a run with far more to go is tested for stiffness.
 _STEPS_TO_SUSPECT, _STEPS_LEFT = 200, 3000
 
@@ -40,10 +43,16 @@ def _sum_at(size: int, table: Array, order: int, h: float, out: Array) -> None:
             out[i] = out[i] * h + table[k, i]
 
 
-def _is_inside(table: Array, order: int, column: int, h: float, side: float) -> bool:
+def _reach(table: Array, order: int, column: int, h: float) -> float:
+    """A bound on the change within a step."""
     reach = 0.0
     for k in range(order, 0, -1):
         reach = (reach + abs(table[k, column])) * h
+    return reach
+
+
+def _is_inside(table: Array, order: int, column: int, h: float, side: float) -> bool:
+    reach = _reach(table, order, column, h)
     for sample in range(0 if reach < side * table[0, column] else _GUARD_SAMPLES):
         value = 0.0
         for k in range(order, -1, -1):
@@ -57,6 +66,7 @@ def expand(
     series: Expansion,
     shape: Shape,
     width: int,
+    flat: int,
     parameters: Array,
     state: Array,
     progress: Array,
@@ -84,6 +94,9 @@ def expand(
             below, top = max(below, abs(table[order - 1, i]) * weights[i]), max(top, abs(table[order, i]) * weights[i])
         h = _SAFETY * min(power(below, -1 / (order - 1)), power(top, -1 / order))
         h = min(h, longest_step, _MOST_GROWTH * progress[STEP])
+        for column in range(width - shape.guards - flat, width - shape.guards):
+            while h > 1e-200 and _reach(table, order, column, h) > max(_FLAT_FROM, abs(table[0, column]) / 2):
+                h *= 0.7
         if not h > 1e-7 * t + 1e-200:
             return SWITCH
         end = min(t + h, last)
