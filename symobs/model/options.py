@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import sympy as sp
 
 from symobs.errors import InputError, ModelError
 from symobs.model.coercion import matrix
-from symobs.model.expressions import Evaluator, as_matrix
+from symobs.model.equations import Target
+from symobs.model.expressions import as_matrix
 from symobs.model.scope import Scope
 from symobs.model.source import Source
 from symobs.model.syntax import parse_statements
@@ -20,24 +21,28 @@ from symobs.model.validation import symbols_in
 
 def read_poles(text: str, system: System, origin: str) -> list[sp.Expr]:
     """Read "-1, -2+3j, -2-3j". `origin` names the option in errors."""
-    evaluator, items = _statement("poles", text, all_symbols(system), origin)
-    return [pole for item in items for pole in as_matrix(evaluator.value(item))]
+    scope, items = _statement("poles", text, all_symbols(system), origin, system.parameters)
+    return scope.evaluator.poles(items)
 
 
 def read_bindings(text: str, system: System, origin: str) -> dict[str, sp.Expr]:
     """Read "a = 1, b = sin(t)"."""
     try:
-        evaluator, items = _statement("let", text, all_symbols(system), origin)
+        scope, items = _statement("let", text, all_symbols(system), origin, system.parameters)
     except ModelError as error:
         raise InputError(f"{origin} takes NAME=VALUE, not '{text}'. {error.message}") from None
-    return {str(item.children[0]): evaluator.scalar(item.children[1]) for item in items}
+    targets = [Target.of(item.children[0]) for item in items]
+    names = [scope.named(target, at_start=target.moment == "0") for target in targets]
+    return {str(name): scope.evaluator.scalar(item.children[1]) for name, item in zip(names, items, strict=True)}
 
 
 def read_expressions(text: str, symbols: Iterable[sp.Symbol], origin: str) -> list[sp.Expr]:
     """Read "x1, beta*I"."""
     try:
-        evaluator, items = _statement("poles", text, symbols, origin)
-        return [evaluator.scalar(item) for item in items]
+        symbols = list(symbols)
+        # Which of them are parameters is not known here, so none may be written as a(t).
+        scope, items = _statement("poles", text, symbols, origin, symbols)
+        return [scope.evaluator.scalar(item) for item in items]
     except ModelError as error:
         raise InputError(f"The {origin} are expressions, separated by commas, not '{text}'. {error.message}") from None
 
@@ -49,7 +54,8 @@ def read_argument(given: Any, system: System, role: str, complex_allowed: bool =
     """
     if isinstance(given, str):
         try:
-            evaluator, items = _statement("poles", given, all_symbols(system), role)
+            scope, items = _statement("poles", given, all_symbols(system), role, system.parameters)
+            evaluator = scope.evaluator
             given = as_matrix(evaluator.value(items[0])) if len(items) == 1 else list(map(evaluator.scalar, items))
         except ModelError as error:
             raise InputError(f"Cannot read '{given}' as {role}. {error.message}") from None
@@ -66,16 +72,18 @@ def with_symbols_of(system: System, part: Any) -> System:
     return dataclasses.replace(system, parameters=(*system.parameters, *new)) if new else system
 
 
-def _statement(keyword: str, text: str, symbols: Iterable[sp.Symbol], origin: str) -> tuple[Evaluator, list[Any]]:
+def _statement(
+    keyword: str, text: str, symbols: Sequence[sp.Symbol], origin: str, parameters: Sequence[sp.Symbol]
+) -> tuple[Scope, list[Any]]:
     """Parse the text as the list of a statement that takes one of its kind."""
     source = Source.of_text(f"{keyword} {' '.join(text.split())}", origin)
     scope = Scope(source)
     for symbol in symbols:
-        scope.adopt(symbol)
-    (statement,) = parse_statements(source)
-    if statement.data != keyword:
+        scope.adopt(symbol, symbol in parameters)
+    statement, *others = parse_statements(source, [symbol.name for symbol in symbols])
+    if others or statement.data != keyword:
         raise InputError(f"{origin} cannot take '{text}'. Give a list that is separated by commas.")
-    return scope.evaluator, statement.children
+    return scope, statement.children
 
 
 def overridden(system: System, changes: Mapping[str, Mapping[Any, Any] | None]) -> System:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 import re
-import unicodedata
 from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any
@@ -14,16 +13,20 @@ from lark import Token
 
 from symobs.errors import InputError, ModelError
 from symobs.files import as_path
-from symobs.model.expressions import as_matrix, is_step
+from symobs.model.bounds import MOST_STATES, TOO_DEEP
+from symobs.model.equations import Equation, Target, is_step, read_equations
+from symobs.model.expressions import MATRIX_FUNCTIONS, as_matrix
+from symobs.model.functions import FUNCTIONS
 from symobs.model.names import suggestion
-from symobs.model.scope import Scope
+from symobs.model.scope import BUILT_IN, Scope
 from symobs.model.source import Node, Source
+from symobs.model.spelling import folded
 from symobs.model.syntax import parse_statements
 from symobs.model.system import Sampling, System
+from symobs.model.trial import try_values
 from symobs.model.validation import NOISE_MATRICES, Fault
 
 _LINEAR_MATRICES = ("A", "B", "C", "D")
-_DOTTED = re.compile(r"(.+?)_?dot")
 
 
 def load(path: str | os.PathLike[str]) -> System:
@@ -40,21 +43,21 @@ def parse(text: str) -> System:
     return _read(Source.of_text(text, "<text>"), "system")
 
 
-def located(path: str | os.PathLike[str], fault: Fault) -> ModelError:
+def located(path: str | os.PathLike[str], error: Fault) -> ModelError:
     """The fault at its line in the file, for one that shows only when a method comes to use that part."""
     try:
         reader = _Reader(Source.of_file(as_path(path)))
         reader.system("system")
     except InputError:  # the file has changed, or was a pipe
-        return fault
-    return reader.located(fault)
+        return error
+    return reader.located(error)
 
 
 def _read(source: Source, name: str) -> System:
     try:
         return _Reader(source).system(name)
     except RecursionError:
-        raise ModelError("An expression is nested too deeply. Simplify it.", source.name) from None
+        raise source.error_at(1, 1, TOO_DEEP) from None
 
 
 class _Reader:
@@ -64,30 +67,31 @@ class _Reader:
         # Where each part of the System was written, by the subject of a validation fault.
         self._places: dict[tuple[str, object], Node] = {}
         self._matrix_names: dict[str, Token] = {}
-        self._equations: list[tuple[Token, Node]] = []
         self._statements: dict[str, list[Any]] = defaultdict(list)
         for statement in parse_statements(source):
             self._statements[statement.data.partition("_")[0]].append(statement)
-            if statement.data in ("derivative", "update", "assignment"):
-                self._sort_equation(statement)
+        self._starts: list[Any] = []
+        self._equations = self._sorted_equations()
+        self._scope.discrete = any(equation.is_discrete for equation in self._equations)
 
     def system(self, default_name: str) -> System:
         parameters = [self._scope.declare(item.children[0], "a parameter") for item in self._items("params")]
-        inputs = [self._scope.declare(name, "an input") for name in self._items("inputs")]
-        states = [self._scope.declare(name, "a state") for name, _ in self._equations]
+        inputs = [self._scope.declare(self._new_name(item), "an input") for item in self._items("inputs")]
+        for equation in self._equations:
+            self._scope.declare(equation.name, "a state")
         for keyword, kind in (("let", "a 'let' name"), ("output", "an output")):
             for binding in self._items(keyword):
-                self._scope.declare(binding.children[0], kind, binding.children[1])
+                self._scope.declare(self._new_name(binding.children[0]), kind, binding.children[1])
         sample_time = self._sample_time()
 
-        plant = self._linear_plant(inputs) if self._is_linear() else self._plant(states, inputs)
+        plant = self._linear_plant(inputs) if self._is_linear() else self._plant(inputs)
         for binding in self._items("let"):
-            self._scope.lookup(binding.children[0])
+            self._scope.lookup(binding.children[0].children[0])
         outputs = plant.pop("outputs", {}) | self._bindings("h", self._items("output"), None)
         states, inputs = plant["states"], plant["inputs"]
         title = self._single("system")
         try:
-            return System(
+            fields: dict[str, Any] = dict(
                 **plant,
                 h=list(outputs.values()),
                 outputs=list(outputs),
@@ -96,7 +100,7 @@ class _Reader:
                 values=self._bindings("values", [p for p in self._items("params") if p.children[1:]], None),
                 assumptions=list(self._assumptions()),
                 sample_time=sample_time,
-                initial=self._bindings("initial", self._items("initial"), ("a state", states)),
+                initial=self._bindings("initial", [*self._items("initial"), *self._starts], ("a state", states)),
                 estimate=self._bindings("estimate", self._items("estimate"), ("a state", states)),
                 signals=self._bindings("signals", self._items("signal"), ("an input", inputs)),
                 at=self._bindings("at", self._items("at"), ("a state or an input", [*states, *inputs, sp.Symbol("t")])),
@@ -105,6 +109,8 @@ class _Reader:
                 cost=self._cost(),
                 sampling=self._sampling(list(outputs)),
             )
+            try_values(fields, self._scope.evaluator.budget)
+            return System(**fields)
         except ModelError as error:
             if error.file is not None:
                 raise
@@ -124,32 +130,35 @@ class _Reader:
             raise self._source.error(statements[1], message)
         return statements[0] if statements else None
 
-    def _sort_equation(self, statement: Any) -> None:
-        name, right = statement.children[0], statement.children[-1]
-        if statement.data == "assignment" and name in (*_LINEAR_MATRICES, *NOISE_MATRICES):
-            if name in self._matrix_names:
-                raise self._source.error(
-                    name, f"{name} is already given (line {self._matrix_names[name].line}). Keep one."
-                )
-            self._matrix_names[str(name)] = self._places["noise", str(name)] = name
-            self._scope.matrices[str(name)] = right
-            return
-        if statement.data == "assignment":
-            dotted = _DOTTED.fullmatch(name)
-            if not dotted:
-                forms = f"{name}' = … for a state, 'output {name} = …', 'params {name} = …' or 'let {name} = …'"
-                hint = f"Write '{name} …' without the '='." if name == "poles" else f"Write {forms}."
-                if "\u0307" in (bare := unicodedata.normalize("NFD", name)):
-                    hint = "Write the derivative as {}' = ….".format(bare.replace("\u0307", ""))
-                raise self._source.error(name, f"'{name} = …' is not a statement. {hint}")
-            name = name.update(value=dotted[1])
-        discrete = statement.data == "update"
-        if discrete and not is_step(statement.children[1], ahead=1):
-            raise self._source.error(statement.children[1], f"Write the next value of {name} as {name}[k+1].")
-        if self._equations and discrete != self._scope.discrete:
-            raise self._source.error(name, "This mixes x' = … with x[k+1] = …. Use one kind for all states.")
-        self._scope.discrete = discrete
-        self._equations.append((name, right))
+    def _new_name(self, tree: Any) -> Token:
+        target = Target.of(tree)
+        if target.order or (target.moment and not is_step(target.moment)):
+            raise self._source.error(tree, f"This declares a name. Write {target.name} alone, or {target.name}(t).")
+        return target.name
+
+    def _sorted_equations(self) -> list[Equation]:
+        """The equations of the states. Matrices and initial values, which look alike, are set aside."""
+        sides: list[tuple[Target, Node]] = []
+        for statement in self._statements["equation"]:
+            target, right = Target.of(statement.children[0]), statement.children[1]
+            name = target.name.update(value=folded(target.name))
+            if target.moment == "0":
+                self._starts.append(statement)
+            elif name not in (*_LINEAR_MATRICES, *NOISE_MATRICES) or target.order or target.moment:
+                sides.append((target, right))
+            elif name in self._matrix_names:
+                message = f"{name} is already given (line {self._matrix_names[name].line}). Keep one."
+                raise self._source.error(name, message)
+            else:
+                self._matrix_names[str(name)] = self._places["noise", str(name)] = name
+                self._scope.matrices[str(name)] = right
+        declarations = [item for key in ("params", "inputs", "let", "output") for item in self._items(key)]
+        declared = {next(item.scan_values(lambda _: True)) for item in declarations}
+        trees = (tree for group in self._statements.values() for item in group for tree in item.iter_subtrees())
+        lefts = {id(target.name) for target, _ in sides}
+        names = (tree.children[0] for tree in trees if tree.data in ("name", "call", "target"))
+        used = {name for name in names if id(name) not in lefts} - {*BUILT_IN, *FUNCTIONS, *MATRIX_FUNCTIONS}
+        return read_equations(sides, {*declared, *self._matrix_names}, used, self._source)
 
     def _sample_time(self) -> sp.Expr | None:
         statement = self._single("discrete")
@@ -170,9 +179,18 @@ class _Reader:
             raise self._source.error(given[0], f"{given[0]} needs the matrix A. Add a line A = ….")
         return bool(given)
 
-    def _plant(self, states: list[sp.Symbol], inputs: list[sp.Symbol]) -> dict[str, Any]:
-        rates = [self._scope.evaluator.scalar(right) for _, right in self._equations]
-        return {"states": states, "inputs": inputs, "f": rates}
+    def _plant(self, inputs: list[sp.Symbol]) -> dict[str, Any]:
+        chains, count = [], 0
+        for name, order, _, _ in self._equations:
+            count += order
+            if count > MOST_STATES:
+                raise self._source.error(name, f"A model may have {MOST_STATES} states at most. Make it smaller.")
+            chains.append([sp.Symbol(str(name)), *self._scope.declare_derivatives(name, order - 1)])
+        rates = []
+        for chain, equation in zip(chains, self._equations, strict=True):
+            rates += [*chain[1:], self._scope.evaluator.scalar(equation.right)]
+            self._places["f", chain[-1]] = equation.right
+        return {"states": [state for chain in chains for state in chain], "inputs": inputs, "f": rates}
 
     def _matrix(self, key: str) -> sp.ImmutableMatrix:
         return as_matrix(self._scope.evaluator.value(self._scope.matrices[key]))
@@ -199,9 +217,9 @@ class _Reader:
         states, outputs = declared("x", n, "a state"), declared("y", m, "an output")
         inputs = inputs or declared("u", p, "an input")
         a, b, c, d = (given.get(key, sp.zeros(*shapes[key])) for key in _LINEAR_MATRICES)
-        x, u = sp.Matrix(n, 1, states), sp.Matrix(p, 1, inputs)
-        readings = dict(zip(outputs, c * x + d * u, strict=True))
-        return {"states": states, "inputs": inputs, "f": list(a * x + b * u), "outputs": readings}
+        readings = dict(zip(outputs, _combinations(c.row_join(d), [*states, *inputs]), strict=True))
+        rates = _combinations(a.row_join(b), [*states, *inputs])
+        return {"states": states, "inputs": inputs, "f": rates, "outputs": readings}
 
     def _bindings(
         self, field: str, bindings: list[Any], allowed: tuple[str, list[sp.Symbol]] | None
@@ -209,6 +227,8 @@ class _Reader:
         values: dict[sp.Symbol, sp.Expr] = {}
         for binding in bindings:
             name, right = binding.children
+            if not isinstance(name, Token):
+                name = self._scope.named(Target.of(name), at_start=field in ("initial", "estimate"))
             symbol = sp.Symbol(str(name))
             if allowed is not None:
                 self._require(name, *allowed)
@@ -220,6 +240,7 @@ class _Reader:
 
     def _require(self, name: Token, kind: str, known: list[sp.Symbol]) -> sp.Symbol:
         names = [symbol.name for symbol in known]
+        name = name.update(value=self._scope.resolve(name) or str(name))
         if name not in names:
             hint = suggestion(name, names) or (f" Use one of {', '.join(names)}." if names else " Declare it.")
             raise self._source.error(name, f"'{name}' is not {kind}.{hint}")
@@ -236,7 +257,7 @@ class _Reader:
     def _poles(self) -> list[sp.Expr]:
         statement = self._single("poles")
         self._places["poles", None] = statement
-        return [pole for item in self._items("poles") for pole in as_matrix(self._scope.evaluator.value(item))]
+        return self._scope.evaluator.poles(self._items("poles"))
 
     def _cost(self) -> dict[str, sp.ImmutableMatrix]:
         statement = self._single("cost")
@@ -261,3 +282,11 @@ class _Reader:
             times, frame = [scalar(reading.children[1]) for reading in readings], scalar(length)
         members = (tuple(self._require(name, "an output", outputs) for name in group.children) for group in groups)
         return Sampling(tuple(members), tuple(times), frame)
+
+
+def _combinations(matrix: sp.MatrixBase, symbols: list[sp.Symbol]) -> list[sp.Expr]:
+    """The matrix times the symbols, without a visit to its zeros."""
+    rows: list[list[sp.Expr]] = [[] for _ in range(matrix.rows)]
+    for (row, column), entry in matrix.todok().items():
+        rows[row].append(entry * symbols[column])
+    return [sp.Add(*terms) for terms in rows]

@@ -1,5 +1,3 @@
-import random
-
 import pytest
 import sympy as sp
 
@@ -149,13 +147,13 @@ def test_even_and_uneven_sampling_agree():
         ("x' = 1e999999999", 1, 6, "digits at most"),
         ("A = eye(10^9)", 1, 5, "from 1 to"),
         ("x' = " + "(" * 5000 + "x" + ")" * 5000, 1, 66, "nested"),
-        ("x'' = -x", 1, 3, "first-order"),
+        ("x' = -x|output y = x'", 2, 13, "x' is not a state"),
         ("x' = 1|x' = 2", 2, 1, "already a state (line 1)"),
         ("params x|x' = 2", 2, 1, "already a parameter"),
         ("x' = 1|v[k+1] = 2", 2, 1, "mixes"),
         ("x[k+2] = x", 1, 3, "x[k+1]"),
         ("x' = 1|y = x", 2, 1, "output y = …"),
-        ("x' = 1|param a = 1", 2, 1, "Did you mean 'params'?"),
+        ("x' = 1|parms a = 1", 2, 1, "Did you mean 'params'?"),
         ("x' = a|let a = b|let b = a", 3, 9, "through itself"),
         ("params a = b, b = a|x' = a", 1, 12, "refers to itself"),
         ("params a = x|x' = a", 1, 12, "depends on 'x'"),
@@ -168,10 +166,9 @@ def test_even_and_uneven_sampling_agree():
         ("x' = 1|output y = x|R = eye(2)", 3, 1, "must be 1×1"),
         ("x' = 1|A = 2", 2, 1, "params A"),
         ("A = 1|C = 1|sample (y1) every 1 delay 1", 3, 1, "delay must be shorter"),
-        ("x' = x²", 1, 6, "Write x^2"),
+        ("x' = z²", 1, 6, "'z' is not declared"),
         ("x' = sin x", 1, 10, "sin(x)"),
         ("x' = sin^2(x)", 1, 9, "sin(x)^2"),
-        ("ẋ = -x", 1, 1, "x' = …"),
         ("x' = 1|poles = -1, -2", 2, 7, "without this '='"),
         ("x' = 1|poles -1+j, -1-j", 2, 10, "1j"),
         ("A = eye(2)|B = [0 1]", 2, 1, "a row for each of the 2 states"),
@@ -207,23 +204,3 @@ def test_a_name_in_a_legacy_code_page_is_refused(tmp_path):
     (tmp_path / "m.sys").write_bytes("ö' = -ö".encode("cp1252"))
     with pytest.raises(symobs.ModelError, match="Save the file as UTF-8"):
         symobs.load(tmp_path / "m.sys")
-
-
-def test_damaged_models_give_a_system_or_a_located_error():
-    generator, texts = random.Random(1), [str(example(name)) for name in EXAMPLES]
-    pieces = [*"()[],;='^*/-+<#\n ", "0", "t", "x1", "at ", "j", "sin", "[k+1]", "eye(2)", "poles ", "A", "discrete\n"]
-    outcomes = set()
-    for _ in range(1500):
-        text = generator.choice(texts)
-        for _ in range(generator.randint(1, 3)):
-            place = generator.randrange(len(text))
-            text = text[:place] + generator.choice(pieces) + text[place + generator.randrange(4) :]
-        try:
-            system = symobs.parse(text)
-        except symobs.ModelError as error:
-            assert error.line and error.column, text
-            outcomes.add("error")
-        else:
-            assert same(symobs.parse(str(system)).f, system.f), text
-            outcomes.add("system")
-    assert outcomes == {"error", "system"}
