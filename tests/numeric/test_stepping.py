@@ -249,3 +249,8 @@ def test_more_pulses_than_can_be_listed(monkeypatch):
     monkeypatch.setattr(landmarks, "_MOST_CELLS", 0)
     run = symobs.simulate(model("x' = exp(200*(cos(t) - 1))|initial x = 0"), t_end=1000 * math.pi)
     assert run.x[0, -1] == pytest.approx(1000 * math.pi * scipy.special.i0e(200), rel=1e-5)
+
+
+def test_a_root_of_time_ends_at_its_zero():
+    run = symobs.simulate(model("x' = sqrt(5 - t)|initial x = 0"))
+    assert (run.status, run.t[-1], run.x[0, -1]) == ("singular", pytest.approx(5), pytest.approx(5**1.5 / 1.5))

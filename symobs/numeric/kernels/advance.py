@@ -82,6 +82,10 @@ def advance(
                 status = FINISHED
                 break
             if edges[interval + 1] - t <= 4 * EPSILON * abs(t):  # it holds a jump, and is too short to matter
+                rhs(edges[interval + 1], state, parameters, values)
+                if crossed_guard(shape, values, sides) >= 0:
+                    progress[GUARD], status = crossed_guard(shape, values, sides), CROSSED
+                    break
                 t, interval = edges[interval + 1], interval + 1
                 continue
             rates_at(rhs, shape, t, state, parameters, rates[0])
