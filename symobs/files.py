@@ -17,6 +17,15 @@ def as_path(path: object) -> Path:
     return Path(path)
 
 
+def identity(path: str | Path) -> object:
+    """Equal for two names of one file: through links, or in other case where the file system ignores that."""
+    target = os.path.realpath(path)
+    with contextlib.suppress(OSError):
+        if (found := os.stat(target)).st_ino:
+            return found.st_dev, found.st_ino
+    return target
+
+
 def write_files(contents: Mapping[Path, str | bytes]) -> None:
     """Write every file beside its target, and move them into place when all are complete."""
     staged: dict[Path, Path] = {}
@@ -29,7 +38,9 @@ def write_files(contents: Mapping[Path, str | bytes]) -> None:
             if path.exists() and not path.is_file():
                 path.write_bytes(data)  # a pipe or a device, which must not be replaced
                 continue
-            target = path.resolve()
+            target = Path(os.path.realpath(path))
+            if target.is_symlink():
+                raise InputError(f"Cannot write {path}: its links lead in a circle. Choose another place.")
             target.parent.mkdir(parents=True, exist_ok=True)
             staged[target] = target.with_name(f".symobs-{secrets.token_hex(6)}.part")
             staged[target].write_bytes(data)

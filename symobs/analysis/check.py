@@ -31,7 +31,8 @@ class Check(Displayed):
     """`methods` are the values of `design`'s method that give an observer, for the parameters' given values.
 
     `observability` is None when it could not be decided. `timed_out` says that the time limit left a
-    question open.
+    question open. `found_methods` are the methods whose test was part of the check, which leaves out "high-gain" and
+    "ekf". `without_transformation` is the derivation up to the dynamic extension.
     """
 
     system: System
@@ -41,8 +42,8 @@ class Check(Displayed):
     dynamic_extension: Extension
     timed_out: bool
     derivation: Derivation = dataclasses.field(repr=False)
-    _without_transformation: Derivation = dataclasses.field(repr=False)
-    _found_methods: tuple[str, ...] = dataclasses.field(repr=False)
+    without_transformation: Derivation = dataclasses.field(repr=False)
+    found_methods: tuple[str, ...] = dataclasses.field(repr=False)
     _allowance: Allowance = dataclasses.field(repr=False, compare=False)
 
     @cached_property
@@ -50,11 +51,11 @@ class Check(Displayed):
         """The high-gain observer is left out where its formulas take more than a few seconds."""
         seen, found = self.observability and (self.observability.at_given_values or self.observability), None
         if seen is None or not seen.is_observable:
-            return self._found_methods
+            return self.found_methods
         with contextlib.suppress(UndecidedError, InputError):
             plant = with_values_substituted(self.system) if self.system.values else self.system
             found = self._allowance.spend("testing for a high-gain observer", lambda: observability_map(plant))
-        return (*self._found_methods, *["high-gain"] * (found is not None and found.obstacle is None), "ekf")
+        return (*self.found_methods, *["high-gain"] * (found is not None and found.obstacle is None), "ekf")
 
     def __str__(self) -> str:
         return "\n".join(map(str, self.derivation.summary))

@@ -31,7 +31,7 @@ def by_filters(request: Request, check: Check) -> Observer:
     if (obstacle := design_obstacle(system, form)) is not None:
         raise DesignError(obstacle, check)
     method = request.method if request.method != "auto" else "extension" if any(orders) else "normal-form"
-    observer = normal_form_observer(method, extension.system, form, orders, system.poles, check._without_transformation)
+    observer = normal_form_observer(method, extension.system, form, orders, system.poles, check.without_transformation)
     return observer if extension is check.dynamic_extension else for_the_values_alone(observer, request)
 
 
@@ -42,9 +42,9 @@ def by_transformation(request: Request, check: Check) -> Observer:
     if (obstacle := transformation_obstacle(request.system, found)) is not None:
         raise DesignError(obstacle, check)
     observer: Observer
-    if found._quadrature is not None:
+    if found.quadrature is not None:
         assert found.kappa is not None
-        observer = quadrature_observer(found.system, found._quadrature, found.kappa, poles, check.derivation)
+        observer = quadrature_observer(found.system, found.quadrature, found.kappa, poles, check.derivation)
     else:
         assert found.form is not None and found.orders is not None and found.psi is not None
         is_plain = found.psi == tuple(found.system.outputs)

@@ -40,7 +40,7 @@ class Ranking:
         if not system.is_discrete and system.sampling is None:
             for name, build in self._exact_forms():
                 if (observer := self._exact(name, build, linear is None)) is not None:
-                    others = [f"'{m}'" for m in check._found_methods if "linearise" in METHODS[m]]
+                    others = [f"'{m}'" for m in check.found_methods if "linearise" in METHODS[m]]
                     note = f"The system is linear, so it can also have the method {listed(others, 'or')}."
                     return self._explained(
                         dataclasses.replace(observer, notes=(*observer.notes, *[note] * bool(others)))
@@ -96,7 +96,7 @@ class Ranking:
             observer = self._deadline.run("designing the observer", lambda: build(self._request, self._check))
         except (DesignError, TimeLimitError) as error:
             self._reasons[name] = str(error).replace(self._check.normal_form.reason, "").strip() or str(error)
-            self._not_found += [name] * (name not in self._check._found_methods and isinstance(error, DesignError))
+            self._not_found += [name] * (name not in self._check.found_methods and isinstance(error, DesignError))
             return None
         plant = observer.plant
         if not (may_leave and any(item.has(*plant.states) for item in observer.region)):

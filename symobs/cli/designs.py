@@ -9,15 +9,24 @@ from typing import Any
 
 import symobs
 from symobs.cli.arguments import MORE_TIME
-from symobs.cli.outcome import Outcome, latex_of, require_distinct, require_latex_name, with_files, written
-from symobs.errors import DesignError, InputError
+from symobs.cli.outcome import (
+    Outcome,
+    latex_of,
+    require_csv_name,
+    require_distinct,
+    require_folder_name,
+    require_latex_name,
+    with_files,
+    written,
+)
+from symobs.errors import DesignError
 from symobs.limits import Deadline
 from symobs.model.options import read_bindings
 from symobs.model.system import System
 from symobs.numeric.robustness import Scenario
 from symobs.observers.observer import Observer
 from symobs.observers.request import Options
-from symobs.render import observer_records, observer_text, records, terminal
+from symobs.render import observer_records, observer_text, records, run_text, terminal
 from symobs.render.code.generation import require_language
 from symobs.render.lines import sentences, wrapped
 from symobs.render.plot import picture, picture_format
@@ -68,8 +77,7 @@ def sampling(system: System, options: Namespace, deadline: Deadline) -> Outcome:
 
 def codegen(system: System, options: Namespace, deadline: Deadline) -> Outcome:
     require_language(options.lang, options.precision)
-    if options.output.endswith((".py", ".c", ".h", ".m")):
-        raise InputError(f"-o takes a folder, in which the code is written, not a file like {options.output}.")
+    require_folder_name(options.output)
     observer = designed(system, options, deadline)
     with warnings.catch_warnings(record=True, action="always", category=UserWarning) as cautions:
         choices = {"step": options.step, "precision": options.precision}
@@ -83,6 +91,7 @@ def codegen(system: System, options: Namespace, deadline: Deadline) -> Outcome:
 
 
 def report(system: System, options: Namespace, deadline: Deadline) -> Outcome:
+    require_folder_name(options.output)
     require_distinct(options, *(Path(options.output, name) for name in FILES))
     found = symobs.report(
         system,
@@ -106,7 +115,7 @@ def report(system: System, options: Namespace, deadline: Deadline) -> Outcome:
         failure = f"{run.message} {MORE_TIME}"
     lines = terminal.check_lines(found.check)
     lines += observer_text.observer_section(observer) if observer else []
-    lines += ["", "Simulation", *observer_text.run_lines(run)] if run else []
+    lines += ["", "Simulation", *run_text.run_lines(run)] if run else []
     lines += [line for note in notes for line in ("", *wrapped(note))]
     return with_files(Outcome(record, lines, failure), found.files)
 
@@ -143,5 +152,6 @@ def compare(system: System, options: Namespace, deadline: Deadline) -> Outcome:
 
 def require_run_files(options: Namespace) -> None:
     require_distinct(options, getattr(options, "csv", None), options.plot)
+    require_csv_name(getattr(options, "csv", None))
     if options.plot:
         picture_format(Path(options.plot))

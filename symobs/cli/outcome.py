@@ -10,7 +10,7 @@ from pathlib import Path
 
 import symobs
 from symobs.errors import InputError
-from symobs.files import write_files
+from symobs.files import identity, write_files
 from symobs.limits import Deadline, seconds_to_write
 from symobs.render import records
 from symobs.render.lines import Lines
@@ -27,13 +27,15 @@ class Outcome:
 
 def require_distinct(options: Namespace, *paths: str | Path | None) -> None:
     inputs = {"file": "the model", "log": "the log", "true_plant": "the true plant"}
-    seen = {os.path.realpath(path): role for name, role in inputs.items() if (path := getattr(options, name, None))}
+    seen = {identity(path): role for name, role in inputs.items() if (path := getattr(options, name, None))}
     for path in filter(None, paths):
         if path == "-":
             raise InputError("'-' does not stand for standard output here. Give the name of a file.")
-        if os.path.realpath(path) in seen:
-            raise InputError(f"Writing {path} would replace {seen[os.path.realpath(path)]}. Choose another name.")
-        seen[os.path.realpath(path)] = "another output"
+        if str(path).endswith(("/", os.sep)):
+            raise InputError(f"Cannot write {path}: it names a folder. Give the name of a file.")
+        if identity(path) in seen:
+            raise InputError(f"Writing {path} would replace {seen[identity(path)]}. Choose another name.")
+        seen[identity(path)] = "another output"
 
 
 def with_files(outcome: Outcome, files: Mapping[Path, str | bytes] | tuple[Path, ...]) -> Outcome:
@@ -50,6 +52,16 @@ def written(outcome: Outcome, files: Mapping[Path, str | bytes]) -> Outcome:
 def latex_of(result: object, options: Namespace, deadline: Deadline) -> str:
     seconds = seconds_to_write(deadline)
     return symobs.derive(result, fragment=options.fragment, two_column=options.two_column, time_limit=seconds)
+
+
+def require_folder_name(path: str) -> None:
+    if path.lower().endswith((".py", ".c", ".h", ".m", ".html", ".tex", ".pdf")) and not os.path.isdir(path):
+        raise InputError(f"-o takes a folder, in which the files are written, not a file like {path}.")
+
+
+def require_csv_name(path: str | None) -> None:
+    if path and path.lower().endswith((".xlsx", ".xls", ".ods", ".mat")):
+        raise InputError(f"--csv writes plain text, which spreadsheets read. Name it {Path(path).with_suffix('.csv')}.")
 
 
 def require_latex_name(options: Namespace, path: str | None) -> None:

@@ -12,7 +12,7 @@ import symobs
 from symobs.algebra.domain import value_at
 from symobs.cli.arguments import MORE_TIME
 from symobs.cli.designs import design_options, designed, noise_options, require_run_files
-from symobs.cli.outcome import Outcome, require_distinct, written
+from symobs.cli.outcome import Outcome, require_csv_name, require_distinct, written
 from symobs.errors import DesignError, InputError
 from symobs.limits import Deadline
 from symobs.logs.log import Reading
@@ -22,7 +22,7 @@ from symobs.numeric.horizon import horizon
 from symobs.numeric.simulation import time_grid
 from symobs.numeric.start import known_values
 from symobs.observers.request import FROM_NOISE, METHODS
-from symobs.render import observer_records, observer_text
+from symobs.render import observer_records, run_text
 from symobs.render.lines import section, sentences
 from symobs.render.plot import picture
 from symobs.render.table import csv_text, table_text
@@ -58,7 +58,7 @@ def simulate(system: System, options: Namespace, deadline: Deadline) -> Outcome:
         )
         failure = f"{run.message} {MORE_TIME}" if run.status == "time-limit" else None
         outcome = Outcome(
-            observer_records.run_record(run), [f"{system.name}: {run.status}", *observer_text.run_lines(run)], failure
+            observer_records.run_record(run), [f"{system.name}: {run.status}", *run_text.run_lines(run)], failure
         )
     elif observer is None or options.colour is not None or options.prbs:
         raise InputError(
@@ -75,7 +75,7 @@ def simulate(system: System, options: Namespace, deadline: Deadline) -> Outcome:
             time_limit=deadline,
             **settings,
         )
-        outcome = Outcome(observer_records.monte_carlo_record(run), observer_text.monte_carlo_lines(run))
+        outcome = Outcome(observer_records.monte_carlo_record(run), run_text.monte_carlo_lines(run))
     return _with_run_files(outcome, run, options)
 
 
@@ -119,7 +119,7 @@ def _simulate_together(system: System, methods: list[str], options: Namespace, d
     if any(run.status == "time-limit" for run in runs.values()):
         failure = f"{deadline.error('simulating')} {MORE_TIME}"
     record = observer_records.runs_record(runs) | {"refused": refusals}
-    return _with_run_files(Outcome(record, observer_text.runs_lines(runs), failure), runs, options)
+    return _with_run_files(Outcome(record, run_text.runs_lines(runs), failure), runs, options)
 
 
 def _with_run_files(outcome: Outcome, run: symobs.Run | symobs.MonteCarlo | symobs.Runs, options: Namespace) -> Outcome:
@@ -144,13 +144,14 @@ def estimate(system: System, options: Namespace, deadline: Deadline) -> Outcome:
     run = symobs.estimate(
         observer, options.log, hold=options.hold, step=options.step, time_limit=deadline, **_reading(options)
     )
-    lines = [f"{system.name}: {run.status}, by the method {observer.method}", *observer_text.run_lines(run)]
+    lines = [f"{system.name}: {run.status}, by the method {observer.method}", *run_text.run_lines(run)]
     failure = None if run.status == "completed" else f"{run.message} {MORE_TIME * (run.status == 'time-limit')}".strip()
     return _with_run_files(Outcome(observer_records.run_record(run), lines, failure), run, options)
 
 
 def identify(options: Namespace, deadline: Deadline) -> Outcome:
     require_distinct(options, options.model, options.csv)
+    require_csv_name(options.csv)
     filter = options.filter and options.filter.strip("[]() ").replace(";", " ").replace(",", " ").split()
     found = symobs.identify(
         options.log,
@@ -162,7 +163,7 @@ def identify(options: Namespace, deadline: Deadline) -> Outcome:
         time_limit=deadline,
         **_reading(options),
     )
-    model, lines = found.system, observer_text.identification_lines(found)
+    model, lines = found.system, run_text.identification_lines(found)
     files: dict[Path, str | bytes] = {Path(options.model): str(model)} if options.model else {}
     if options.csv:
         names = [model.time.name, model.inputs[0].name, model.outputs[0].name, *(f"{x}_hat" for x in model.states)]

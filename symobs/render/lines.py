@@ -16,6 +16,7 @@ Lines = list[str]
 _WIDEST = 110
 _LONGEST_FORMULA = 600
 LARGEST_MATRIX = 12
+OUTCOMES = {"yes": "holds", "no": "fails", "undecided": "open"}
 
 
 def wrapped(prose: str, lead: str = "") -> Lines:
@@ -72,3 +73,7 @@ def table(rows: Sequence[Sequence[str]], lead: str = "  ", labelled: bool = Fals
         for row in rows
     )
     return [lead + "  ".join(row).rstrip() for row in cells]
+
+
+def pole_text(value: complex) -> str:
+    return f"{value.real:.6g}" + (f"{value.imag:+.6g}j" if value.imag else "")

@@ -1,4 +1,4 @@
-"""Observers and their runs as terminal text."""
+"""Observers and their comparisons as terminal text."""
 
 from __future__ import annotations
 
@@ -13,12 +13,7 @@ from symobs.analysis.model_step import equations
 from symobs.model.names import counted, listed
 from symobs.model.system import System
 from symobs.model.writer import number_text, text
-from symobs.numeric.contest import Runs
-from symobs.numeric.ensemble import MonteCarlo
-from symobs.numeric.identification import Identification
-from symobs.numeric.noise import deviations
 from symobs.numeric.robustness import Comparison
-from symobs.numeric.run import Run
 from symobs.observers.adaptive import AdaptiveObserver
 from symobs.observers.eigenstructure.family import GainFamily
 from symobs.observers.eigenstructure.observer import EigenstructureObserver
@@ -30,7 +25,17 @@ from symobs.observers.normal_form import NormalFormObserver
 from symobs.observers.observer import Observer
 from symobs.observers.quadrature import QuadratureObserver
 from symobs.observers.serial.observer import SerialObserver
-from symobs.render.lines import LARGEST_MATRIX, Lines, formula, matrix_lines, section, sentences, table, wrapped
+from symobs.render.lines import (
+    LARGEST_MATRIX,
+    Lines,
+    formula,
+    matrix_lines,
+    pole_text,
+    section,
+    sentences,
+    table,
+    wrapped,
+)
 from symobs.render.terminal import form_lines
 
 _LONGEST_EXACT = 300
@@ -61,12 +66,17 @@ def _extended(observer: ExtendedKalmanFilter) -> Lines:
 
 
 def _with_values(name: str, matrix: sp.MatrixBase, values: Any) -> Lines:
-    """The exact matrix where it can be read, and its values where that hides them."""
-    is_shown = values is None or (is_legible(matrix, _LONGEST_EXACT) and not matrix.has(sp.Float, sp.CRootOf))
-    is_plain = values is None or (is_shown and all(entry.is_Rational for entry in matrix) and is_legible(matrix, 10))
-    return (matrix_lines(name, matrix) if is_shown else []) + (
-        [] if is_plain else matrix_lines(name, rounded(values), "≈")
-    )
+    is_exact, is_rounded = matrix_views(matrix, values, _LONGEST_EXACT)
+    exact = matrix_lines(name, matrix) if is_exact else []
+    return exact + (matrix_lines(name, rounded(values), "≈") if is_rounded else [])
+
+
+def matrix_views(matrix: sp.MatrixBase, values: object, longest: int) -> tuple[bool, bool]:
+    """Whether to show the exact matrix, and whether its values. `longest` bounds an entry that can be read."""
+    if values is None:
+        return True, False
+    is_readable = not matrix.has(sp.Float, sp.CRootOf) and is_legible(matrix, longest)
+    return is_readable, not (all(entry.is_Rational for entry in matrix) and is_legible(matrix, 10))
 
 
 def _linear(observer: LinearObserver) -> Lines:
@@ -77,7 +87,7 @@ def _linear(observer: LinearObserver) -> Lines:
     lines = [line for name, m in matrices.items() for line in _with_values(name, m, values_of(m, observer.plant))]
     if isinstance(observer, EigenstructureObserver) and observer.achieved_poles:
         figures = f"κ₂ = {observer.condition_number:.5g} and ‖L‖₂ = {np.linalg.norm(observer.gain_values, 2):.5g}"
-        achieved = f"In doubles the gain gives the poles {', '.join(map(_pole, observer.achieved_poles))}."
+        achieved = f"In doubles the gain gives the poles {', '.join(map(pole_text, observer.achieved_poles))}."
         lines += sentences([f"With the vectors '{observer.vectors}', {figures}.", achieved])
     return lines
 
@@ -111,7 +121,9 @@ def _serial(observer: SerialObserver) -> Lines:
     ):
         lines += matrix_lines("F" if len(set(observer.sampled.lengths)) == 1 else f"F_{number}", rounded(f), "≈")
     if observer.feedback_poles:
-        lines += sentences([f"The loop has these frame poles too: {', '.join(map(_pole, observer.feedback_poles))}."])
+        lines += sentences(
+            [f"The loop has these frame poles too: {', '.join(map(pole_text, observer.feedback_poles))}."]
+        )
     return lines + sentences(observer.sampled.derivation.summary[1:])
 
 
@@ -148,33 +160,6 @@ def sampled_lines(model: SampledModel) -> Lines:
     return lines + section("Over a frame", shown("A", model.lifted_A), shown("G", model.lifted_C))
 
 
-def identification_lines(found: Identification) -> Lines:
-    order = found.a.size
-    names = [f"{stem}{i + 1}" for stem in "ab" for i in range(order)]
-    rows = [
-        [name, f"{value:.6g}", f"{error:.2g}"]
-        for name, value, error in zip(names, (*found.a, *found.b), found.errors, strict=True)
-    ]
-    taps, filter = counted(found.taps, "tap"), ", ".join(f"{x:.4g}" for x in found.filter)
-    how = {
-        "suzuki": f"by Suzuki's one stage, with the filter ({filter})",
-        "two-stage": f"in two stages, with {taps} and the filter ({filter})",
-        "output error": f"to the least output error, after a first stage with {taps}",
-    }
-    remarks = [
-        f"The poles are {', '.join(map(_pole, np.roots([1, *-found.a])))}, "
-        f"at the sample time {number_text(found.system.sample_time)}.",
-        f"It was fitted {how[found.method]}.",
-        f"What the model leaves of the output has the deviation {found.noise:.3g}.",
-        *[f"The input {found.input_offset:.6g} goes with the output {found.output_offset:.6g}."]
-        * bool(found.input_offset or found.output_offset),
-        *found.notes,
-        *(f"Warning: {warning}" for warning in found.warnings),
-    ]
-    headline = f"A model of order {order} from {found.t.size} samples, with a fit of {100 * found.fit:.2f} %"
-    return [headline, *table([["", "estimate", "±"], *rows], labelled=True), *sentences(remarks)]
-
-
 def observer_lines(observer: Observer) -> Lines:
     size = counted(len(observer.dynamics.states), "state")
     lines = [
@@ -188,75 +173,6 @@ def observer_lines(observer: Observer) -> Lines:
             "Normal form", form_lines(observer.form), *(formula(name.name, value) for name, value in virtual)
         )
     return lines
-
-
-def run_lines(run: Run) -> Lines:
-    lines = [run.message]
-    if run.is_measured and run.estimate is not None:
-        last = ", ".join(f"{x} = {value:.6g}" for x, value in zip(run.system.states, run.estimate[:, -1], strict=True))
-        lines.append(f"The last estimate is {last}.")
-    elif run.estimate is not None and run.t.size > 2:
-        with np.errstate(all="ignore"):
-            errors = np.abs(run.estimate - run.x)
-        lines += _convergence(run, errors.max(axis=0)) if run.seed is None else _under_noise(run, errors)
-    if isinstance(run.observer, ExtendedKalmanFilter) and run.observer.unknown:
-        lines.append(_unknown_parameters(run, run.observer.unknown))
-    if run.parameters:
-        lines.append(
-            f"The parameters end at {', '.join(f'{name} = {row[-1]:.6g}' for name, row in run.parameters.items())}."
-        )
-    return sentences([*lines, *run.notes])
-
-
-def _unknown_parameters(run: Run, unknown: tuple[sp.Symbol, ...]) -> str:
-    assert run.estimate is not None and run.covariance is not None
-    last = zip(unknown, run.estimate[-len(unknown) :, -1], deviations(run.covariance)[-len(unknown) :, -1], strict=True)
-    return f"The parameters end at {listed(f'{p} = {value:.6g} (σ = {sigma:.2g})' for p, value, sigma in last)}."
-
-
-def runs_lines(runs: Runs) -> Lines:
-    first = next(iter(runs.values()))
-    noise = "" if first.seed is None else f", under the noise of seed {first.seed}"
-    rows = [
-        [runs.label(name), *("-" if np.isnan(value) else f"{value:.3g}" for value in figures.values())]
-        for name, figures in runs.figures.items()
-    ]
-    lines = table([["largest error", "peak", "settles at", "RMS, second half", "final"], *rows], labelled=True)
-    for name, run in runs.items():
-        remarks = [*[run.message] * (run.status != "completed"), *(run.observer.notes if run.observer else ())]
-        lines += wrapped(" ".join(remarks), f"  {runs.label(name)}: ") if remarks else []
-    return [f"{first.system.name}: {counted(len(runs), 'observer')} on the same plant{noise}", *lines]
-
-
-def _convergence(run: Run, errors: Any) -> list[str]:
-    # At a blow-up or a singularity the last error says nothing about the observer.
-    place = run.t.size - 1 if run.status == "completed" else int(0.9 * (run.t.size - 1))
-    highest = np.fmax.reduce(errors[: place + 1])
-    peak = f" through a peak of {highest:.3g}" if highest > 2 * max(errors[0], errors[place]) else ""
-    return [f"The largest error went from {errors[0]:.3g}{peak} to {errors[place]:.3g} at t = {run.t[place]:.4g}."]
-
-
-def _under_noise(run: Run, errors: Any) -> list[str]:
-    with np.errstate(all="ignore"):
-        late = np.sqrt(np.mean(errors[:, run.t.size // 2 :] ** 2, axis=1)).max()
-    lines = [f"With the noise of seed {run.seed}, the largest RMS error over the second half is {late:.3g}."]
-    if run.covariance is not None:
-        inside = np.mean(errors <= 3 * deviations(run.covariance) + 1e-9 * np.abs(run.x))
-        lines.append(f"The errors are inside their ±3σ band {100 * inside:.1f} % of the time.")
-    return lines
-
-
-def monte_carlo_lines(result: MonteCarlo) -> Lines:
-    columns = {"mean": result.mean[:, -1], "deviation": deviations(result.covariance)[:, -1]}
-    columns |= {} if result.predicted is None else {"from P": deviations(result.predicted)[:, -1]}
-    rows = [[state.name, *(f"{c[i]:.4g}" for c in columns.values())] for i, state in enumerate(result.system.states)]
-    errors = table([[f"error at t = {result.t[-1]:g}", *columns], *rows], labelled=True)
-    return [
-        f"{result.system.name}: {result.runs} runs from seed {result.seed}",
-        *sentences([result]),
-        *errors,
-        *sentences(result.notes),
-    ]
 
 
 def family_lines(system: System, family: GainFamily) -> Lines:
@@ -289,12 +205,8 @@ def comparison_lines(comparison: Comparison) -> Lines:
         if result.rho is not None and result.g is not None and len(result.g) <= LARGEST_MATRIX:
             titles = ["pole", *(f"ρ {output}" for output in result.observer.plant.outputs), "g"]
             rows = (
-                [_pole(pole), *(f"{x:.4f}" for x in (*rho, g))]
+                [pole_text(pole), *(f"{x:.4f}" for x in (*rho, g))]
                 for pole, rho, g in zip(result.poles, result.rho.T, result.g, strict=True)
             )
             lines += section(f"Measures of observability: {name}", table([titles, *rows], labelled=True))
     return [*lines, "", *sentences(remarks)]
-
-
-def _pole(value: complex) -> str:
-    return f"{value.real:.6g}" + (f"{value.imag:+.6g}j" if value.imag else "")

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import math
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -40,7 +39,6 @@ from symobs.model.writer import is_short
 from symobs.numeric.contest import Runs
 from symobs.numeric.ensemble import MonteCarlo
 from symobs.numeric.identification import Identification
-from symobs.numeric.noise import deviations
 from symobs.numeric.robustness import Comparison, Robustness
 from symobs.numeric.run import Run
 from symobs.observers.adaptive import AdaptiveObserver
@@ -48,17 +46,17 @@ from symobs.observers.eigenstructure.family import GainFamily
 from symobs.observers.eigenstructure.subspaces import Subspace
 from symobs.observers.ekf import ExtendedKalmanFilter
 from symobs.observers.kalman import KalmanFilter
-from symobs.observers.linear import LinearObserver, is_legible, values_of, written_out
+from symobs.observers.linear import LinearObserver, values_of, written_out
 from symobs.observers.observer import Observer
 from symobs.observers.quadrature import QuadratureObserver
 from symobs.observers.serial.observer import SerialObserver
 from symobs.render.html import Block, Heading, Table
-from symobs.render.lines import LARGEST_MATRIX
-from symobs.render.observer_text import run_lines
+from symobs.render.lines import LARGEST_MATRIX, OUTCOMES
+from symobs.render.observer_text import matrix_views
+from symobs.render.run_text import coefficient_rows, final_errors, identification_headline, run_lines, runs_rows
 
 _MOST_LINES, _MOST_ROWS = 16, 40
 _LONGEST_FORMULA, _LONGEST_MATRIX, _LONGEST_EXACT_ENTRY = 500, 2000, 120
-_OUTCOMES = {"yes": "holds", "no": "fails", "undecided": "open"}
 
 
 def summary(result: object) -> list[Block]:
@@ -111,10 +109,10 @@ def _matrix(latex: str, matrix: sp.MatrixBase | None, values: Any = None) -> lis
     """The exact matrix where it can be read, and its values where that hides them."""
     if matrix is None or not len(matrix):
         return []
-    if values is None or (all(entry.is_Rational for entry in matrix) and is_legible(matrix, 10)):
-        return [named(latex, matrix)]
-    is_readable = not matrix.has(sp.Float, sp.CRootOf) and is_legible(matrix, _LONGEST_EXACT_ENTRY)
-    return [*[named(latex, matrix)] * (is_readable and not all(e.is_Rational for e in matrix)), about(latex, values)]
+    is_exact, is_rounded = matrix_views(matrix, values, _LONGEST_EXACT_ENTRY)
+    # Beside their values, long fractions add nothing to a summary.
+    is_exact = is_exact and not (is_rounded and all(entry.is_Rational for entry in matrix))
+    return [*([named(latex, matrix)] if is_exact else []), *([about(latex, values)] if is_rounded else [])]
 
 
 def _matrices(system: System, matrices: dict[str, sp.MatrixBase | None]) -> list[Block]:
@@ -168,7 +166,7 @@ def _coordinates(form: NormalForm | None) -> list[Block]:
 
 @blocks_of.register
 def _normal_form(form: NormalForm) -> list[Block]:
-    rows: list[list[str | Text]] = [[c.name, _OUTCOMES[c.verdict], c.statement] for c in form.conditions]
+    rows: list[list[str | Text]] = [[c.name, OUTCOMES[c.verdict], c.statement] for c in form.conditions]
     table = [Table([["condition", "", "evidence"], *rows], is_numeric=False)] if rows and form.verdict != "yes" else []
     return [_heading(f"Normal form: {form.verdict}"), form.statement, *table, *_coordinates(form), *_special(form)]
 
@@ -308,14 +306,11 @@ def _subspace(space: Subspace) -> list[Block]:
 
 @blocks_of.register
 def _identification(found: Identification) -> list[Block]:
-    names = [say(f"${stem}_{{{i + 1}}}$") for stem in "ab" for i in range(found.a.size)]
-    rows: list[list[str | Text]] = [
-        [name, f"{value:.6g}", f"{error:.2g}"]
-        for name, value, error in zip(names, (*found.a, *found.b), found.errors, strict=True)
-    ]
+    titles, *plain = coefficient_rows(found)
+    rows: list[list[str | Text]] = [[say(sp.Symbol(name)), *cells] for name, *cells in plain]
     return [
-        _heading(f"A model of order {found.a.size} from {found.t.size} samples, with a fit of {100 * found.fit:.2f} %"),
-        Table([["", "estimate", "±"], *rows]),
+        _heading(identification_headline(found)),
+        Table([titles, *rows]),
         *sentences([*found.notes, *(f"Warning: {warning}" for warning in found.warnings)]),
     ]
 
@@ -362,18 +357,11 @@ def _runs(runs: Runs) -> list[Block]:
     name = next(iter(runs.values())).system.name
     ends = (f"{runs.label(key)}: {run.message}" for key, run in runs.items() if run.status != "completed")
     heading = _heading(f"{name}: {counted(len(runs), 'observer')} on the same plant")
-    rows = [
-        [runs.label(key), *("-" if math.isnan(value) else f"{value:.3g}" for value in figures.values())]
-        for key, figures in runs.figures.items()
-    ]
-    titles = ["largest error", "peak", "settles at", "RMS, second half", "final"]
-    return [heading, Table([titles, *rows]), *sentences(ends)]
+    return [heading, Table(runs_rows(runs)), *sentences(ends)]
 
 
 @blocks_of.register
 def _monte_carlo(result: MonteCarlo) -> list[Block]:
     heading = _heading(f"{result.system.name}: {result.runs} runs from seed {result.seed}")
-    columns = {"mean": result.mean[:, -1], "deviation": deviations(result.covariance)[:, -1]}
-    columns |= {} if result.predicted is None else {"from P": deviations(result.predicted)[:, -1]}
-    table = _by_state(f"error at t = {result.t[-1]:.6g}", result.system, columns)
+    table = _by_state(f"error at t = {result.t[-1]:.6g}", result.system, final_errors(result))
     return [heading, *sentences([result]), table, *sentences(result.notes)]

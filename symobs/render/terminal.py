@@ -21,10 +21,9 @@ from symobs.analysis.verdict import Condition
 from symobs.model.names import counted, listed
 from symobs.model.system import System
 from symobs.model.writer import bindings_text, text
-from symobs.render.lines import LARGEST_MATRIX, Lines, formula, section, sentences, wrapped
+from symobs.render.lines import LARGEST_MATRIX, OUTCOMES, Lines, formula, section, sentences, wrapped
 
 _MOST_ATTEMPTS = 4
-_OUTCOMES = {"yes": "holds", "no": "fails", "undecided": "open"}
 
 
 def _system(system: System) -> Lines:
@@ -84,7 +83,7 @@ def sensors_lines(system: System, result: Sensors) -> Lines:
 def _conditions(conditions: Sequence[Condition]) -> Lines:
     lines = []
     for number, condition in enumerate(conditions, start=1):
-        lines += wrapped(condition.reason, f"  {number} {condition.name:<9}{_OUTCOMES[condition.verdict]:<7}")
+        lines += wrapped(condition.reason, f"  {number} {condition.name:<9}{OUTCOMES[condition.verdict]:<7}")
         if (
             (condition.name == "brackets" or condition.point)
             and condition.witness is not None
@@ -126,7 +125,7 @@ def _filter_conditions(extension: Extension) -> Lines:
         lines += formula(f"ψ_{number}", sp.ImmutableMatrix(len(psi), 1, psi)) + formula(f"τ_{number}", tau)
         lines += wrapped(", ".join(map(plain, zetas)), f"    ζ_{number} = ")
     for condition in (found.condition_22, found.condition_23):
-        lines += wrapped(condition.reason, f"    {condition.name} {_OUTCOMES[condition.verdict]}: ")
+        lines += wrapped(condition.reason, f"    {condition.name} {OUTCOMES[condition.verdict]}: ")
     return lines
 
 

@@ -1,4 +1,5 @@
 import json
+import os
 import shutil
 import signal
 import subprocess
@@ -121,6 +122,10 @@ def test_codegen(symobs_cli, tmp_path):
         (["codegen", VDP, "--lang", "cobol", "-o", "x"], 2, "Choose python"),
         (["simulate", VDP, "--plot", "a.docx"], 2, ".png"),
         (["simulate", VDP, "--csv", "a.png", "--plot", "a.png"], 2, "would replace"),
+        (["simulate", VDP, "--csv", "out/"], 2, "names a folder"),
+        (["simulate", VDP, "--csv", "a.xlsx"], 2, "Name it a.csv"),
+        (["identify", "log.csv", "--order", "1", "--csv", "a.MAT"], 2, "Name it a.csv"),
+        (["report", VDP, "-o", "report.html"], 2, "takes a folder"),
         (["design", CUBIC, "--method", "normal-form"], 1, "Condition 3 fails"),
         (["design", JO, "--time-limit", "1e-6"], 1, "--time-limit"),
     ],
@@ -134,6 +139,32 @@ def test_failures(symobs_cli, tmp_path, arguments, status, words):
 def test_the_model_is_never_overwritten(symobs_cli, tmp_path):
     shutil.copy(JO, tmp_path / "m.sys")
     assert "would replace the model" in symobs_cli("derive", "m.sys", "-o", "./m.sys", status=2)
+
+
+@pytest.mark.parametrize("link", [os.symlink, os.link])
+@pytest.mark.parametrize(
+    ("source", "name", "arguments"),
+    [
+        ("m.sys", "out/report.html", ["report", "m.sys", "-o", "out"]),
+        ("m.sys", "out/observer.py", ["codegen", "m.sys", "-o", "out"]),
+        ("m.sys", "out/a.csv", ["simulate", "m.sys", "--csv", "out/a.csv"]),
+        ("log.csv", "out/a.csv", ["estimate", "m.sys", "log.csv", "--csv", "out/a.csv"]),
+    ],
+)
+def test_another_name_of_an_input_is_no_output(symobs_cli, tmp_path, link, source, name, arguments):
+    inputs = {"m.sys": "x' = -x\noutput y = x\n", "log.csv": "t,y\n0,1\n1,2\n"}
+    for file, text in inputs.items():
+        (tmp_path / file).write_text(text)
+    (tmp_path / "out").mkdir()
+    link(tmp_path / source, tmp_path / name)
+    assert "would replace the" in symobs_cli(*arguments, status=2)
+    assert (tmp_path / source).read_text() == inputs[source]
+
+
+@pytest.mark.parametrize("output", ["loop", "loop/a.tex"])
+def test_a_circle_of_links_is_refused(symobs_cli, tmp_path, output):
+    (tmp_path / "loop").symlink_to("loop")
+    assert "Choose another place" in symobs_cli("derive", VDP, "-o", output, status=2)
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="sends a POSIX signal")

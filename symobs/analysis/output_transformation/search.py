@@ -48,7 +48,7 @@ class OutputTransformation(Answer):
     `psi` is written in the outputs, the inputs, and the states of the `filters`, of which each output has its number
     of `orders`. `form` is the normal form for those new outputs. Its γ is written in them, or
     in the real outputs where ψ cannot be inverted. For one output, `kappa` is ψ″/ψ′. Where an integral has no closed
-    form, `form` is None, perhaps `psi` too, and the observer uses quadratures. "No" has a `witness`.
+    form, `form` is None, perhaps `psi` too, and the observer uses the `quadrature`. "No" has a `witness`.
     """
 
     system: System
@@ -61,12 +61,12 @@ class OutputTransformation(Answer):
     witness: sp.Basic | None = None
     timed_out: bool = False
     at_given_values: OutputTransformation | None = None
-    _quadrature: Quadrature | None = dataclasses.field(default=None, repr=False)
+    quadrature: Quadrature | None = dataclasses.field(default=None, repr=False)
 
     @property
     def region(self) -> tuple[sp.Rel, ...] | None:
         """Where the form is regular, or None if no observer follows from this result."""
-        found = self._quadrature if self.form is None else self.form
+        found = self.quadrature if self.form is None else self.form
         return None if found is None else found.region
 
 
@@ -206,7 +206,7 @@ class _Transformer:
         if formula is not None:
             kappa = kappa.xreplace({y: measured}) * reading.diff(y) + _kappa(reading, y)
         statement, more = explanation.by_quadrature(self._system, kappa, psi, quadrature)
-        fields = {"psi": psi, "kappa": kappa, "orders": (0,), "_quadrature": quadrature}
+        fields = {"psi": psi, "kappa": kappa, "orders": (0,), "quadrature": quadrature}
         return self._result("yes", statement, [*items, *more], **fields)
 
     def _seconds(self) -> float:

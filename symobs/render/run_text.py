@@ -1,0 +1,135 @@
+"""Runs, ensembles and identified models as terminal text."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from symobs.model.names import counted, listed
+from symobs.model.writer import number_text
+from symobs.numeric.contest import Runs
+from symobs.numeric.ensemble import MonteCarlo
+from symobs.numeric.identification import Identification
+from symobs.numeric.noise import deviations
+from symobs.numeric.run import Run
+from symobs.observers.ekf import ExtendedKalmanFilter
+from symobs.render.lines import (
+    Lines,
+    pole_text,
+    sentences,
+    table,
+    wrapped,
+)
+
+
+def run_lines(run: Run) -> Lines:
+    lines = [run.message]
+    if run.is_measured and run.estimate is not None:
+        last = ", ".join(f"{x} = {value:.6g}" for x, value in zip(run.system.states, run.estimate[:, -1], strict=True))
+        lines.append(f"The last estimate is {last}.")
+    elif run.estimate is not None and run.t.size > 2:
+        with np.errstate(all="ignore"):
+            errors = np.abs(run.estimate - run.x)
+        lines += _convergence(run, errors.max(axis=0)) if run.seed is None else _under_noise(run, errors)
+    if isinstance(run.observer, ExtendedKalmanFilter) and run.observer.unknown:
+        lines.append(_unknown_parameters(run, run.observer.unknown))
+    if run.parameters:
+        lines.append(
+            f"The parameters end at {', '.join(f'{name} = {row[-1]:.6g}' for name, row in run.parameters.items())}."
+        )
+    return sentences([*lines, *run.notes])
+
+
+def _unknown_parameters(run: Run, unknown: tuple[sp.Symbol, ...]) -> str:
+    assert run.estimate is not None and run.covariance is not None
+    last = zip(unknown, run.estimate[-len(unknown) :, -1], deviations(run.covariance)[-len(unknown) :, -1], strict=True)
+    return f"The parameters end at {listed(f'{p} = {value:.6g} (σ = {sigma:.2g})' for p, value, sigma in last)}."
+
+
+def _convergence(run: Run, errors: Any) -> list[str]:
+    # At a blow-up or a singularity the last error says nothing about the observer.
+    place = run.t.size - 1 if run.status == "completed" else int(0.9 * (run.t.size - 1))
+    highest = np.fmax.reduce(errors[: place + 1])
+    peak = f" through a peak of {highest:.3g}" if highest > 2 * max(errors[0], errors[place]) else ""
+    return [f"The largest error went from {errors[0]:.3g}{peak} to {errors[place]:.3g} at t = {run.t[place]:.4g}."]
+
+
+def _under_noise(run: Run, errors: Any) -> list[str]:
+    with np.errstate(all="ignore"):
+        late = np.sqrt(np.mean(errors[:, run.t.size // 2 :] ** 2, axis=1)).max()
+    lines = [f"With the noise of seed {run.seed}, the largest RMS error over the second half is {late:.3g}."]
+    if run.covariance is not None:
+        inside = np.mean(errors <= 3 * deviations(run.covariance) + 1e-9 * np.abs(run.x))
+        lines.append(f"The errors are inside their ±3σ band {100 * inside:.1f} % of the time.")
+    return lines
+
+
+def runs_rows(runs: Runs) -> list[list[str]]:
+    rows = [
+        [runs.label(name), *("-" if np.isnan(value) else f"{value:.3g}" for value in figures.values())]
+        for name, figures in runs.figures.items()
+    ]
+    return [["largest error", "peak", "settles at", "RMS, second half", "final"], *rows]
+
+
+def runs_lines(runs: Runs) -> Lines:
+    first = next(iter(runs.values()))
+    noise = "" if first.seed is None else f", under the noise of seed {first.seed}"
+    lines = table(runs_rows(runs), labelled=True)
+    for name, run in runs.items():
+        remarks = [*[run.message] * (run.status != "completed"), *(run.observer.notes if run.observer else ())]
+        lines += wrapped(" ".join(remarks), f"  {runs.label(name)}: ") if remarks else []
+    return [f"{first.system.name}: {counted(len(runs), 'observer')} on the same plant{noise}", *lines]
+
+
+def final_errors(result: MonteCarlo) -> dict[str, Any]:
+    """The columns of a table with a row for each state."""
+    columns = {"mean": result.mean[:, -1], "deviation": deviations(result.covariance)[:, -1]}
+    return columns | ({} if result.predicted is None else {"from P": deviations(result.predicted)[:, -1]})
+
+
+def monte_carlo_lines(result: MonteCarlo) -> Lines:
+    columns = final_errors(result)
+    rows = [[state.name, *(f"{c[i]:.4g}" for c in columns.values())] for i, state in enumerate(result.system.states)]
+    errors = table([[f"error at t = {result.t[-1]:g}", *columns], *rows], labelled=True)
+    return [
+        f"{result.system.name}: {result.runs} runs from seed {result.seed}",
+        *sentences([result]),
+        *errors,
+        *sentences(result.notes),
+    ]
+
+
+def identification_headline(found: Identification) -> str:
+    return f"A model of order {found.a.size} from {found.t.size} samples, with a fit of {100 * found.fit:.2f} %"
+
+
+def coefficient_rows(found: Identification) -> list[list[str]]:
+    names = [f"{stem}{i + 1}" for stem in "ab" for i in range(found.a.size)]
+    rows = [
+        [name, f"{value:.6g}", f"{error:.2g}"]
+        for name, value, error in zip(names, (*found.a, *found.b), found.errors, strict=True)
+    ]
+    return [["", "estimate", "±"], *rows]
+
+
+def identification_lines(found: Identification) -> Lines:
+    taps, filter = counted(found.taps, "tap"), ", ".join(f"{x:.4g}" for x in found.filter)
+    how = {
+        "suzuki": f"by Suzuki's one stage, with the filter ({filter})",
+        "two-stage": f"in two stages, with {taps} and the filter ({filter})",
+        "output error": f"to the least output error, after a first stage with {taps}",
+    }
+    remarks = [
+        f"The poles are {', '.join(map(pole_text, np.roots([1, *-found.a])))}, "
+        f"at the sample time {number_text(found.system.sample_time)}.",
+        f"It was fitted {how[found.method]}.",
+        f"What the model leaves of the output has the deviation {found.noise:.3g}.",
+        *[f"The input {found.input_offset:.6g} goes with the output {found.output_offset:.6g}."]
+        * bool(found.input_offset or found.output_offset),
+        *found.notes,
+        *(f"Warning: {warning}" for warning in found.warnings),
+    ]
+    return [identification_headline(found), *table(coefficient_rows(found), labelled=True), *sentences(remarks)]
