@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from symobs.analysis.linear.discretisation import Discretisation as Discretisation
     from symobs.analysis.linear.discretisation import discretise as discretise
     from symobs.analysis.linear.model import linearise as linearise
+    from symobs.analysis.linear.noise import with_noise as with_noise
     from symobs.analysis.linear.sampling import SampledModel as SampledModel
     from symobs.analysis.linear.sampling import sampled_model as sampled_model
     from symobs.analysis.normal_form.decision import NormalForm as NormalForm
@@ -99,6 +100,7 @@ _EXPORTS = {
     "numeric.contest": "Runs simulate_together",
     "algebra.traces": "trace_gradient",
     "analysis.linear.model": "linearise",
+    "analysis.linear.noise": "with_noise",
     "analysis.linear.discretisation": "Discretisation discretise",
     "analysis.riccati.solution": "Riccati solve_riccati",
     "analysis.check": "Check check",

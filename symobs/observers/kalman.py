@@ -191,7 +191,8 @@ def required_noise(system: System, may_hold_states: bool = False) -> Noise:
     if missing := [key for key in "QR" if key not in system.noise]:
         sizes = {"Q": system.noise["G"].cols if "G" in system.noise else len(system.states), "R": len(system.outputs)}
         lines = listed(f"'{key} = 0.01{f'*eye({sizes[key]})' * (sizes[key] > 1)}'" for key in missing)
-        raise InputError(f"A Kalman filter needs the noise {listed(missing)}. Add to the model, for instance, {lines}.")
+        remedy = f"Add to the model, for instance, {lines}. In Python, symobs.with_noise adds them."
+        raise InputError(f"A Kalman filter needs the noise {listed(missing)}. {remedy}")
     for key, matrix in system.noise.items():
         if matrix.has(*system.states) and (key == "P0" or not may_hold_states):
             remedy = "Give it numbers." if key == "P0" else "Add --linearise to take it at the model's 'at' point."

@@ -13,6 +13,7 @@ from symobs.model.coercion import expressions
 from symobs.model.names import listed, suggestion
 from symobs.model.options import read_argument, read_poles, with_symbols_of
 from symobs.model.system import System, all_symbols, require_system
+from symobs.model.validation import NOISE_MATRICES
 from symobs.observers.eigenstructure.subspaces import require_route
 from symobs.observers.poles import paired, real_and_paired
 
@@ -82,7 +83,7 @@ class Request:
     def checked(system: System, method: str, poles: Sequence[Any] | str | None, options: Mapping[str, Any]) -> Request:
         system = require_system(system)
         if not isinstance(method, str) or method not in METHODS:
-            hint = suggestion(str(method), METHODS)
+            hint = suggestion(method, METHODS) if isinstance(method, str) else " Give poles as poles=[…]."
             raise InputError(f"There is no method '{method}'.{hint} Choose {listed(METHODS, 'or')}.")
         given = {name: value for name, value in options.items() if value is not None}
         given = {name: value for name, value in given.items() if name != "linearise" or value}
@@ -125,7 +126,10 @@ def _method_for(method: str, options: Sequence[str], is_sampled: bool) -> str:
     fitting = [name for name in METHODS if name != "auto"] if method == "auto" else [method]
     for place, option in enumerate(options):
         if option not in METHODS["auto"]:
-            raise InputError(f"There is no option '{option}'.{suggestion(option, METHODS['auto'])}")
+            hint = suggestion(option, METHODS["auto"])
+            if option in NOISE_MATRICES:
+                hint = f" The noise is part of the model: pass symobs.with_noise(system, {option}=…)."
+            raise InputError(f"There is no option '{option}'.{hint}")
         fitting = [name for name in fitting if option in METHODS[name]]
         if not fitting:
             owners = listed((f"'{name}'" for name in METHODS if name != "auto" and option in METHODS[name]), "or")

@@ -45,6 +45,7 @@ CALLS = {
     "sensors": lambda system, _: symobs.sensors(system, from_scratch=True),
     "simulate": lambda system, _: symobs.simulate(system, 1, signals={"u1": 1}).y.tolist(),
     "to_control": lambda system, _: symobs.to_control(system).A.tolist(),
+    "with_noise": lambda system, _: symobs.with_noise(system, Q=np.eye(2), R=0.1),
 }
 
 
@@ -118,3 +119,29 @@ def test_neither_library_is_imported():
         "except symobs.InputError: print({'control', 'scipy.signal'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], cwd=ROOT, text=True).strip() == "set()"
+
+
+def test_a_state_space_with_noise_gets_the_kalman_gain_of_python_control():
+    plant, Q = control.ss(*MATRICES), np.diag([0.5, 2])
+    observer = symobs.design(symobs.with_noise(plant, Q=Q, R=0.1), "kalman")
+    assert np.allclose(observer.gain_values, control.lqe(plant.A, np.eye(2), plant.C, Q, 0.1)[0])
+    assert symobs.to_control(observer).input_labels == [*plant.input_labels, *plant.output_labels]
+
+
+def test_added_noise_keeps_the_rest_and_may_bring_a_parameter():
+    system = model("params a|x' = -a*x|output y = x|Q = 2|R = 1")
+    assert symobs.with_noise(system, R=sp.Symbol("r")) == model("params a, r|x' = -a*x|output y = x|Q = 2|R = r")
+
+
+@pytest.mark.parametrize(
+    ("slip", "words"),
+    [
+        (lambda plant: symobs.design(plant, "kalman"), "with_noise"),
+        (lambda plant: symobs.design(plant, "kalman", Q=1, R=1), "with_noise"),
+        (lambda plant: symobs.design(plant, POLES), "poles="),
+        (lambda plant: symobs.with_noise(plant, Q=1), "must be 2×2"),
+    ],
+)
+def test_a_slip_names_its_remedy(slip, words):
+    with pytest.raises(symobs.InputError, match=words):
+        slip(control.ss(*MATRICES))

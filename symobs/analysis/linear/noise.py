@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import sympy as sp
@@ -12,8 +13,10 @@ from symobs.algebra.domain import Domain
 from symobs.algebra.field import Field, Vector
 from symobs.algebra.matrices import ExactMatrix, in_blocks, in_one_field
 from symobs.analysis.linear.model import Matrix
+from symobs.model import coercion
 from symobs.model.functions import is_undefined, substitute
-from symobs.model.system import System
+from symobs.model.options import with_symbols_of
+from symobs.model.system import System, require_system
 from symobs.model.validation import Fault, fault, resolved_values
 from symobs.model.writer import bindings_text, number_text, text
 
@@ -43,6 +46,17 @@ class Noise:
     @property
     def cross(self) -> Matrix:
         return self.G * self.N if any(self.N) else sp.ImmutableMatrix.zeros(self.G.rows, self.R.rows)
+
+
+def with_noise(system: System, *, Q: Any = None, R: Any = None, G: Any = None, N: Any = None, P0: Any = None) -> System:
+    """The same system with these noise matrices. It keeps those that are not given.
+
+    Each is an array, a list of rows, a sympy matrix, or a number for 1×1. A new symbol becomes a parameter.
+    """
+    system = require_system(system)
+    named = {"Q": Q, "R": R, "G": G, "N": N, "P0": P0}
+    given = {key: coercion.matrix(value, key) for key, value in named.items() if value is not None}
+    return replace(with_symbols_of(system, given), noise={**system.noise, **given})
 
 
 def noise_of(system: System, needs_definite_r: bool = False) -> Noise:
