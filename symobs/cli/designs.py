@@ -12,14 +12,12 @@ from symobs.cli.arguments import MORE_TIME
 from symobs.cli.outcome import (
     Outcome,
     latex_of,
-    require_csv_name,
     require_distinct,
-    require_folder_name,
     require_latex_name,
     with_files,
     written,
 )
-from symobs.errors import DesignError
+from symobs.errors import DesignError, InputError
 from symobs.limits import Deadline
 from symobs.model.options import read_bindings
 from symobs.model.system import System
@@ -77,7 +75,8 @@ def sampling(system: System, options: Namespace, deadline: Deadline) -> Outcome:
 
 def codegen(system: System, options: Namespace, deadline: Deadline) -> Outcome:
     require_language(options.lang, options.precision)
-    require_folder_name(options.output)
+    if options.output.endswith({"python": ".py", "c": (".c", ".h"), "matlab": ".m"}[options.lang]):
+        raise InputError(f"-o takes a folder, in which the code is written, not a file like {options.output}.")
     observer = designed(system, options, deadline)
     with warnings.catch_warnings(record=True, action="always", category=UserWarning) as cautions:
         choices = {"step": options.step, "precision": options.precision}
@@ -91,7 +90,6 @@ def codegen(system: System, options: Namespace, deadline: Deadline) -> Outcome:
 
 
 def report(system: System, options: Namespace, deadline: Deadline) -> Outcome:
-    require_folder_name(options.output)
     require_distinct(options, *(Path(options.output, name) for name in FILES))
     found = symobs.report(
         system,
@@ -152,6 +150,5 @@ def compare(system: System, options: Namespace, deadline: Deadline) -> Outcome:
 
 def require_run_files(options: Namespace) -> None:
     require_distinct(options, getattr(options, "csv", None), options.plot)
-    require_csv_name(getattr(options, "csv", None))
     if options.plot:
         picture_format(Path(options.plot))

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from argparse import Namespace
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -31,8 +30,6 @@ def require_distinct(options: Namespace, *paths: str | Path | None) -> None:
     for path in filter(None, paths):
         if path == "-":
             raise InputError("'-' does not stand for standard output here. Give the name of a file.")
-        if str(path).endswith(("/", os.sep)):
-            raise InputError(f"Cannot write {path}: it names a folder. Give the name of a file.")
         if identity(path) in seen:
             raise InputError(f"Writing {path} would replace {seen[identity(path)]}. Choose another name.")
         seen[identity(path)] = "another output"
@@ -52,16 +49,6 @@ def written(outcome: Outcome, files: Mapping[Path, str | bytes]) -> Outcome:
 def latex_of(result: object, options: Namespace, deadline: Deadline) -> str:
     seconds = seconds_to_write(deadline)
     return symobs.derive(result, fragment=options.fragment, two_column=options.two_column, time_limit=seconds)
-
-
-def require_folder_name(path: str) -> None:
-    if path.lower().endswith((".py", ".c", ".h", ".m", ".html", ".tex", ".pdf")) and not os.path.isdir(path):
-        raise InputError(f"-o takes a folder, in which the files are written, not a file like {path}.")
-
-
-def require_csv_name(path: str | None) -> None:
-    if path and path.lower().endswith((".xlsx", ".xls", ".ods", ".mat")):
-        raise InputError(f"--csv writes plain text, which spreadsheets read. Name it {Path(path).with_suffix('.csv')}.")
 
 
 def require_latex_name(options: Namespace, path: str | None) -> None:

@@ -12,7 +12,7 @@ import symobs
 from symobs.algebra.domain import value_at
 from symobs.cli.arguments import MORE_TIME
 from symobs.cli.designs import design_options, designed, noise_options, require_run_files
-from symobs.cli.outcome import Outcome, require_csv_name, require_distinct, written
+from symobs.cli.outcome import Outcome, require_distinct, written
 from symobs.errors import DesignError, InputError
 from symobs.limits import Deadline
 from symobs.logs.log import Reading
@@ -151,7 +151,6 @@ def estimate(system: System, options: Namespace, deadline: Deadline) -> Outcome:
 
 def identify(options: Namespace, deadline: Deadline) -> Outcome:
     require_distinct(options, options.model, options.csv)
-    require_csv_name(options.csv)
     filter = options.filter and options.filter.strip("[]() ").replace(";", " ").replace(",", " ").split()
     found = symobs.identify(
         options.log,

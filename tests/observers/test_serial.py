@@ -211,7 +211,7 @@ def test_modes_that_no_gain_moves():
     assert partly.guarantee.endswith("the poles 0.001 and about 0.0183156.")
     assert_places(designed("A = [-1 0; 0 -2]|C = [0 0]|sample (y1) every 1"), np.exp([-1, -2]))
     with pytest.raises(symobs.DesignError, match="dies out within a frame"):
-        designed("A = [-1 0; 0 -200]|C = [1 0; 0 1]|sample (y1), (y2) every 1|poles 0.1, 0.2")
+        symobs.design(model("A = [-1 0; 0 -200]|C = [1 0; 0 1]|sample (y1), (y2) every 1|poles 0.1, 0.2"), "serial")
 
 
 @pytest.mark.parametrize("seed", range(8))

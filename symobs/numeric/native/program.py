@@ -118,11 +118,11 @@ def _compiled(kernel: Any, known: Sequence[Any], kinds: Sequence[tuple[str, int]
         kind = FLOAT if letter == "f" else INTEGER
         return Buffer(ir.Constant(kind.as_pointer(), None), (INTEGER(0),) * axes) if axes else kind(0)
 
-    translation = Translation()
-    entry = translation.function(kernel, [*known, *(stand_in(*kind) for kind in kinds)], "entry")
-    for argument in (argument for argument in entry.args if argument.type.is_pointer):
-        argument.add_attribute("noalias")
     with _COMPILER:
+        translation = Translation()
+        entry = translation.function(kernel, [*known, *(stand_in(*kind) for kind in kinds)], "entry")
+        for argument in (argument for argument in entry.args if argument.type.is_pointer):
+            argument.add_attribute("noalias")
         machine, module = _machine(), binding.parse_assembly(str(translation.module))
         module.triple, module.data_layout = machine.triple, str(machine.target_data)
         module.verify()
