@@ -10,7 +10,7 @@ import tracemalloc
 
 import symobs
 
-RUNS, REPEATS = 10_000, 3
+RUNS, REPEATS = 10_000, 5
 PENDULUM = "params g = 9.81\nx1' = x2\nx2' = -g*sin(x1)\noutput y = x1\ninitial x1 = 1\nQ = eye(2)/100\nR = 1e-4\n"
 CASES = {
     "normal form, noise": (PENDULUM, "normal-form", {}),

@@ -26,7 +26,7 @@ from scipy.integrate import solve_ivp
 import symobs
 
 EXAMPLES = Path(__file__).parent.parent / "examples"
-TARGET, SAMPLES, SECONDS = 1e-9, 101, 0.5
+TARGET, SAMPLES, ROUNDS, SECONDS = 1e-9, 101, 8, 0.08
 TOLERANCES = [10 ** (-k / 2) for k in range(12, 28)]
 Solver = Callable[[float], Callable[[], Any]]
 
@@ -149,19 +149,25 @@ def states_of(result: Any) -> Any:
     return np.vstack([result.x, result.observer_state]) if isinstance(result, symobs.Run) else np.array(result)
 
 
-def measured(solver: Solver, truth: Any) -> tuple[float, float]:
-    """The milliseconds, and the error as a share of each state's largest size."""
+def calibrated(solver: Solver, truth: Any) -> tuple[Callable[[], Any], float]:
+    """The run, and its error as a share of each state's largest size."""
     for tolerance in TOLERANCES:
         run = solver(tolerance)
         error = (np.abs(states_of(run())[: len(truth)] - truth).max(axis=1) / np.abs(truth).max(axis=1)).max()
         if error <= TARGET:
             break
-    seconds: list[float] = []
-    while len(seconds) < 5 or sum(seconds) < SECONDS:
-        began = time.perf_counter()
-        run()
-        seconds.append(time.perf_counter() - began)
-    return 1e3 * min(seconds), error
+    return run, error
+
+
+def milliseconds(runs: dict[str, Callable[[], Any]]) -> dict[str, float]:
+    """The solvers take turns, so that a slow spell of the machine meets them all."""
+    least = dict.fromkeys(runs, np.inf)
+    for name, run in [*runs.items()] * ROUNDS:
+        until = time.perf_counter() + SECONDS
+        while (began := time.perf_counter()) < until:
+            run()
+            least[name] = min(least[name], 1e3 * (time.perf_counter() - began))
+    return least
 
 
 def main(arguments: list[str]) -> None:
@@ -180,15 +186,20 @@ def main(arguments: list[str]) -> None:
         truth = judge()[: len(observer.plant.states) + len(observer.dynamics.states)]
         for _ in range(3):
             by_symobs(observer, times)(1e-12)()
-        own, error = measured(by_symobs(observer, times), truth)
-        cells = []
-        for peer, solver in peers.items():
-            if is_stiff and peer == "heyoka":
-                cells.append("explicit")
-                continue
-            theirs, missed = measured(solver(equations, times, is_stiff), truth)
-            cells.append(f"{theirs:.3g} ({theirs / own:.3g}){f', at {missed:.0e}' * int(missed > TARGET)}")
-            ratios += [theirs / own] * (peer == "heyoka")
+        solvers = {"symobs": by_symobs(observer, times)}
+        solvers |= {
+            p: solver(equations, times, is_stiff) for p, solver in peers.items() if not is_stiff or p != "heyoka"
+        }
+        found = {key: calibrated(solver, truth) for key, solver in solvers.items()}
+        taken = milliseconds({key: run for key, (run, _) in found.items()})
+        own, error = taken["symobs"], found["symobs"][1]
+        cells = [
+            f"{taken[p]:.3g} ({taken[p] / own:.3g})" + f", at {found[p][1]:.0e}" * int(found[p][1] > TARGET)
+            if p in found
+            else "explicit"
+            for p in peers
+        ]
+        ratios += [] if is_stiff else [taken["heyoka"] / own]
         print(f"| {name} | {len(equations.states)} | {own:.3g} | {error:.0e} | {' | '.join(cells)} |", flush=True)
     if ratios:
         print(f"\nheyoka's time over ours, as a geometric mean: {statistics.geometric_mean(ratios):.2f}")

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import atexit
 import contextlib
+import gc
 import io
 import json
 import os
@@ -84,6 +86,9 @@ def run() -> NoReturn:
 
 
 def _work(arguments: Sequence[str]) -> int:
+    # Imports make many objects that last. Searching them for garbage, again and at the exit, takes a fifth of a check.
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
     try:
         status = main(arguments)
         sys.stdout.flush()

@@ -301,13 +301,14 @@ class Loop:
     ) -> tuple[Trajectory, Array]:
         """The states, and the held signals beside them."""
         problem = self.problem if start is None else dataclasses.replace(self.problem, start=start)
+        if course.is_smooth and not self.plant.is_discrete:
+            held = self._resting if rows is None else rows[0]
+            path = integrate(problem, course.steps, deadline, held=held)
+            return path, held[:, None]
         rows = self.rows(course)[0] if rows is None else rows
         if self.plant.is_discrete:
             path = iterate(problem, course.kept, deadline, Schedule(course.steps, rows))
             return path, rows[np.searchsorted(course.steps, path.t)].T
-        if course.is_smooth:
-            path = integrate(problem, course.steps, deadline, held=rows[0])
-            return path, rows[: path.t.size].T
         path = integrate(
             problem, course.steps[course.kept], deadline, Schedule(course.steps, self._as_read(course, rows))
         )

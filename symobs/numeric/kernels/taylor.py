@@ -37,10 +37,20 @@ _STEPS_TO_SUSPECT, _STEPS_LEFT = 200, 3000
 
 
 def _sum_at(size: int, table: Array, order: int, h: float, out: Array) -> None:
-    copy(size, table[order], out)
-    for k in range(order - 1, -1, -1):
+    """Horner's rule on pairs of terms, which halves the chain of operations that wait for each other."""
+    for i in range(size):
+        out[i] = 0.0 if order % 2 else table[order, i]
+    for k in range(order - 1 + order % 2, 0, -2):
         for i in range(size):
-            out[i] = out[i] * h + table[k, i]
+            out[i] = out[i] * (h * h) + (table[k, i] * h + table[k - 1, i])
+
+
+def _slope_at(size: int, table: Array, order: int, h: float, out: Array) -> None:
+    for i in range(size):
+        out[i] = order * table[order, i] if order % 2 else 0.0
+    for k in range(order - order % 2, 0, -2):
+        for i in range(size):
+            out[i] = out[i] * (h * h) + (table[k, i] * (k * h) + table[k - 1, i] * (k - 1))
 
 
 def _reach(table: Array, order: int, column: int, h: float) -> float:
@@ -92,7 +102,8 @@ def expand(
                 shape, i, state, state, progress[STEP] * table[1, i], rtol, atol, largest, widest
             )
             below, top = max(below, abs(table[order - 1, i]) * weights[i]), max(top, abs(table[order, i]) * weights[i])
-        h = _SAFETY * min(power(below, -1 / (order - 1)), power(top, -1 / order))
+        h = power(top, -1 / order)
+        h = _SAFETY * (h if below <= top * h else power(below, -1 / (order - 1)))
         h = min(h, longest_step, _MOST_GROWTH * progress[STEP])
         for column in range(width - shape.guards - flat, width - shape.guards):
             while h > 1e-200 and _reach(table, order, column, h) > max(_FLAT_FROM, abs(table[0, column]) / 2):
@@ -104,12 +115,8 @@ def expand(
         for guard in range(shape.guards):
             if not _is_inside(table, order, width - shape.guards + guard, h, sides[guard]):
                 return SWITCH
-        for i in range(size):
-            new[i], slope[i] = table[order, i], 0.0
-        for k in range(order - 1, -1, -1):
-            for i in range(size):
-                slope[i] = slope[i] * h + new[i]
-                new[i] = new[i] * h + table[k, i]
+        _sum_at(size, table, order, h, new)
+        _slope_at(size, table, order, h, slope)
         while sample < times.size and times[sample] <= end:
             _sum_at(size, table, order, times[sample] - t, work)
             copy(size, work, samples[sample])
