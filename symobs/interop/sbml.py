@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ from symobs.files import as_path
 from symobs.interop.libraries import library
 from symobs.interop.network import Network
 from symobs.limits import DEFAULT_TIME_LIMIT, Deadline, TimeLimit
+from symobs.model.source import encoding_of
 from symobs.model.system import System
 
 # libsbml lists the newer functions of the core as a package, and calls the drawings of Level 2 required.
@@ -41,12 +43,16 @@ def from_sbml(
 
 
 def _text(path: Path) -> str:
+    """SBML is UTF-8, but an editor may have saved it otherwise. libsbml gets it without its old declaration."""
     try:
-        return path.read_text(encoding="utf-8-sig")
+        data = path.read_bytes()
+        declared, found = re.match(rb"""<\?xml[^>]*encoding=["']([\w-]+)""", data), encoding_of(data)
+        text = data.decode(declared[1].decode() if declared and not declared[1].lower().startswith(b"utf") else found)
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Give the path of an SBML file.") from None
-    except ValueError:
+    except (ValueError, LookupError):
         raise InputError(f"{path} is not UTF-8 text, as SBML is. Unpack it, or save it as UTF-8.") from None
+    return re.sub(r"^<\?xml[^>]*>", '<?xml version="1.0" encoding="UTF-8"?>', text.removeprefix("\ufeff"))
 
 
 def _model(libsbml: Any, document: Any) -> Any:

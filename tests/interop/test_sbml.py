@@ -210,3 +210,15 @@ def test_a_missing_library_gets_the_pip_command(monkeypatch):
     monkeypatch.setitem(sys.modules, "libsbml", None)
     with pytest.raises(symobs.InputError, match=r'pip install "symobs\[sbml\]"'):
         symobs.from_sbml("cell.xml", "A")
+
+
+@pytest.mark.parametrize("encoding", ["utf-16", "cp1253"])
+def test_a_file_that_an_editor_saved_in_another_encoding(tmp_path, encoding):
+    text = """<?xml version="1.0" encoding="{}"?>
+<sbml xmlns="http://www.sbml.org/sbml/level3/version2/core" level="3" version="2"><model id="m" name="α">
+<listOfParameters><parameter id="x" value="2.5" constant="false"/></listOfParameters>
+<listOfRules><rateRule variable="x"><math xmlns="http://www.w3.org/1998/Math/MathML"><ci>x</ci></math></rateRule>
+</listOfRules></model></sbml>"""
+    for name in ("utf-8", encoding):
+        (tmp_path / f"{name}.xml").write_text(text.format(name), encoding=name)
+    assert symobs.from_sbml(tmp_path / f"{encoding}.xml", ["x"]) == symobs.from_sbml(tmp_path / "utf-8.xml", ["x"])
