@@ -294,7 +294,7 @@ class Loop:
             noise_rates(dataclasses.replace(self.problem, start=start), held, end, deadline)
             for start, held in extremes or usual
         ]
-        return found[0][0], np.max([rates for _, rates in found], axis=0)
+        return found[0][0], np.array([rates for _, rates in found], dtype=np.float64).max(axis=0)
 
     def path(
         self, course: Course, deadline: Deadline, rows: Array | None = None, start: Array | None = None
