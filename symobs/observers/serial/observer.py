@@ -39,6 +39,8 @@ from symobs.observers.serial.gains import frame_gains, frame_matrix
 
 _NEAR, _NOTICEABLE = 1e-3, 1e-6
 _LARGEST_IN_SYMBOLS = 4
+# Many gains can be equally robust. Without a small weight on their size, rounding would pick among them.
+_TIE_BREAKER = 0.01
 
 
 @dataclass(frozen=True, repr=False)
@@ -115,7 +117,7 @@ def serial_observer(setting: Setting, options: Options, method: str = "serial") 
         route, gains = "kalman", list(map(explanation.in_floats, numbers))
     else:
         route, gains = _in_numbers(
-            setting, pair, a, c, [pole.xreplace(values) for pole in poles], options.get("gain_weight", 0.0)
+            setting, pair, a, c, [pole.xreplace(values) for pole in poles], options.get("gain_weight", _TIE_BREAKER)
         )
     if not unvalued:
         achieved, warnings = _achieved(a, c, gains, pole_values(poles, system))
