@@ -105,7 +105,7 @@ class Ensemble:
                 pool.shutdown(cancel_futures=True)
 
     def on_cluster(self, client: Any, deadline: Deadline) -> Sums:
-        pool, seconds = client.get_executor(pure=False), deadline.remaining
+        pool, seconds = client.get_executor(pure=False), max(deadline.remaining, 1e-3)
         (job,) = client.scatter([self._job], hash=False)
         tasks = [part for part in ([0], self.tasks[0][1:], *self.tasks[1:]) if part]
         pending = [pool.submit(_elsewhere, job, part, seconds) for part in tasks]
@@ -186,9 +186,9 @@ class _Stoppable(Deadline):
 
 
 @functools.lru_cache(maxsize=2)
-def _on_this_worker(job: Job) -> Ensemble:
-    return Ensemble(job, Deadline(None))
+def _on_this_worker(job: Job, seconds: float) -> Ensemble:
+    return Ensemble(job, Deadline(seconds))
 
 
 def _elsewhere(job: Job, batches: list[int], seconds: float) -> Sums:
-    return _on_this_worker(job).task(batches, Deadline(max(seconds, 1e-3)))
+    return _on_this_worker(job, seconds).task(batches, Deadline(seconds))
