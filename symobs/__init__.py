@@ -21,8 +21,6 @@ if TYPE_CHECKING:
     from symobs.algebra.calculus import lie_derivative as lie_derivative
     from symobs.algebra.calculus import lie_derivative_of_form as lie_derivative_of_form
     from symobs.algebra.traces import trace_gradient as trace_gradient
-    from symobs.analysis.check import Check as Check
-    from symobs.analysis.check import check as check
     from symobs.analysis.extension import Extension as Extension
     from symobs.analysis.extension import dynamic_extension as dynamic_extension
     from symobs.analysis.linear.discretisation import Discretisation as Discretisation
@@ -42,90 +40,92 @@ if TYPE_CHECKING:
     from symobs.analysis.riccati.solution import Riccati as Riccati
     from symobs.analysis.riccati.solution import solve_riccati as solve_riccati
     from symobs.choice.design import design as design
+    from symobs.compile.callables import Functions as Functions
+    from symobs.core.check import Check as Check
+    from symobs.core.check import check as check
+    from symobs.core.observer import Observer as Observer
     from symobs.errors import DesignError as DesignError
     from symobs.errors import InputError as InputError
     from symobs.errors import ModelError as ModelError
     from symobs.errors import SymobsError as SymobsError
     from symobs.errors import TimeLimitError as TimeLimitError
     from symobs.errors import UndecidedError as UndecidedError
+    from symobs.identification.identify import Identification as Identification
+    from symobs.identification.identify import identify as identify
+    from symobs.identification.online import OnlineIdentifier as OnlineIdentifier
     from symobs.interop.mechanics import from_mechanics as from_mechanics
     from symobs.interop.python_control import to_control as to_control
     from symobs.interop.sbml import from_sbml as from_sbml
     from symobs.model.reader import load as load
     from symobs.model.reader import parse as parse
     from symobs.model.system import System as System
-    from symobs.numeric.callables import Functions as Functions
-    from symobs.numeric.contest import Runs as Runs
-    from symobs.numeric.contest import simulate_together as simulate_together
-    from symobs.numeric.ensemble import MonteCarlo as MonteCarlo
-    from symobs.numeric.ensemble import monte_carlo as monte_carlo
-    from symobs.numeric.estimation import estimate as estimate
-    from symobs.numeric.identification import Identification as Identification
-    from symobs.numeric.identification import identify as identify
-    from symobs.numeric.online import OnlineIdentifier as OnlineIdentifier
-    from symobs.numeric.robustness import Comparison as Comparison
-    from symobs.numeric.robustness import Robustness as Robustness
-    from symobs.numeric.robustness import compare as compare
-    from symobs.numeric.robustness import robustness as robustness
-    from symobs.numeric.run import Run as Run
-    from symobs.numeric.simulation import simulate as simulate
-    from symobs.numeric.stimulus import prbs as prbs
-    from symobs.observers.eigenstructure.family import GainFamily as GainFamily
-    from symobs.observers.eigenstructure.family import gain_family as gain_family
-    from symobs.observers.eigenstructure.subspaces import Subspace as Subspace
-    from symobs.observers.eigenstructure.subspaces import eigenvector_subspace as eigenvector_subspace
-    from symobs.observers.observer import Observer as Observer
     from symobs.render.code.generation import codegen as codegen
     from symobs.render.latex import derive as derive
     from symobs.render.plot import plot as plot
     from symobs.render.report import Report as Report
     from symobs.render.report import report as report
     from symobs.render.table import write_csv as write_csv
+    from symobs.run.replay.estimate import estimate as estimate
+    from symobs.run.result import Run as Run
+    from symobs.run.simulation.comparison import Runs as Runs
+    from symobs.run.simulation.comparison import simulate_together as simulate_together
+    from symobs.run.simulation.ensemble import MonteCarlo as MonteCarlo
+    from symobs.run.simulation.ensemble import monte_carlo as monte_carlo
+    from symobs.run.simulation.simulate import simulate as simulate
+    from symobs.run.simulation.stimulus import prbs as prbs
+    from symobs.synthesis.eigenvectors.family import GainFamily as GainFamily
+    from symobs.synthesis.eigenvectors.family import gain_family as gain_family
+    from symobs.synthesis.eigenvectors.subspaces import Subspace as Subspace
+    from symobs.synthesis.eigenvectors.subspaces import eigenvector_subspace as eigenvector_subspace
+    from symobs.synthesis.robustness.analysis import Comparison as Comparison
+    from symobs.synthesis.robustness.analysis import Robustness as Robustness
+    from symobs.synthesis.robustness.analysis import compare as compare
+    from symobs.synthesis.robustness.analysis import robustness as robustness
 
 __version__ = "0.1.0"
 
 # Each module is imported when one of its names is first used, so that the command line starts quickly.
 _EXPORTS = {
-    "errors": "DesignError InputError ModelError SymobsError TimeLimitError UndecidedError",
-    "model.reader": "load parse",
-    "model.system": "System",
     "algebra.calculus": (
         "ad generic_rank integrate_form is_involutive lie_bracket lie_derivative lie_derivative_of_form"
     ),
-    "analysis.observability.result": "Observability observability",
-    "analysis.observability.sensors": "Sensors sensors",
-    "analysis.normal_form.decision": "NormalForm normal_form",
-    "analysis.extension": "Extension dynamic_extension",
-    "analysis.output_transformation.search": "OutputTransformation output_transformation",
-    "numeric.contest": "Runs simulate_together",
     "algebra.traces": "trace_gradient",
+    "analysis.extension": "Extension dynamic_extension",
+    "analysis.linear.discretisation": "Discretisation discretise",
     "analysis.linear.model": "linearise",
     "analysis.linear.noise": "with_noise",
-    "analysis.linear.discretisation": "Discretisation discretise",
-    "analysis.riccati.solution": "Riccati solve_riccati",
-    "analysis.check": "Check check",
-    "observers.observer": "Observer",
-    "choice.design": "design",
-    "observers.eigenstructure.subspaces": "Subspace eigenvector_subspace",
-    "observers.eigenstructure.family": "GainFamily gain_family",
-    "numeric.robustness": "Comparison Robustness compare robustness",
     "analysis.linear.sampling": "SampledModel sampled_model",
-    "numeric.estimation": "estimate",
-    "numeric.identification": "Identification identify",
-    "numeric.online": "OnlineIdentifier",
-    "numeric.stimulus": "prbs",
-    "numeric.callables": "Functions",
-    "numeric.run": "Run",
-    "numeric.simulation": "simulate",
-    "numeric.ensemble": "MonteCarlo monte_carlo",
+    "analysis.normal_form.decision": "NormalForm normal_form",
+    "analysis.observability.result": "Observability observability",
+    "analysis.observability.sensors": "Sensors sensors",
+    "analysis.output_transformation.search": "OutputTransformation output_transformation",
+    "analysis.riccati.solution": "Riccati solve_riccati",
+    "choice.design": "design",
+    "compile.callables": "Functions",
+    "core.check": "Check check",
+    "core.observer": "Observer",
+    "errors": "DesignError InputError ModelError SymobsError TimeLimitError UndecidedError",
+    "identification.identify": "Identification identify",
+    "identification.online": "OnlineIdentifier",
     "interop.mechanics": "from_mechanics",
     "interop.python_control": "to_control",
     "interop.sbml": "from_sbml",
-    "render.latex": "derive",
+    "model.reader": "load parse",
+    "model.system": "System",
     "render.code.generation": "codegen",
+    "render.latex": "derive",
     "render.plot": "plot",
-    "render.table": "write_csv",
     "render.report": "Report report",
+    "render.table": "write_csv",
+    "run.replay.estimate": "estimate",
+    "run.result": "Run",
+    "run.simulation.comparison": "Runs simulate_together",
+    "run.simulation.ensemble": "MonteCarlo monte_carlo",
+    "run.simulation.simulate": "simulate",
+    "run.simulation.stimulus": "prbs",
+    "synthesis.eigenvectors.family": "GainFamily gain_family",
+    "synthesis.eigenvectors.subspaces": "Subspace eigenvector_subspace",
+    "synthesis.robustness.analysis": "Comparison Robustness compare robustness",
 }
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names.split()}
 

@@ -9,26 +9,27 @@ from typing import Any, Unpack
 
 import sympy as sp
 
-from symobs.analysis.check import Check, check
 from symobs.analysis.derivation import say
 from symobs.analysis.given_values import for_given_values
 from symobs.analysis.linear.model import linear_model
+from symobs.analysis.linear.noise import required_noise
 from symobs.analysis.linear.sampling import timing
 from symobs.choice import exact, tuned
 from symobs.choice.ranking import Ranking
+from symobs.core.check import Check, check
+from symobs.core.observer import Observer
+from symobs.core.request import Options, Request
 from symobs.errors import InputError
 from symobs.limits import DEFAULT_TIME_LIMIT, Deadline, TimeLimit, one_thread
+from symobs.methods.adaptive.design import adaptive_observer
+from symobs.methods.eigenstructure.design import eigenstructure_observer
+from symobs.methods.kalman.design import kalman_filter
+from symobs.methods.luenberger.design import given_gain_observer, luenberger_observer
+from symobs.methods.reduced.design import general_observer, reduced_observer
+from symobs.methods.serial.design import serial_observer
 from symobs.model.system import System
 from symobs.model.validation import symbols_in
-from symobs.observers.adaptive import adaptive_observer
-from symobs.observers.eigenstructure.observer import eigenstructure_observer
-from symobs.observers.kalman import kalman_filter, required_noise
-from symobs.observers.linear import Setting
-from symobs.observers.luenberger import given_gain_observer, luenberger_observer
-from symobs.observers.observer import Observer
-from symobs.observers.reduced import general_observer, reduced_observer
-from symobs.observers.request import Options, Request
-from symobs.observers.serial.observer import serial_observer
+from symobs.synthesis.linear import Setting
 
 # Of the time limit, what "auto" gives to the exact forms, so that the other methods can still be tried.
 _SHARE = 0.6

@@ -6,15 +6,15 @@ import dataclasses
 
 import sympy as sp
 
-from symobs.analysis.check import Check, design_obstacle, transformation_obstacle
 from symobs.analysis.given_values import for_given_values, given_values
+from symobs.core.check import Check, design_obstacle, transformation_obstacle
+from symobs.core.observer import Observer
+from symobs.core.request import Request
 from symobs.errors import DesignError, TimeLimitError
+from symobs.methods.normal_form.observer import normal_form_observer
+from symobs.methods.output_transformation.quadrature import quadrature_observer
 from symobs.model.system import FrozenMapping
 from symobs.model.writer import bindings_text
-from symobs.observers.normal_form import normal_form_observer
-from symobs.observers.observer import Observer
-from symobs.observers.quadrature import quadrature_observer
-from symobs.observers.request import Request
 
 
 def by_filters(request: Request, check: Check) -> Observer:

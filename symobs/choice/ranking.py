@@ -6,20 +6,20 @@ import dataclasses
 from collections.abc import Callable, Iterator
 
 from symobs.algebra.domain import value_at
-from symobs.analysis.check import Check
 from symobs.analysis.derivation import Points, Step, Verbatim, say
 from symobs.analysis.given_values import for_given_values, given_values
 from symobs.analysis.linear.discretisation import constant_model
 from symobs.analysis.linear.sampling import sampled
 from symobs.choice import exact, tuned
-from symobs.choice.trial import Trial, started_nearer, trial_length, tried
+from symobs.core.check import Check
+from symobs.core.observer import Observer, with_notes
+from symobs.core.request import METHODS, Request
 from symobs.errors import DesignError, InputError, TimeLimitError, UndecidedError
 from symobs.limits import Deadline
 from symobs.model.names import listed
+from symobs.model.values import known_values
 from symobs.model.writer import bindings_text
-from symobs.numeric.start import known_values
-from symobs.observers.observer import Observer, with_notes
-from symobs.observers.request import METHODS, Request
+from symobs.synthesis.trial import Trial, started_nearer, trial_length, tried
 
 Build = Callable[[], Observer]
 

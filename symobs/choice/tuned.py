@@ -18,22 +18,22 @@ from symobs.analysis.observability.result import Observability, observability
 from symobs.analysis.observability.sensors import sensors
 from symobs.analysis.triangular import observability_map
 from symobs.choice.exact import for_the_values_alone
-from symobs.choice.trial import Trial, started_nearer, trial_length, tried
+from symobs.core.observer import Observer, with_notes
+from symobs.core.request import Request
 from symobs.errors import DesignError, InputError, TimeLimitError, UndecidedError
 from symobs.limits import Deadline, progress
+from symobs.methods.ekf.filter import Sizes, extended_kalman_filter
+from symobs.methods.ekf.unknown import first_guesses
+from symobs.methods.high_gain.observer import high_gain_observer
 from symobs.model.coercion import decimal
 from symobs.model.functions import substitute
 from symobs.model.names import listed
 from symobs.model.options import read_argument, with_symbols_of
 from symobs.model.system import Sampling, System, with_values_substituted
 from symobs.model.validation import is_false, resolved_values
-from symobs.numeric.horizon import plant_speed, starting_point
-from symobs.observers.ekf import Sizes, extended_kalman_filter
-from symobs.observers.high_gain import high_gain_observer
-from symobs.observers.linear import Refusal
-from symobs.observers.observer import Observer, with_notes
-from symobs.observers.request import Request
-from symobs.observers.unknown import first_guesses
+from symobs.run.duration import plant_speed, starting_point
+from symobs.synthesis.linear import Refusal
+from symobs.synthesis.trial import Trial, started_nearer, trial_length, tried
 
 _THETA_FACTORS, _Q_FACTORS = (1, 2, 4, 8, 16, 32), (1.0, 100.0, 0.01)
 # Noise on the states would explain away what a wrong parameter does.

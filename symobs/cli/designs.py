@@ -17,18 +17,18 @@ from symobs.cli.outcome import (
     with_files,
     written,
 )
+from symobs.core.observer import Observer
+from symobs.core.request import Options
 from symobs.errors import DesignError, InputError
 from symobs.limits import Deadline
 from symobs.model.options import read_bindings
 from symobs.model.system import System
-from symobs.numeric.robustness import Scenario
-from symobs.observers.observer import Observer
-from symobs.observers.request import Options
 from symobs.render import observer_records, observer_text, records, run_text, terminal
 from symobs.render.code.generation import require_language
 from symobs.render.lines import sentences, wrapped
 from symobs.render.plot import picture, picture_format
 from symobs.render.report import FILES
+from symobs.synthesis.robustness.analysis import Scenario
 
 
 def designed(system: System, options: Namespace, deadline: Deadline) -> Observer:

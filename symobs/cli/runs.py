@@ -13,19 +13,19 @@ from symobs.algebra.domain import value_at
 from symobs.cli.arguments import MORE_TIME
 from symobs.cli.designs import design_options, designed, noise_options, require_run_files
 from symobs.cli.outcome import Outcome, require_distinct, written
+from symobs.core.request import FROM_NOISE, METHODS
 from symobs.errors import DesignError, InputError
 from symobs.limits import Deadline
 from symobs.logs.log import Reading
 from symobs.model.options import read_argument
 from symobs.model.system import System
-from symobs.numeric.horizon import horizon
-from symobs.numeric.simulation import time_grid
-from symobs.numeric.start import known_values
-from symobs.observers.request import FROM_NOISE, METHODS
+from symobs.model.values import known_values
 from symobs.render import observer_records, run_text
 from symobs.render.lines import section, sentences
 from symobs.render.plot import picture
 from symobs.render.table import csv_text, table_text
+from symobs.run.duration import usual_duration
+from symobs.run.simulation.simulate import time_grid
 
 
 def simulate(system: System, options: Namespace, deadline: Deadline) -> Outcome:
@@ -38,7 +38,7 @@ def simulate(system: System, options: Namespace, deadline: Deadline) -> Outcome:
         observer = None if options.plant_only else designed(system, options, deadline)
     except DesignError as error:
         raise DesignError(f"{error} To run the plant alone, add --plant-only.", error.evidence) from None
-    t_end = options.t_end or (horizon(observer) if observer and observer.method == "adaptive" else 10)
+    t_end = options.t_end or (usual_duration(observer) if observer and observer.method == "adaptive" else 10)
     settings = {"rtol": options.rtol, "atol": options.atol, "noise_step": options.noise_step, **noise_options(options)}
     run: symobs.Run | symobs.MonteCarlo
     if options.runs is None and (options.vary or options.workers):

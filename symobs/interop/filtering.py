@@ -6,10 +6,11 @@ import numpy as np
 import sympy as sp
 
 from symobs.algebra.domain import Point
+from symobs.compile.arrays import Array
+from symobs.compile.functions import NumericFunction
+from symobs.core.observer import CovarianceRecursion
 from symobs.model.functions import substitute
 from symobs.model.system import System
-from symobs.numeric.functions import Array, NumericFunction
-from symobs.observers.observer import CovarianceRecursion
 
 
 class Filter:

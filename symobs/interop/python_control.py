@@ -12,18 +12,20 @@ import sympy as sp
 from symobs.algebra.domain import Point, value_at
 from symobs.algebra.jacobian import jacobian
 from symobs.analysis.linear.noise import noise_of
+from symobs.compile.arrays import Array
+from symobs.compile.functions import NumericFunction
+from symobs.core.observer import Observer
 from symobs.errors import InputError
 from symobs.interop.filtering import Filter
 from symobs.interop.libraries import library
 from symobs.limits import DEFAULT_TIME_LIMIT, Deadline, TimeLimit
+from symobs.methods.adaptive.design import AdaptiveObserver
 from symobs.model.functions import is_undefined, substitute
 from symobs.model.options import overridden
 from symobs.model.system import System, require_system
-from symobs.numeric.functions import Array, NumericFunction
-from symobs.numeric.guards import Guards
-from symobs.numeric.start import initial_estimate, initial_state, require_values, with_plant
-from symobs.observers.adaptive import AdaptiveObserver
-from symobs.observers.observer import Observer
+from symobs.model.values import require_values
+from symobs.run.guards import Guards
+from symobs.run.start import initial_estimate, initial_state, with_plant
 
 
 def to_control(

@@ -12,25 +12,25 @@ import sympy as sp
 from symobs.algebra.domain import value_at
 from symobs.analysis.linear.modes import as_pole
 from symobs.analysis.linear.sampling import SampledModel
+from symobs.core.observer import Observer
+from symobs.identification.identify import Identification
+from symobs.methods.adaptive.design import AdaptiveObserver
+from symobs.methods.eigenstructure.design import EigenstructureObserver
+from symobs.methods.ekf.filter import ExtendedKalmanFilter
+from symobs.methods.high_gain.observer import HighGainObserver
+from symobs.methods.kalman.design import KalmanFilter
+from symobs.methods.normal_form.observer import NormalFormObserver
+from symobs.methods.output_transformation.quadrature import QuadratureObserver
+from symobs.methods.serial.design import SerialObserver
 from symobs.model.validation import resolved_values
 from symobs.model.writer import number_text, text
-from symobs.numeric.contest import Runs
-from symobs.numeric.ensemble import MonteCarlo
-from symobs.numeric.identification import Identification
-from symobs.numeric.robustness import Comparison, Robustness
-from symobs.numeric.run import Run
-from symobs.observers.adaptive import AdaptiveObserver
-from symobs.observers.eigenstructure.family import GainFamily
-from symobs.observers.eigenstructure.observer import EigenstructureObserver
-from symobs.observers.ekf import ExtendedKalmanFilter
-from symobs.observers.high_gain import HighGainObserver
-from symobs.observers.kalman import KalmanFilter
-from symobs.observers.linear import LinearObserver, values_of
-from symobs.observers.normal_form import NormalFormObserver
-from symobs.observers.observer import Observer
-from symobs.observers.quadrature import QuadratureObserver
-from symobs.observers.serial.observer import SerialObserver
 from symobs.render.records import Record, definitions, form_record, rows, texts
+from symobs.run.result import Run
+from symobs.run.simulation.comparison import Runs
+from symobs.run.simulation.ensemble import MonteCarlo
+from symobs.synthesis.eigenvectors.family import GainFamily
+from symobs.synthesis.linear import LinearObserver, values_of
+from symobs.synthesis.robustness.analysis import Comparison, Robustness
 
 
 def _matrix(name: str, matrix: sp.MatrixBase | None, values: Any) -> Record:

@@ -10,21 +10,18 @@ import sympy as sp
 from symobs.analysis.derivation import plain, rounded
 from symobs.analysis.linear.sampling import SampledModel, timing
 from symobs.analysis.model_step import equations
+from symobs.core.observer import Observer
+from symobs.methods.adaptive.design import AdaptiveObserver
+from symobs.methods.eigenstructure.design import EigenstructureObserver
+from symobs.methods.ekf.filter import ExtendedKalmanFilter
+from symobs.methods.high_gain.observer import HighGainObserver
+from symobs.methods.kalman.design import KalmanFilter
+from symobs.methods.normal_form.observer import NormalFormObserver
+from symobs.methods.output_transformation.quadrature import QuadratureObserver
+from symobs.methods.serial.design import SerialObserver
 from symobs.model.names import counted, listed
 from symobs.model.system import System
 from symobs.model.writer import number_text, text
-from symobs.numeric.robustness import Comparison
-from symobs.observers.adaptive import AdaptiveObserver
-from symobs.observers.eigenstructure.family import GainFamily
-from symobs.observers.eigenstructure.observer import EigenstructureObserver
-from symobs.observers.ekf import ExtendedKalmanFilter
-from symobs.observers.high_gain import HighGainObserver
-from symobs.observers.kalman import KalmanFilter
-from symobs.observers.linear import LinearObserver, is_legible, values_of, written_out
-from symobs.observers.normal_form import NormalFormObserver
-from symobs.observers.observer import Observer
-from symobs.observers.quadrature import QuadratureObserver
-from symobs.observers.serial.observer import SerialObserver
 from symobs.render.lines import (
     LARGEST_MATRIX,
     Lines,
@@ -37,6 +34,9 @@ from symobs.render.lines import (
     wrapped,
 )
 from symobs.render.terminal import form_lines
+from symobs.synthesis.eigenvectors.family import GainFamily
+from symobs.synthesis.linear import LinearObserver, is_legible, values_of, written_out
+from symobs.synthesis.robustness.analysis import Comparison
 
 _LONGEST_EXACT = 300
 

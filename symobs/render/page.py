@@ -7,16 +7,16 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from symobs.analysis.check import Check
 from symobs.analysis.derivation import Derivation
+from symobs.core.check import Check
+from symobs.core.observer import Observer
 from symobs.errors import SymobsError, TimeLimitError
 from symobs.limits import Deadline
-from symobs.numeric.run import Run
-from symobs.observers.observer import Observer
 from symobs.render.code.generation import codegen
 from symobs.render.html import Typesetter
 from symobs.render.summary import outcome, sentences, summary, verdicts
 from symobs.render.templating import rendered
+from symobs.run.result import Run
 
 
 @dataclass(frozen=True)

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from symobs.model.system import System
-from symobs.numeric.run import Run
 from symobs.render.fonts import fonts_for
 from symobs.render.latex_math import name_latex
+from symobs.run.result import Run
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

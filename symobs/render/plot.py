@@ -12,11 +12,6 @@ import numpy as np
 
 from symobs.errors import InputError
 from symobs.files import as_path, write_files
-from symobs.numeric.contest import Runs
-from symobs.numeric.ensemble import MonteCarlo
-from symobs.numeric.noise import deviations
-from symobs.numeric.robustness import Comparison
-from symobs.numeric.run import Run, require_run, true_parameters
 from symobs.render.panels import (
     MOST_STATES,
     column_count,
@@ -32,6 +27,10 @@ from symobs.render.panels import (
     state_labels,
 )
 from symobs.render.plot_several import ensemble_figure, side_by_side_figure, transients_figure
+from symobs.run.result import Run, deviations, require_run, true_parameters
+from symobs.run.simulation.comparison import Runs
+from symobs.run.simulation.ensemble import MonteCarlo
+from symobs.synthesis.robustness.analysis import Comparison
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -9,10 +9,6 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from symobs.numeric.contest import Runs
-from symobs.numeric.ensemble import MonteCarlo
-from symobs.numeric.noise import deviations
-from symobs.numeric.robustness import Comparison
 from symobs.render.panels import (
     MOST_STATES,
     as_text,
@@ -24,6 +20,10 @@ from symobs.render.panels import (
     shown_points,
     state_labels,
 )
+from symobs.run.result import deviations
+from symobs.run.simulation.comparison import Runs
+from symobs.run.simulation.ensemble import MonteCarlo
+from symobs.synthesis.robustness.analysis import Comparison
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -7,7 +7,6 @@ from typing import Any
 
 import sympy as sp
 
-from symobs.analysis.check import Check
 from symobs.analysis.extension import Extension
 from symobs.analysis.normal_form.decision import NormalForm
 from symobs.analysis.observability.decomposition import Decomposition
@@ -15,6 +14,7 @@ from symobs.analysis.observability.result import Observability
 from symobs.analysis.observability.sensors import Sensors
 from symobs.analysis.output_transformation.search import OutputTransformation
 from symobs.analysis.verdict import Answer, Condition
+from symobs.core.check import Check
 from symobs.model.writer import number_text, text
 
 Record = dict[str, Any]

@@ -8,20 +8,16 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Unpack
 
-from symobs.analysis.check import Check
 from symobs.analysis.derivation import Points, Verbatim, say
 from symobs.choice.design import Designer
+from symobs.core.check import Check
+from symobs.core.observer import Observer
+from symobs.core.request import Options, Request
 from symobs.display import Displayed
 from symobs.errors import DesignError, InputError, TimeLimitError
 from symobs.files import as_path, write_files
 from symobs.limits import DEFAULT_TIME_LIMIT, Deadline, TimeLimit, progress, seconds_to_write
 from symobs.model.system import System, require_system
-from symobs.numeric.horizon import horizon
-from symobs.numeric.run import Run
-from symobs.numeric.simulation import simulate, time_grid
-from symobs.numeric.stimulus import Stimulus
-from symobs.observers.observer import Observer
-from symobs.observers.request import Options, Request
 from symobs.render.code.generation import codegen
 from symobs.render.html import Block
 from symobs.render.latex import derive
@@ -29,6 +25,10 @@ from symobs.render.page import Findings, page
 from symobs.render.plot import picture, plot
 from symobs.render.summary import blocks_of, outcome, sentences
 from symobs.render.table import csv_text
+from symobs.run.duration import usual_duration
+from symobs.run.result import Run
+from symobs.run.simulation.simulate import simulate, time_grid
+from symobs.run.simulation.stimulus import Stimulus
 
 PAGE, DERIVATION, PLOT, TABLE = "report.html", "derivation.tex", "simulation.png", "simulation.csv"
 FILES = (PAGE, DERIVATION, PLOT, TABLE, "observer.py")
@@ -97,7 +97,11 @@ def report(
             is_filter = observer.method in ("kalman", "ekf") and bool(system.noise.keys() & {"Q", "R"})
             noise = True if noise is None and is_filter else noise
             run = simulate(
-                observer, t_end or horizon(observer), noise=noise, seed=seed, time_limit=seconds_to_write(deadline)
+                observer,
+                t_end or usual_duration(observer),
+                noise=noise,
+                seed=seed,
+                time_limit=seconds_to_write(deadline),
             )
         except InputError as error:
             notes.append(f"There is no simulation. {error}")

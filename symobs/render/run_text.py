@@ -7,14 +7,10 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
+from symobs.identification.identify import Identification
+from symobs.methods.ekf.filter import ExtendedKalmanFilter
 from symobs.model.names import counted, listed
 from symobs.model.writer import number_text
-from symobs.numeric.contest import Runs
-from symobs.numeric.ensemble import MonteCarlo
-from symobs.numeric.identification import Identification
-from symobs.numeric.noise import deviations
-from symobs.numeric.run import Run
-from symobs.observers.ekf import ExtendedKalmanFilter
 from symobs.render.lines import (
     Lines,
     pole_text,
@@ -22,6 +18,9 @@ from symobs.render.lines import (
     table,
     wrapped,
 )
+from symobs.run.result import Run, deviations
+from symobs.run.simulation.comparison import Runs
+from symobs.run.simulation.ensemble import MonteCarlo
 
 
 def run_lines(run: Run) -> Lines:

@@ -8,7 +8,6 @@ from typing import Any
 
 import sympy as sp
 
-from symobs.analysis.check import Check
 from symobs.analysis.derivation import (
     Equation,
     Notation,
@@ -33,27 +32,28 @@ from symobs.analysis.observability.result import Observability
 from symobs.analysis.observability.sensors import Sensors
 from symobs.analysis.output_transformation.search import OutputTransformation
 from symobs.analysis.riccati.solution import Riccati
+from symobs.core.check import Check
+from symobs.core.observer import Observer
+from symobs.identification.identify import Identification
+from symobs.methods.adaptive.design import AdaptiveObserver
+from symobs.methods.ekf.filter import ExtendedKalmanFilter
+from symobs.methods.kalman.design import KalmanFilter
+from symobs.methods.output_transformation.quadrature import QuadratureObserver
+from symobs.methods.serial.design import SerialObserver
 from symobs.model.names import counted
 from symobs.model.system import System
 from symobs.model.writer import is_short
-from symobs.numeric.contest import Runs
-from symobs.numeric.ensemble import MonteCarlo
-from symobs.numeric.identification import Identification
-from symobs.numeric.robustness import Comparison, Robustness
-from symobs.numeric.run import Run
-from symobs.observers.adaptive import AdaptiveObserver
-from symobs.observers.eigenstructure.family import GainFamily
-from symobs.observers.eigenstructure.subspaces import Subspace
-from symobs.observers.ekf import ExtendedKalmanFilter
-from symobs.observers.kalman import KalmanFilter
-from symobs.observers.linear import LinearObserver, values_of, written_out
-from symobs.observers.observer import Observer
-from symobs.observers.quadrature import QuadratureObserver
-from symobs.observers.serial.observer import SerialObserver
 from symobs.render.html import Block, Heading, Table
 from symobs.render.lines import LARGEST_MATRIX, OUTCOMES
 from symobs.render.observer_text import matrix_views
 from symobs.render.run_text import coefficient_rows, final_errors, identification_headline, run_lines, runs_rows
+from symobs.run.result import Run
+from symobs.run.simulation.comparison import Runs
+from symobs.run.simulation.ensemble import MonteCarlo
+from symobs.synthesis.eigenvectors.family import GainFamily
+from symobs.synthesis.eigenvectors.subspaces import Subspace
+from symobs.synthesis.linear import LinearObserver, values_of, written_out
+from symobs.synthesis.robustness.analysis import Comparison, Robustness
 
 _MOST_LINES, _MOST_ROWS = 16, 40
 _LONGEST_FORMULA, _LONGEST_MATRIX, _LONGEST_EXACT_ENTRY = 500, 2000, 120

@@ -8,14 +8,13 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from symobs.compile.arrays import Array
 from symobs.files import as_path, write_files
 from symobs.model.names import Names
 from symobs.model.system import all_symbols
-from symobs.numeric.contest import Runs
-from symobs.numeric.ensemble import MonteCarlo
-from symobs.numeric.functions import Array
-from symobs.numeric.noise import deviations
-from symobs.numeric.run import Run, require_run
+from symobs.run.result import Run, deviations, require_run
+from symobs.run.simulation.comparison import Runs
+from symobs.run.simulation.ensemble import MonteCarlo
 
 
 def write_csv(run: Run | MonteCarlo | Runs, path: str | os.PathLike[str]) -> None:

@@ -6,7 +6,6 @@ from collections.abc import Sequence
 
 import sympy as sp
 
-from symobs.analysis.check import Check
 from symobs.analysis.derivation import numbers, plain
 from symobs.analysis.extension import Extension
 from symobs.analysis.given_values import for_given_values
@@ -18,6 +17,7 @@ from symobs.analysis.observability.result import Observability
 from symobs.analysis.observability.sensors import Sensors
 from symobs.analysis.output_transformation.search import OutputTransformation
 from symobs.analysis.verdict import Condition
+from symobs.core.check import Check
 from symobs.model.names import counted, listed
 from symobs.model.system import System
 from symobs.model.writer import bindings_text, text

@@ -6,9 +6,10 @@ import numpy as np
 import pytest
 
 import symobs
-from symobs.choice import trial
 from symobs.limits import Deadline
-from symobs.numeric.horizon import horizon, plant_speed
+from symobs.run.duration import plant_speed
+from symobs.run.duration import usual_duration as horizon
+from symobs.synthesis import trial
 from tests.support import example, model
 
 BUCK = "i' = (6 - v - 0.2*i)/22e-6|v' = (i - 10/v)/47e-6|output y = i|initial i = 2, v = 5"

@@ -8,9 +8,9 @@ import pytest
 import symobs
 from symobs.analysis.given_values import for_given_values
 from symobs.choice.design import Designer
+from symobs.core.request import Request
 from symobs.limits import DEFAULT_TIME_LIMIT, Deadline
-from symobs.numeric.horizon import horizon
-from symobs.observers.request import Request
+from symobs.run.duration import usual_duration as horizon
 from tests.support import ROOT
 
 GALLERY = ROOT / "examples" / "gallery"

@@ -7,7 +7,7 @@ from scipy.integrate import solve_ivp
 import symobs
 from symobs.cli.main import main
 from symobs.errors import InputError
-from symobs.numeric import follower
+from symobs.run.replay import feed as follower
 from tests.support import ROOT, example, floats, model
 
 A, B, C = np.array([[0, 1], [-2, -0.5]]), np.array([0, 1.0]), np.array([[1.0, 0]])

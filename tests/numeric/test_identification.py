@@ -7,8 +7,8 @@ from scipy.signal import lfilter
 
 import symobs
 from symobs.cli.main import main
-from symobs.numeric.impulse_response import first_stage
-from symobs.numeric.stimulus import prbs
+from symobs.identification.impulse_response import first_stage
+from symobs.run.simulation.stimulus import prbs
 
 A, B, F = np.array([1.52, -0.6]), np.array([0.43, -0.35]), [1.49, -0.9]
 

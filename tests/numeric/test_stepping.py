@@ -12,8 +12,9 @@ import scipy.special
 from scipy.integrate import solve_ivp
 
 import symobs
-from symobs.numeric import integration, landmarks
-from symobs.numeric.native import cache, program
+from symobs.compile.native import cache, program
+from symobs.solvers import breakpoints as landmarks
+from symobs.solvers import integration
 from tests.support import ROOT, example, model
 
 ROBERTSON = "a' = -0.04a + 1e4*b*c|b' = 0.04a - 1e4*b*c - 3e7*b^2|c' = 3e7*b^2|initial a = 1"

@@ -8,7 +8,7 @@ from scipy.signal import lfilter
 
 import symobs
 from symobs.cli.main import main
-from symobs.numeric.stimulus import prbs
+from symobs.run.simulation.stimulus import prbs
 from tests.numeric.test_identification import A, B, F, error, noisy_log, random_plant, states
 from tests.support import ROOT, example, floats, linear, model, random_pair, same
 

@@ -6,7 +6,7 @@ import pytest
 import sympy as sp
 
 import symobs
-from symobs.observers.poles import chain_gain, chain_matrices
+from symobs.synthesis.poles import chain_gain, chain_matrices
 from tests.support import disguised, example, expr, model, random_normal_form, same
 
 S = sp.Symbol("s")

@@ -199,7 +199,7 @@ def test_a_singular_back_substitution_is_recovered_from():
 
 
 def test_the_first_group_alone_can_place_the_poles(monkeypatch):
-    monkeypatch.setattr("symobs.observers.serial.gains._by_lifted_pair", lambda *_: iter(()))
+    monkeypatch.setattr("symobs.methods.serial.gains._by_lifted_pair", lambda *_: iter(()))
     observer = symobs.design(model(PLANT + UNEVEN + POLES))
     assert_places(observer, [0.1, 0.2, -0.1])
     assert "places the frame poles" in symobs.derive(observer)

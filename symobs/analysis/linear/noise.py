@@ -13,8 +13,10 @@ from symobs.algebra.domain import Domain
 from symobs.algebra.field import Field, Vector
 from symobs.algebra.matrices import ExactMatrix, in_blocks, in_one_field
 from symobs.analysis.linear.model import Matrix
+from symobs.errors import InputError
 from symobs.model import coercion
 from symobs.model.functions import is_undefined, substitute
+from symobs.model.names import listed
 from symobs.model.options import with_symbols_of
 from symobs.model.system import System, require_system
 from symobs.model.validation import Fault, fault, resolved_values
@@ -184,3 +186,18 @@ def _refusal(key: str, field: Field, mix: Vector, variance: sp.Expr) -> Fault:
     opening = "N is too large for Q and R: [Q N; N' R]" if key == "N" else f"{key} is no covariance: it"
     remedy = "Make N smaller." if key == "N" else "Correct its sign." if len(used) == 1 else "Lessen its cross terms."
     return fault("noise", key, f"{opening} gives {subject} the negative variance {amount}. {remedy}")
+
+
+def required_noise(system: System, may_hold_states: bool = False) -> Noise:
+    if missing := [key for key in "QR" if key not in system.noise]:
+        sizes = {"Q": system.noise["G"].cols if "G" in system.noise else len(system.states), "R": len(system.outputs)}
+        lines = listed(f"'{key} = 0.01{f'*eye({sizes[key]})' * (sizes[key] > 1)}'" for key in missing)
+        remedy = f"Add to the model, for instance, {lines}. In Python, symobs.with_noise adds them."
+        raise InputError(f"A Kalman filter needs the noise {listed(missing)}. {remedy}")
+    for key, matrix in system.noise.items():
+        if matrix.has(*system.states) and (key == "P0" or not may_hold_states):
+            remedy = "Give it numbers." if key == "P0" else "Add --linearise to take it at the model's 'at' point."
+            raise fault("noise", key, f"{key} depends on the states, which the filter does not know. {remedy}")
+    if "P0" in system.noise and system.noise["P0"].has(*system.inputs, system.time):
+        raise fault("noise", "P0", "P0 may use only numbers and parameters.")
+    return noise_of(system, needs_definite_r=True)

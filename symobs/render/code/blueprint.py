@@ -11,15 +11,15 @@ import sympy as sp
 
 from symobs.algebra.domain import Point, value_at
 from symobs.analysis.linear.sampling import group_places
+from symobs.core.observer import Observer
+from symobs.methods.adaptive.design import AdaptiveObserver
+from symobs.methods.serial.design import SerialObserver
 from symobs.model.coercion import decimal
 from symobs.model.functions import substitute
 from symobs.model.names import counted
 from symobs.model.validation import symbols_in
+from symobs.model.values import known_values
 from symobs.model.writer import bindings_text, number_text, text
-from symobs.numeric.start import known_values
-from symobs.observers.adaptive import AdaptiveObserver
-from symobs.observers.observer import Observer
-from symobs.observers.serial.observer import SerialObserver
 
 _LONGEST_BANNER = 4000
 _LARGEST_CANCELLATION = 1e-10

@@ -7,17 +7,17 @@ import warnings
 from typing import Any
 
 from symobs.algebra.domain import value_at
+from symobs.core.observer import Observer, require_observer
 from symobs.errors import InputError
 from symobs.limits import DEFAULT_TIME_LIMIT, Deadline, TimeLimit
 from symobs.model.names import listed
-from symobs.numeric.fixed_step import STEP_SHARE, step_warnings, usual_step
-from symobs.numeric.kernels.shape import FILTER_SHARE, MOST_TRIES
-from symobs.numeric.start import default_estimate
-from symobs.observers.observer import Observer, require_observer
 from symobs.render.code.blueprint import Blueprint, blueprint, cost
 from symobs.render.code.layout import folded
 from symobs.render.code.targets import C, Matlab, Python, Target, in_ascii
 from symobs.render.templating import rendered
+from symobs.run.fixed_step import STEP_SHARE, step_warnings, usual_step
+from symobs.run.start import default_estimate
+from symobs.solvers.kernels.shape import FILTER_SHARE, MOST_TRIES
 
 _TARGETS: dict[str, type[Target]] = {"python": Python, "c": C, "matlab": Matlab}
 _PURPOSES = {

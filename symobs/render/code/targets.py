@@ -14,12 +14,12 @@ from typing import ClassVar
 import numpy as np
 import sympy as sp
 
+from symobs.compile.printer import Printer
 from symobs.errors import InputError
 from symobs.model.functions import KEPT
 from symobs.model.names import Names
 from symobs.model.system import all_symbols
 from symobs.model.validation import symbols_in
-from symobs.numeric.printer import Printer
 from symobs.render.code.blueprint import Blueprint, Formulas
 from symobs.render.code.layout import WIDTH
 from symobs.render.code.reserved import C_WORDS, MATLAB_WORDS

@@ -1,0 +1,152 @@
+"""A kernel with its known arguments built in: run by Python at first, and compiled once that is worth the wait."""
+
+from __future__ import annotations
+
+import ctypes
+import functools
+import os
+import threading
+import time
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from symobs.compile.native import cache
+from symobs.limits import in_the_background, progress
+
+# About what it costs to start the compiler.
+_SECONDS_IN_PYTHON = 0.1
+_COMPILER = threading.Lock()
+
+
+class Program:
+    """The kernel's first arguments are `known`. The others are numbers, and arrays of doubles or 64-bit integers
+    that lie row by row. It returns a whole number. SYMOBS_COMPILE may be "never" or "always".
+    """
+
+    def __init__(self, kernel: Callable[..., int], *known: Any) -> None:
+        self._kernel, self._known = kernel, known
+        self._native: Any = None
+        self._seconds, self._is_looked_up = 0.0, False
+
+    @property
+    def is_compiled(self) -> bool:
+        return self._native is not None
+
+    def compile_soon(self) -> None:
+        """For a caller who knows that there is much to do."""
+        self._seconds = _SECONDS_IN_PYTHON
+
+    def __call__(self, *arguments: Any) -> int:
+        if self._native is None and (wish := os.environ.get("SYMOBS_COMPILE")) != "never":
+            is_due = wish == "always" or self._seconds >= _SECONDS_IN_PYTHON
+            if is_due or not self._is_looked_up:
+                self._load(arguments, is_due)
+        if self._native is not None:
+            spread: list[Any] = []
+            for argument in arguments:
+                spread += (_address(argument), *argument.shape) if type(argument) is np.ndarray else (argument,)
+            return int(self._native(*spread))
+        began = time.perf_counter()
+        with np.errstate(all="ignore"):
+            status = self._kernel(*self._known, *arguments)
+        self._seconds += time.perf_counter() - began
+        return status
+
+    def _load(self, arguments: Sequence[Any], may_compile: bool) -> None:
+        kinds = tuple(
+            (item.dtype.kind, item.ndim)
+            if isinstance(item, np.ndarray)
+            else ("f" if isinstance(item, float) else "i", 0)
+            for item in arguments
+        )
+        built_in = [getattr(item, "fingerprint", item) for item in self._known]
+        key = cache.key_of(self._kernel.__qualname__, built_in, kinds, _machine_name())
+        code, self._is_looked_up = cache.read(key), True
+        if code is None and may_compile:
+            progress("compiling")
+            code = in_the_background(lambda: _compiled(self._kernel, self._known, kinds))
+            cache.write(key, code)
+        if code is not None:
+            self._native = _loaded(code, kinds)
+
+
+def _address(array: Any) -> int:
+    """The first way is four times as fast, and takes any array that has entries and may be written."""
+    try:
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))
+    except (TypeError, ValueError):
+        assert array.flags.c_contiguous
+        return int(array.ctypes.data)
+
+
+@functools.lru_cache(maxsize=256)
+def program(kernel: Callable[..., int], *known: Any) -> Program:
+    return Program(kernel, *known)
+
+
+@functools.cache
+def _machine_name() -> tuple[object, ...]:
+    from llvmlite import binding
+
+    try:
+        features = binding.get_host_cpu_features().flatten()
+    except RuntimeError:
+        features = ""
+    return binding.get_process_triple(), binding.get_host_cpu_name(), features, binding.llvm_version_info
+
+
+def _machine() -> Any:
+    from llvmlite import binding
+
+    binding.initialize_native_target()
+    binding.initialize_native_asmprinter()
+    triple, processor, features, _ = _machine_name()
+    return binding.Target.from_triple(triple).create_target_machine(
+        processor, features, opt=2, codemodel="jitdefault", jit=True
+    )
+
+
+def _compiled(kernel: Any, known: Sequence[Any], kinds: Sequence[tuple[str, int]]) -> bytes:
+    from llvmlite import binding, ir
+
+    from symobs.compile.native.translation import Translation
+    from symobs.compile.native.values import FLOAT, INTEGER, Buffer
+
+    def stand_in(letter: str, axes: int) -> Any:
+        kind = FLOAT if letter == "f" else INTEGER
+        return Buffer(ir.Constant(kind.as_pointer(), None), (INTEGER(0),) * axes) if axes else kind(0)
+
+    with _COMPILER:
+        translation = Translation()
+        entry = translation.function(kernel, [*known, *(stand_in(*kind) for kind in kinds)], "entry")
+        for argument in (argument for argument in entry.args if argument.type.is_pointer):
+            argument.add_attribute("noalias")
+        machine, module = _machine(), binding.parse_assembly(str(translation.module))
+        module.triple, module.data_layout = machine.triple, str(machine.target_data)
+        module.verify()
+        tuning = binding.create_pipeline_tuning_options(speed_level=2)
+        tuning.loop_vectorization = tuning.slp_vectorization = True
+        passes = binding.create_pass_builder(machine, tuning)
+        passes.getModulePassManager().run(module, passes)
+        return bytes(machine.emit_object(module))
+
+
+def _loaded(code: bytes, kinds: Sequence[tuple[str, int]]) -> Any:
+    from llvmlite import binding
+
+    types: list[Any] = []
+    for letter, axes in kinds:
+        types += (
+            [ctypes.c_void_p, *[ctypes.c_int64] * axes]
+            if axes
+            else [ctypes.c_double if letter == "f" else ctypes.c_int64]
+        )
+    with _COMPILER:
+        engine = binding.create_mcjit_compiler(binding.parse_assembly(""), _machine())
+        engine.add_object_file(binding.ObjectFileRef.from_data(code))
+        engine.finalize_object()
+        function: Any = ctypes.CFUNCTYPE(ctypes.c_int64, *types)(engine.get_function_address("entry"))
+    function.engine = engine  # it owns the code
+    return function

@@ -1,0 +1,1 @@
+"""Linear models from measured data: from a whole log, or sample by sample."""

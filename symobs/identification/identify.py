@@ -1,0 +1,199 @@
+"""A linear model from a whole log of one input and one output."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, Unpack
+
+import numpy as np
+import scipy
+import sympy as sp
+
+from symobs.compile.arrays import Array
+from symobs.display import Displayed
+from symobs.errors import InputError
+from symobs.identification.least_squares import chunks
+from symobs.identification.model_fit import POOR_FIT, Fit, bridged, fitted, is_stable, predictor, radius
+from symobs.limits import DEFAULT_TIME_LIMIT, Deadline, TimeLimit, one_thread
+from symobs.logs.log import Reading, Source, log_of
+from symobs.methods.adaptive.design import Tuning
+from symobs.model.coercion import decimal
+from symobs.model.names import NAME, Names, counted
+from symobs.model.system import System
+from symobs.run.replay.alignment import at_steps, filled_inputs
+
+_POORLY_EXCITED, _LOOSE = 1e-8, 0.1
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Identification(Displayed):
+    """x[k+1] = A x + b (u − `input_offset`) and y = x₁ + `output_offset`, where A has the first column `a`.
+
+    `fit` is 1 − ‖y − ŷ‖ / ‖y − mean‖, and `noise` the deviation of y − ŷ. ŷ is the model's response from `initial`, or
+    for an unstable plant its prediction through the `filter`. `errors` are the standard errors of a and b that the
+    method "output error" has under white noise; the others do worse. `taps` are the first stage's.
+    `system` is the model, and `str(system)` its file. `estimate` is the state at the times `t`.
+    """
+
+    method: str
+    a: Array
+    b: Array
+    errors: Array
+    taps: int
+    filter: Array
+    initial: Array
+    input_offset: float
+    output_offset: float
+    fit: float
+    noise: float
+    system: System
+    t: Array
+    u: Array
+    y: Array
+    warnings: tuple[str, ...]
+    notes: tuple[str, ...]
+
+    @functools.cached_property
+    def estimate(self) -> Array:
+        f, order = predictor(self.a, self.filter), self.a.size
+        u, y = self.u - self.input_offset, bridged(self.y) - self.output_offset
+        x = np.empty((order, u.size))
+        x[0] = scipy.signal.lfilter([0, *self.b], [1, *-f], u, zi=self.initial)[0] + scipy.signal.lfilter(
+            [0, *(self.a - f)], [1, *-f], y
+        )
+        for i in range(order - 1, 0, -1):
+            x[i, 0] = self.initial[i]
+            x[i, 1:] = (f[i] * x[0] + (self.a - f)[i] * y + self.b[i] * u + (x[i + 1] if i + 1 < order else 0))[:-1]
+        return x
+
+    def __repr__(self) -> str:
+        return f"<Identification of order {self.a.size}, with a fit of {100 * self.fit:.1f} %>"
+
+
+def identify(
+    log: Source,
+    order: int,
+    input: str = "u",
+    output: str = "y",
+    *,
+    taps: int | None = None,
+    filter: Any = None,
+    time_limit: TimeLimit = DEFAULT_TIME_LIMIT,
+    **reading: Unpack[Reading],
+) -> Identification:
+    """From a log's file, or a mapping from names to arrays. Its samples are evenly spaced; cells of y may be empty.
+
+    A first stage fits the impulse response, and Suzuki's equation is then fitted to its output. Without `filter`, f
+    is refined to the estimate of a. Without `taps`, their number follows from the data, and the result is refined to
+    the least output error. `taps=0` leaves the first stage out.
+    """
+    tuning = Tuning.checked(order, filter, 0 if taps is None else taps, 1.0, 1.0)
+    deadline = Deadline.of(time_limit)
+    if input == output:
+        raise InputError(f"The input and the output are both {input!r}. Name two columns.")
+
+    def identified() -> Identification:
+        found = log_of(log, [input, output], (), reading, needs_time=False)
+        period = found.usual_step()
+        t, (u, y), _, notes = at_steps(found, period, [input, output])
+        (u,), remarks = filled_inputs(t, [u], [input], is_held=True)
+        if (count := int(np.isfinite(y).sum())) < (least := 6 * order + 4 + 2 * tuning.taps):
+            raise InputError(
+                f"A model of order {order} needs at least {least} readings of {output} here, but there are {count}."
+            )
+        for name, values in ((input, u), (output, y)):
+            if np.nanmin(values) == np.nanmax(values):
+                raise InputError(
+                    f"{name} never changes, so it says nothing about the plant. Excite it, as with a PRBS input."
+                )
+        fit = fitted(u, y, order, taps, None if filter is None else np.array(tuning.filter))
+        deviation = float(np.nanstd(y))
+        return Identification(
+            method=fit.method,
+            a=fit.a,
+            b=fit.b,
+            errors=fit.noise * fit.spread,
+            taps=fit.taps,
+            filter=fit.filter,
+            initial=fit.initial,
+            input_offset=fit.offsets[0],
+            output_offset=fit.offsets[1],
+            fit=1 - fit.noise / deviation,
+            noise=fit.noise,
+            system=_system(fit, period, (input, output), deviation),
+            t=t,
+            u=u,
+            y=y,
+            warnings=(*fit.warnings, *_warnings(fit, u, deviation)),
+            notes=(*found.notes, *notes, *remarks),
+        )
+
+    with one_thread(), np.errstate(all="ignore"):
+        return deadline.run("identifying the model", identified)
+
+
+def _independent_delays(u: Array, most: int) -> int:
+    """The rank of their covariance. A constant does not count, as the offset takes it up."""
+    gram, sums, mean = np.zeros((most, most)), np.zeros(most), u.mean()
+    for part in chunks(most - 1, u.size):
+        rows = np.lib.stride_tricks.sliding_window_view(u[part.start - most + 1 : part.stop], most) - mean
+        gram += rows.T @ rows
+        sums += rows.sum(axis=0)
+    sizes = np.linalg.eigvalsh(gram - np.outer(sums, sums) / (u.size - most + 1))
+    return int((sizes > _POORLY_EXCITED * sizes[-1]).sum())
+
+
+def _warnings(fit: Fit, u: Array, deviation: float) -> Iterator[str]:
+    order = fit.a.size
+    sizes = np.repeat([max(1, np.abs(fit.a).max()), np.abs(fit.b).max()], order)
+    # A log without noise has no errors to show that the order is too high, so a little noise is assumed.
+    is_loose = (max(fit.noise, 1e-9 * deviation * is_stable(fit.a)) * fit.spread > _LOOSE * sizes).any()
+    if (rank := _independent_delays(u, 2 * order)) < 2 * order:
+        yield (
+            f"The input is poorly exciting: it has {counted(rank, 'independent delay')}, "
+            f"and order {order} needs {2 * order}. Use a PRBS."
+        )
+    elif np.count_nonzero(u[1:] != u[:-1]) < 2 * order:
+        yield "The input is poorly exciting: it hardly ever changes, so more samples do not help. Use a PRBS."
+    elif is_loose:
+        yield "The parameters are poorly determined: the order may be too high, or the input not exciting enough."
+    if not is_stable(fit.a):
+        yield (
+            f"The plant seems unstable, with a pole of size {radius(fit.a):.5g}. No taps cover its response, "
+            "so noise biases the fit."
+        )
+    elif radius(fit.a) > math.exp(-1 / u.size):
+        yield f"The plant may integrate or be unstable: a pole of size {radius(fit.a):.7g} outlasts the log."
+    if fit.noise > POOR_FIT * deviation:
+        yield "The fit is poor: the order may be too low, the plant not linear, or the noise large."
+
+
+def _system(fit: Fit, period: float, given: tuple[str, str], deviation: float) -> System:
+    order, taken = fit.a.size, Names([sp.Symbol("t")])
+    u, y = (taken.one(name if NAME.fullmatch(name) else usual) for name, usual in zip(given, "uy", strict=True))
+    x, a, b = ([taken.one(f"{stem}{i + 1}") for i in range(order)] for stem in "xab")
+    values = dict(zip([*a, *b], [*fit.a, *fit.b], strict=True))
+    levels = [sp.S.Zero] * 2
+    if any(fit.offsets):
+        levels = [taken.one(f"{name}_offset") for name in (u, y)]
+        values |= dict(zip(levels, fit.offsets, strict=True))
+    # R stays positive for a log without noise, as a Kalman filter needs.
+    sigma = taken.one("sigma")
+    values[sigma] = float(f"{max(fit.noise, 1e-9 * deviation):.3g}")
+    initial = np.where(np.abs(fit.initial) > 1e-13 * deviation, fit.initial, 0)
+    return System(
+        x,
+        [a[i] * x[0] + (x[i + 1] if i + 1 < order else 0) + b[i] * (u - levels[0]) for i in range(order)],
+        [x[0] + levels[1]],
+        outputs=[y],
+        inputs=[u],
+        parameters=list(values),
+        values={name: decimal(float(value)) for name, value in values.items()},
+        name="identified",
+        sample_time=decimal(period),
+        initial={state: decimal(float(f"{value:.10g}")) for state, value in zip(x, initial, strict=True)},
+        noise={"R": sp.ImmutableMatrix([[sigma**2]])},
+    )

@@ -1,0 +1,220 @@
+"""The observer with an exactly linear error, from a normal form with or without filters."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+
+import sympy as sp
+
+from symobs.algebra.domain import Domain
+from symobs.algebra.field import Field
+from symobs.algebra.inversion import solve
+from symobs.algebra.linear import dual_vectors
+from symobs.analysis.derivation import (
+    Derivation,
+    Item,
+    Notation,
+    Step,
+    Verbatim,
+    named,
+    say,
+    series,
+)
+from symobs.analysis.extension import measured_filters
+from symobs.analysis.model_step import equations, titled
+from symobs.analysis.normal_form.decision import NormalForm
+from symobs.core.observer import Observer
+from symobs.errors import UndecidedError
+from symobs.limits import attempt
+from symobs.model.functions import substitute
+from symobs.model.names import Names, listed
+from symobs.model.system import FrozenMapping, System, all_symbols
+from symobs.model.writer import number_text
+from symobs.synthesis.poles import chain_gain, chain_matrices, completed_poles
+
+_SECONDS_FOR_INVERSE = 10.0
+
+
+@dataclass(frozen=True, repr=False)
+class NormalFormObserver(Observer):
+    """ẑ' = A ẑ + γ(v, u) + K (v − C ẑ) and x̂ = T⁻¹(ẑ). The error e = ẑ − T(x) obeys e' = (A − K C) e.
+
+    v is y, or `psi`, or the virtual output where there are `filters`; their states come first in `dynamics`. `form`
+    holds T and γ, `error_matrix` is A − K C, and `inverse` is T⁻¹ in `form.coordinates`. Where T⁻¹ has no closed form,
+    `inverse` is None and the same observer runs in the original coordinates.
+    """
+
+    form: NormalForm
+    orders: tuple[int, ...]
+    filters: Mapping[sp.Symbol, sp.Expr]
+    error_matrix: sp.ImmutableMatrix
+    inverse: tuple[sp.Expr, ...] | None
+    psi: tuple[sp.Expr, ...] | None = None
+
+
+def normal_form_observer(
+    method: str,
+    plant: System,
+    form: NormalForm,
+    orders: Sequence[int],
+    poles: Sequence[sp.Expr],
+    evidence: Derivation,
+    signals: tuple[list[sp.Expr], list[sp.Expr]] | None = None,
+) -> NormalFormObserver:
+    """`form` is a "yes" for the plant with `orders` filters, and `evidence` is the derivation that led to it.
+
+    After an output transformation, `signals` are the filters' rates and the new outputs, in what is measured.
+    """
+    extended, size = form.system, len(plant.states)
+    poles, notes = completed_poles(poles, form.chains, plant)
+    a, c = chain_matrices(form.chains)
+    gain = chain_gain(form.chains, poles)
+    names = Names([*all_symbols(plant), *all_symbols(extended), *form.coordinates])
+    estimates = [names.one(f"{state}_hat") for state in plant.states]
+    filters = extended.states[size:]
+    filter_rates, virtual = signals or _filters(plant, form, orders)
+    measured = sp.Matrix(virtual) - sp.Matrix(form.feedthrough)
+    injection = sp.Matrix(
+        [substitute(item, dict(zip(extended.outputs, virtual, strict=True))) for item in form.injection]
+    )
+
+    def rates(z: Sequence[sp.Expr]) -> list[sp.Expr]:
+        column = sp.Matrix(z)
+        return list(a * column + injection + gain * (measured - c * column))
+
+    resting = dict.fromkeys(filters, sp.S.Zero)
+    inverse = attempt(_SECONDS_FOR_INVERSE, lambda: _inverse(form))
+    if inverse is not None:
+        states = [names.one(f"{coordinate}_hat") for coordinate in form.coordinates]
+        f, hats = rates(states), dict(zip(form.coordinates, states, strict=True))
+        h = [item.xreplace(hats) for item in inverse[:size]]
+        start = [substitute(item, resting) for item in form.transformation]
+    else:
+        notes.append("No closed form was found for the inverse of T, so the observer runs in the original coordinates.")
+        states = [names.one(f"{state}_obs") for state in extended.states]
+        f = _in_original_coordinates(form, states, rates)
+        h = states[:size]
+        start = [state.xreplace(resting) for state in extended.states]
+    dynamics = System(
+        (*filters, *states),
+        (*filter_rates, *f),
+        h,
+        outputs=estimates,
+        inputs=(*plant.inputs, *plant.outputs),
+        parameters=plant.parameters,
+        values=plant.values,
+        name=f"{plant.name}_observer",
+    )
+    if plant.noise:
+        notes.append(f"This method does not use {listed(plant.noise)}.")
+    error_matrix = a - gain * c
+    guarantee = say(
+        r"The observer's error in $z$ obeys $\dot e = (A - K C) e$ exactly, with the poles ",
+        series(poles, ", "),
+        ".",
+    )
+    step = _observer_step(form, dynamics, gain, poles, inverse, r"\psi" if signals else "v" if filters else "y")
+    summary = (*evidence.summary, guarantee, *(say(Verbatim(note)) for note in notes))
+    return NormalFormObserver(
+        method=method,
+        plant=plant,
+        dynamics=dynamics,
+        start=(*resting.values(), *start),
+        region=form.region,
+        fixed_values=FrozenMapping({}),
+        gain=gain,
+        poles=tuple(poles),
+        notes=tuple(notes),
+        derivation=Derivation(titled("An observer for", plant), summary, (*evidence.steps, step)),
+        guarantee="Its error in z obeys e' = (A - K C) e exactly, "
+        f"with the poles {', '.join(map(number_text, poles))}.",
+        form=form,
+        orders=tuple(orders),
+        filters=FrozenMapping(dict(zip(filters, extended.f[size:], strict=True))),
+        error_matrix=error_matrix,
+        inverse=inverse,
+        psi=tuple(virtual) if signals else None,
+    )
+
+
+def _filters(plant: System, form: NormalForm, orders: Sequence[int]) -> tuple[list[sp.Expr], list[sp.Expr]]:
+    """The filters' right-hand sides and the virtual outputs, in measured signals."""
+    filters, drives = form.system.states[len(plant.states) :], []
+    for place, (output, reading) in enumerate(zip(plant.outputs, plant.h, strict=True)):
+        first = len(plant.states) + sum(orders[:place])
+        part = _feedthrough(plant, reading, form.system.f[first] + form.system.states[first]) if orders[place] else 0
+        drives.append(output - part)
+    return measured_filters(drives, orders, filters)
+
+
+def _feedthrough(plant: System, reading: sp.Expr, drive: sp.Expr) -> sp.Expr:
+    """The d(u) by which an output exceeds what drives its filter."""
+    field = Field([reading, drive], Domain.of(plant))
+    return field.expression(field.convert(reading) - field.convert(drive))
+
+
+def _inverse(form: NormalForm) -> tuple[sp.Expr, ...] | None:
+    """T⁻¹, if a formula S is found with S(T(x)) = x."""
+    states, domain = form.system.states, Domain.of(form.system)
+    images = dict(zip(form.coordinates, form.transformation, strict=True))
+    solution = solve([image - z for z, image in images.items()], states, domain, roots=True)
+    if solution is None or any(value.has(*states) for value in solution.values()):
+        return None
+    inverse = tuple(solution[state] for state in states)
+    residuals = [substitute(value, images) - state for value, state in zip(inverse, states, strict=True)]
+    try:
+        field = Field(residuals, domain)
+        return inverse if field.all_zero(map(field.convert, residuals)) else None
+    except (UndecidedError, ZeroDivisionError):
+        return None
+
+
+def _in_original_coordinates(
+    form: NormalForm, estimates: Sequence[sp.Symbol], rates: Callable[[Sequence[sp.Expr]], list[sp.Expr]]
+) -> list[sp.Expr]:
+    """x̂' = (∂T/∂x)⁻¹ (ẑ' − ∂T/∂t) at x̂, so that T(x̂) moves as ẑ does."""
+    system = form.system
+    field = Field(form.transformation, Domain.of(system))
+    images, hats = field.vector(form.transformation), dict(zip(system.states, estimates, strict=True))
+    columns = dual_vectors(field, [field.gradient(image, system.states) for image in images], range(len(images)))
+    inverse_jacobian = sp.Matrix([field.expressions(column) for column in columns]).T
+    drift = sp.Matrix(field.expressions(field.partial(image, system.time) for image in images))
+    return list((inverse_jacobian * (sp.Matrix(rates(form.transformation)) - drift)).xreplace(hats))
+
+
+def _observer_step(
+    form: NormalForm,
+    dynamics: System,
+    gain: sp.ImmutableMatrix,
+    poles: Sequence[sp.Expr],
+    inverse: tuple[sp.Expr, ...] | None,
+    v: str,
+) -> Step:
+    a, c = chain_matrices(form.chains)
+    signals = f"{v}, u" if form.system.inputs else v
+    measured = f"{v} - d(u)" if any(form.feedthrough) else v
+    items: list[Item] = [
+        say("The observer copies the normal form, and corrects it by the output error:"),
+        named(r"\dot{\hat z}", Notation(rf"A \hat z + \gamma({signals}) + K ({measured} - C \hat z).")),
+        say(
+            r"The nonlinear terms cancel in $e = \hat z - z$, so that $\dot e = (A - K C) e$ holds exactly. ",
+            *("For the poles ", series(poles, ", "), ","),
+        ),
+        named("K", gain),
+        named("A - K C", a - gain * c),
+        say("and the characteristic polynomial of that matrix was checked to have these roots. "),
+    ]
+    if inverse is not None:
+        items.append(say(r"The estimate is $\hat x = T^{-1}(\hat z)$. The inverse was checked by substitution."))
+    else:
+        items += [
+            say(r"With no formula for $T^{-1}$, we put $\hat z = T(\hat x)$ and integrate $\hat x$ instead:"),
+            named(
+                r"\dot{\hat x}",
+                Notation(r"(\partial T/\partial x)^{-1} (\dot{\hat z} - \partial T/\partial t)."),
+            ),
+            say(r"The error in $z$ is the same for as long as $\partial T/\partial x$ is regular at $\hat x$."),
+        ]
+    items += [say("Written out, the observer is"), *equations(dynamics)]
+    return Step("The observer", tuple(items))

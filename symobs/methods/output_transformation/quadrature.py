@@ -1,0 +1,106 @@
+"""The normal-form observer where ψ and γ are integrals without a closed form.
+
+It needs only their differences between ŷ and y. That interval shrinks with the error, so a fixed Gauss rule is exact
+to rounding once the estimate is near, and the observer stays a plain formula.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import sympy as sp
+from numpy.polynomial import legendre
+
+from symobs.analysis.derivation import Derivation, Item, Notation, Step, Verbatim, named, say, series
+from symobs.analysis.model_step import titled
+from symobs.analysis.output_transformation.single import Quadrature
+from symobs.core.observer import Observer
+from symobs.model.coercion import decimal
+from symobs.model.functions import substitute
+from symobs.model.system import FrozenMapping, System
+from symobs.synthesis.correction import corrected_model, estimate_symbols
+from symobs.synthesis.poles import chain_gain, chain_matrices, completed_poles
+
+_NODES = 10
+
+
+@dataclass(frozen=True, repr=False)
+class QuadratureObserver(Observer):
+    """x̂′ = f(x̂, u) + Σ V_(s−1)(x̂) ∫ (r_s + K_s) ψ′(η)/ψ′(ŷ) dη from ŷ to y. `kappa` is ψ″/ψ′."""
+
+    kappa: sp.Expr
+    error_matrix: sp.ImmutableMatrix
+
+
+def quadrature_observer(
+    plant: System, form: Quadrature, kappa: sp.Expr, poles: Sequence[sp.Expr], evidence: Derivation
+) -> Observer:
+    chains, (y,) = [len(plant.states)], plant.outputs
+    poles, notes = completed_poles(poles, chains, plant)
+    gain, (a, c), hats = chain_gain(chains, poles), chain_matrices(chains), estimate_symbols(plant)
+    predicted = form.prediction.xreplace(hats)
+    innovation = form.reading - predicted
+    roots, weights = legendre.leggauss(_NODES)
+    nodes = [predicted + decimal(float(1 + root) / 2) * innovation for root in roots]
+    if form.log_slope is not None:
+        logarithms = [
+            substitute(form.log_slope, {y: node}) - substitute(form.log_slope, {y: predicted}) for node in nodes
+        ]
+    else:
+        # The integrals up to each node of the polynomial through κ at all of them.
+        basis = np.linalg.inv(legendre.legvander(roots, _NODES - 1))
+        shares = legendre.legvander(roots, _NODES) @ legendre.legint(basis, lbnd=-1) / 2
+        kappas = [substitute(form.kappa, {y: node}) for node in nodes]
+        logarithms = [innovation * _combined(row, kappas) for row in shares]
+    integrals = [
+        _combined(
+            weights / 2,
+            [
+                sp.exp(ratio, evaluate=False) * (substitute(slope, {y: node}) + k)
+                for ratio, node in zip(logarithms, nodes, strict=True)
+            ],
+        )
+        for slope, k in zip(form.slopes, gain, strict=True)
+    ]
+    correction = form.fields.xreplace(hats) * sp.Matrix(integrals)
+    error = say(
+        r"error in $z$ obeys $\dot e = (A - K C) e$, with the poles ",
+        series(poles, ", "),
+        f", up to a Gauss rule of {_NODES} points over the output error.",
+    )
+    items: tuple[Item, ...] = (
+        *([say("Here $y$ stands for ", form.reading, ". ")] if form.reading != y else []),
+        say(r"With $\hat y$ for the value of $y$ at $\hat x$, and $\hat z = T(\hat x)$, the normal-form observer is"),
+        named(r"\dot{\hat x}", Notation(r"f(\hat x, u) + \sum_s V_{s-1}(\hat x) \, I_s,")),
+        named("I_s", Notation(r"\int_{\hat y}^{y} (r_s(\eta) + K_s) \, \psi'(\eta)/\psi'(\hat y) \, d\eta.")),
+        say("For the poles ", series(poles, ", "), ","),
+        named("K", gain),
+        say(
+            f"The integrals are taken by a Gauss rule, whose error falls as the power {_NODES} or more of ",
+            r"$y - \hat y$.",
+        ),
+    )
+    summary = (*evidence.summary, say("The observer's ", error), *(say(Verbatim(note)) for note in notes))
+    return QuadratureObserver(
+        method="output-transformation",
+        plant=plant,
+        dynamics=corrected_model(plant, hats, [innovation * entry for entry in correction]),
+        start=tuple(plant.states),
+        region=form.region,
+        fixed_values=FrozenMapping({}),
+        gain=gain,
+        poles=tuple(poles),
+        notes=tuple(notes),
+        derivation=Derivation(
+            titled("An observer for", plant), summary, (*evidence.steps, Step("The observer", items))
+        ),
+        guarantee=f"Its {error}",
+        kappa=kappa,
+        error_matrix=a - gain * c,
+    )
+
+
+def _combined(weights: Sequence[float] | np.ndarray, terms: Sequence[sp.Expr]) -> sp.Expr:
+    return sp.Add(*(decimal(float(weight)) * term for weight, term in zip(weights, terms, strict=True)))

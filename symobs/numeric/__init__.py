@@ -1,1 +1,0 @@
-"""Compiled functions, the integrator and simulation."""

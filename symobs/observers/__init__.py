@@ -1,1 +1,0 @@
-"""Observer design, one file for each method."""

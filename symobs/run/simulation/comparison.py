@@ -1,0 +1,120 @@
+"""Several observers on the same plant, from the same start and under the same noise."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from symobs.compile.arrays import Array
+from symobs.core.observer import Observer, require_observer
+from symobs.display import Plotted
+from symobs.errors import InputError
+from symobs.limits import DEFAULT_TIME_LIMIT, Deadline, TimeLimit
+from symobs.model.coercion import decimal
+from symobs.model.system import FrozenMapping
+from symobs.run.result import Run
+from symobs.run.simulation.simulate import prepared, time_grid
+from symobs.run.start import default_estimate
+
+_SETTLED = 0.02
+
+
+class Runs(FrozenMapping[str, Run], Plotted):
+    """A run for each observer's name. `figures` has the errors of each, in the states that they all estimate."""
+
+    @property
+    def size(self) -> int:
+        return min(len(run.x) for run in self.values())
+
+    @property
+    def figures(self) -> dict[str, dict[str, float]]:
+        """Of the largest error at each time: its `peak`, its `rms` over the second half, its `final` value, and the
+        `settling_time` from which it stays below 2 % of the largest first error. NaN where it does not."""
+        errors = {name: self.errors(name).max(axis=0) for name in self}
+        bound, found = _SETTLED * max(error[0] for error in errors.values()), {}
+        for name, error in errors.items():
+            run, outside = self[name], np.flatnonzero(~(error <= bound))
+            last = outside[-1] + 1 if outside.size else 0
+            with np.errstate(all="ignore"):
+                rms = np.sqrt(np.mean(error[error.size // 2 :] ** 2))
+            settling = run.t[last] if last < error.size and run.status == "completed" else np.nan
+            values = {"peak": error.max(), "settling_time": settling, "rms": rms, "final": error[-1]}
+            found[name] = {key: float(value) for key, value in values.items()}
+        return found
+
+    def label(self, name: str) -> str:
+        """The name, with the method that "auto" chose."""
+        observer = self[name].observer
+        return f"auto ({observer.method})" if name == "auto" and observer else name
+
+    def errors(self, name: str) -> Array:
+        with np.errstate(all="ignore"):
+            return np.abs(np.asarray(self[name].estimate) - self[name].x)[: self.size]
+
+
+def simulate_together(
+    observers: Sequence[Observer] | Mapping[str, Observer],
+    t_end: float = 10,
+    times: Sequence[float] | Array | None = None,
+    rtol: float = 1e-8,
+    atol: float = 1e-10,
+    *,
+    initial: Mapping[Any, Any] | None = None,
+    estimate: Mapping[Any, Any] | None = None,
+    signals: Mapping[Any, Any] | None = None,
+    values: Mapping[Any, Any] | None = None,
+    noise: bool | str | None = None,
+    seed: int | None = None,
+    noise_step: float | None = None,
+    time_limit: TimeLimit = DEFAULT_TIME_LIMIT,
+) -> Runs:
+    """`simulate` for each observer, with the same initial state, first estimate and noise.
+
+    A list is named by method.
+    """
+    deadline, grid, named = Deadline.of(time_limit), time_grid(t_end, times), _named(observers)
+    changes = {"values": values, "initial": initial, "estimate": estimate, "signals": signals}
+    driving = {"noise": noise, "seed": seed, "step": noise_step}
+    # The observer with the most conditions picks a start that suits the others too.
+    leader = max(named.values(), key=lambda observer: len(observer.region))
+    lead = prepared(leader, changes, driving, rtol, atol, deadline)
+    shared = leader.plant.states[: min(len(observer.plant.states) for observer in named.values())]
+    guess = default_estimate(dataclasses.replace(leader, plant=lead.plant)) or {}
+    # A design that needs a nearer first estimate has put one into its plant.
+    for observer in named.values():
+        guess |= {x: value for x, value in observer.plant.estimate.items() if value.is_number}
+    changes["initial"] = {
+        **(initial or {}),
+        **{x.name: decimal(float(v)) for x, v in zip(shared, lead.problem.start, strict=False)},
+    }
+    changes["estimate"] = {**{x.name: guess[x] for x in shared if x in guess}, **(estimate or {})}
+    loops = {name: prepared(observer, changes, driving, rtol, atol, deadline) for name, observer in named.items()}
+    courses = [loop.course(grid, times is not None, deadline) for loop in loops.values()]
+    finest = max(courses, key=lambda course: course.steps.size)
+    runs = {}
+    for name, loop in loops.items():
+        loop.notes = [note for note in loop.notes if not note.startswith("The noise is held")]
+        runs[name] = loop.run(*loop.path(finest, deadline))
+    return Runs(runs)
+
+
+def _named(observers: Sequence[Observer] | Mapping[str, Observer]) -> dict[str, Observer]:
+    if isinstance(observers, Mapping):
+        named = {str(name): require_observer(observer) for name, observer in observers.items()}
+    elif isinstance(observers, Sequence):
+        methods = [require_observer(observer).method for observer in observers]
+        names = [m if methods.count(m) == 1 else f"{m} {place}" for place, m in enumerate(methods, start=1)]
+        named = dict(zip(names, observers, strict=True))
+    else:
+        named = {}
+    if not named:
+        raise InputError("Give a list of observers, or a mapping from names to observers.")
+    plants = [observer.plant for observer in named.values()]
+    size = min(len(plant.states) for plant in plants)
+    kinds = {(plant.states[:size], plant.inputs, plant.outputs, plant.sample_time, plant.sampling) for plant in plants}
+    if len(kinds) > 1:
+        raise InputError("These observers are not for the same plant. Design them from one model, sampled in one way.")
+    return named

@@ -1,0 +1,119 @@
+"""The numbers that a run starts from: parameter values, the initial state and the initial estimate."""
+
+from __future__ import annotations
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
+
+import sympy as sp
+
+from symobs.algebra.domain import Domain, Point, restrictions, value_at
+from symobs.core.observer import Observer
+from symobs.errors import InputError
+from symobs.model.functions import substitute
+from symobs.model.system import System
+from symobs.model.validation import is_false, resolved_values
+from symobs.model.values import known_values
+from symobs.model.writer import bindings_text, text
+
+
+def with_plant(observer: Observer, plant: System) -> Observer:
+    """The observer beside its plant with other values or signals, unless those are built into it."""
+    before, after = resolved_values(observer.plant), resolved_values(plant)
+    if any(after[name] != before[name] for name in observer.fixed_values):
+        raise InputError(f"The observer was designed for {bindings_text(observer.fixed_values)}. Design it again.")
+    return dataclasses.replace(observer, plant=plant)
+
+
+def initial_state(system: System, observer: Observer | None, setting: Point) -> Point:
+    """`initial` with zeros for the rest; without it, a fixed, regular, nonzero state.
+
+    `setting` gives the parameters, the time and the inputs at the start.
+    """
+    if not system.initial:
+        conditions = _conditions(system, observer)
+        found = _first(_candidates(system, setting, seed=1), lambda point: _meets(conditions, setting | point))
+        if found is None:
+            raise InputError("No regular initial state was found. Give one with 'initial'.")
+        return found
+    state = {name: substitute(system.initial.get(name, sp.S.Zero), setting) for name in system.states}
+    for relation in system.assumptions:
+        if relation.has(*system.states) and is_false(relation, setting | state):
+            message = f"The initial state breaks the assumption {text(relation)}."
+            raise InputError(f"{message} Change 'initial'; the states that it leaves out start at 0.")
+    return state
+
+
+def initial_estimate(observer: Observer, setting: Point, truth: Point | None) -> Point:
+    """`estimate` with zeros for the rest, or regular values where zero is singular; never the true state."""
+    plant = observer.plant
+    given = {name: substitute(value, setting) for name, value in plant.estimate.items()}
+    zero = dict.fromkeys(plant.states, sp.S.Zero) | given
+    # An adaptive observer starts from wrong parameters anyway.
+    if len(given) == len(plant.states) or observer.method == "adaptive":
+        return zero
+    conditions = _conditions(plant, observer)
+    edges = [relation.lhs - relation.rhs for relation in observer.region if relation.rel_op == "!="]
+    # An observer whose own equations have singularities cannot follow the plant across them.
+    is_confined = any(relation.has(*observer.dynamics.states) for relation in restrictions(observer.dynamics.f))
+
+    def is_fit(point: Point) -> bool:
+        here, there = setting | point, setting | (truth or point)
+        is_across = any(value_at(edge, here) * value_at(edge, there) < 0 for edge in edges)
+        is_allowed = not is_across or (point == zero and not is_confined)
+        return (bool(given) or point != truth) and is_allowed and _meets(conditions, here)
+
+    others = (point | given for point in _candidates(plant, setting, seed=2))
+    return _first(itertools.chain([zero], others), is_fit) or zero
+
+
+def usual_estimate(observer: Observer, setting: Point) -> Point:
+    """The one that a simulation starts from, so that a log and generated code give the same estimates."""
+    try:
+        truth = initial_state(observer.plant, observer, setting)
+    except InputError:
+        truth = None
+    return initial_estimate(observer, setting, truth)
+
+
+def default_estimate(observer: Observer) -> Point | None:
+    """That at t = 0, or None if it depends on a parameter without a value."""
+    guess = usual_estimate(observer, known_values(observer.plant) | {observer.plant.time: sp.S.Zero})
+    return guess if all(value.is_number for value in guess.values()) else None
+
+
+def _conditions(system: System, observer: Observer | None) -> list[sp.Rel]:
+    return [
+        *system.assumptions,
+        *restrictions([*system.f, *system.h]),
+        *(observer.region if observer else ()),
+    ]
+
+
+def is_regular(system: System, observer: Observer | None, point: Point) -> bool:
+    return _meets(_conditions(system, observer), point)
+
+
+def _meets(conditions: Sequence[sp.Rel], point: Point) -> bool:
+    return not any(is_false(relation, point) for relation in conditions)
+
+
+def _first(points: Iterable[Point], is_fit: Callable[[Point], bool]) -> Point | None:
+    return next(filter(is_fit, points), None)
+
+
+def _candidates(system: System, setting: Point, seed: int) -> Iterator[Point]:
+    """Round numbers first. They are small, since a polynomial plant is likelier to blow up from large ones."""
+    about_states = [relation for relation in system.assumptions if relation.has(*system.states)]
+    domain = Domain(relation for item in about_states if isinstance(relation := item.xreplace(setting), sp.Rel))
+    yield {name: sp.Rational(6 - seed - place % 4, 10) for place, name in enumerate(system.states)}
+    for point in domain.points(system.states, seed=seed):
+        yield {name: _rounded(point[name]) for name in system.states}
+        yield {name: point[name] for name in system.states}
+
+
+def _rounded(value: sp.Rational) -> sp.Rational:
+    unit = sp.Integer(10) ** (math.floor(math.log10(abs(value))) - 1) if value else sp.S.One
+    return round(value / unit) * unit

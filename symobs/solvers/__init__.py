@@ -1,0 +1,1 @@
+"""The integrators and the stepper of discrete systems, with their step control."""

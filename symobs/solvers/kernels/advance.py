@@ -1,0 +1,199 @@
+"""Adaptive steps over a run, with its samples, its held signals and its guards."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from symobs.compile.arrays import Array, Function, Integers
+from symobs.compile.native.maths import isfinite, power, sqrt
+from symobs.solvers.kernels.covariance import keep_positive
+from symobs.solvers.kernels.explicit import error_of, fit_step, is_held_back, stages
+from symobs.solvers.kernels.implicit import find_jacobian, radau_step
+from symobs.solvers.kernels.shape import (
+    COLLAPSED,
+    CROSSED,
+    EPSILON,
+    FINISHED,
+    GUARD,
+    INTERVAL,
+    PAUSED,
+    SAMPLE,
+    SHRUNK,
+    STEP,
+    SUSPICION,
+    SWITCH,
+    TIME,
+    Shape,
+    copy,
+    crossed_guard,
+)
+from symobs.solvers.kernels.stepper import interpolate, rates_at, take_readings
+
+_GUARD_SAMPLES = 8
+# The other method takes over after so many steps that speak for it. The implicit one must have this much to save.
+_STEPS_TO_SWITCH, _STEPS_LEFT, _STEPS_IN_AN_INTERVAL, _LARGEST_IMPLICIT = 25, 1000, 50, 300
+# Below this h ‖J‖, an implicit step costs more than the explicit ones that it replaces.
+_WORTH_IT = 15.0
+
+
+def advance(
+    rhs: Function,
+    slopes: Function,
+    shape: Shape,
+    parameters: Array,
+    own: Array,
+    memory: Array,
+    state: Array,
+    progress: Array,
+    sides: Array,
+    edges: Array,
+    held: Array,
+    times: Array,
+    samples: Array,
+    rtol: float,
+    atol: float,
+    longest_step: float,
+    attempts: int,
+) -> int:
+    """Try up to `attempts` steps, filling in `samples` at `times`. Updates `state` and `progress`.
+
+    From each of the `edges` to the next, the first parameters are that row of `held`. Each guard must keep its sign
+    in `sides`. Where the shape is implicit, `slopes` writes the Jacobian from its `own` parameters.
+    """
+    size, n = shape.size, shape.n
+    rates, fit, values = np.zeros((16, shape.width)), np.zeros((7, size)), np.zeros(shape.width)
+    new, work, jacobian = np.zeros(size), np.zeros(size), np.zeros(size * size if shape.is_implicit else 1)
+    t, wanted, sample, interval = progress[TIME], progress[STEP], int(progress[SAMPLE]), int(progress[INTERVAL])
+    status, is_fresh = PAUSED, True
+    for _ in range(attempts):
+        if is_fresh:
+            copy(shape.slots, held[interval], parameters)
+            if shape.is_sampled and t == edges[interval] and progress[GUARD] != -interval - 1:
+                take_readings(rhs, shape, t, state, parameters, values)
+                progress[GUARD] = -interval - 1
+            while sample < times.size and times[sample] <= t:
+                copy(size, state, samples[sample])
+                sample += 1
+            if interval + 1 == edges.size:
+                status = FINISHED
+                break
+            if edges[interval + 1] - t <= 4 * EPSILON * abs(t):  # it holds a jump, and is too short to matter
+                rhs(edges[interval + 1], state, parameters, values)
+                if crossed_guard(shape, values, sides) >= 0:
+                    progress[GUARD], status = crossed_guard(shape, values, sides), CROSSED
+                    break
+                t, interval = edges[interval + 1], interval + 1
+                continue
+            rates_at(rhs, shape, t, state, parameters, rates[0])
+            is_fresh = False
+        if wanted < 16 * EPSILON * abs(t) or wanted < 1e-200:
+            status = COLLAPSED
+            break
+        is_last = 1.001 * wanted >= edges[interval + 1] - t
+        h = edges[interval + 1] - t if is_last else wanted
+        if shape.is_implicit:
+            speed = find_jacobian(rhs, slopes, shape, t, state, parameters, own, jacobian)
+            error = radau_step(rhs, shape, t, h, state, parameters, jacobian, memory, rtol, atol, new, fit)
+            growth = min(4.0, 0.85 / power(error, 1 / 6)) if error > 0 else 4.0
+            is_misplaced = h * speed < _WORTH_IT
+        else:
+            stages(rhs, shape, 1, 12, t, h, state, parameters, rates, work)
+            stages(rhs, shape, 12, 13, t, h, state, parameters, rates, new)
+            error = error_of(shape, h, state, new, rates, rtol, atol)
+            growth = 0.9 / sqrt(sqrt(sqrt(error))) if error > 0 else 10.0
+            is_long = (
+                edges[edges.size - 1] - t > _STEPS_LEFT * h
+                and edges[interval + 1] - edges[interval] > _STEPS_IN_AN_INTERVAL * h
+            )
+            is_misplaced = is_long and size <= _LARGEST_IMPLICIT and is_held_back(shape, h, work, new, rates)
+        if not error <= 1:
+            wanted, progress[SHRUNK] = h * (max(0.2, growth) if isfinite(error) else 0.2), 1.0
+            continue
+
+        end = edges[interval + 1] if is_last else t + h
+        if shape.is_implicit:
+            for row in range(7):
+                copy(size, fit[row], memory[row])
+            memory[7, 0] = h
+        elif shape.guards or (sample < times.size and times[sample] < end):
+            stages(rhs, shape, 13, 16, t, h, state, parameters, rates, work)
+            fit_step(shape, h, state, new, rates, fit)
+        # Walk along the step, and bisect once a guard has crossed.
+        inside, outside = 0.0, math.inf
+        while shape.guards and inside < 1 and outside - inside > 1e-13:
+            share = inside + 1 / _GUARD_SAMPLES if outside > 1 else (inside + outside) / 2
+            interpolate(shape, share, state, fit, work)
+            rhs(t + share * h, work, parameters, values)
+            guard = crossed_guard(shape, values, sides)
+            if guard < 0:
+                inside = share
+            else:
+                outside, progress[GUARD], status = share, guard, CROSSED
+        if status == CROSSED:
+            end = t + inside * h
+            interpolate(shape, inside, state, fit, new)
+        while sample < times.size and times[sample] < end:
+            interpolate(shape, (times[sample] - t) / h, state, fit, samples[sample])
+            if n:
+                keep_positive(samples[sample][shape.plain :], n, work)
+            sample += 1
+
+        if n:
+            keep_positive(new[shape.plain :], n, work)
+        copy(size, new, state)
+        copy(size, rates[12], rates[0])
+        grown = min(h * min(1.0 if progress[SHRUNK] else 10.0, growth), longest_step)
+        wanted = max(grown, wanted) if is_last and grown >= h else grown
+        t, interval, is_fresh, progress[SHRUNK] = end, interval + int(is_last and status != CROSSED), is_last, 0.0
+        if status == CROSSED:
+            break
+        progress[SUSPICION] = max(0.0, progress[SUSPICION] + (1.0 if is_misplaced else -0.5))
+        if progress[SUSPICION] >= _STEPS_TO_SWITCH:
+            status, progress[SUSPICION] = SWITCH, 0.0
+            break
+    progress[TIME], progress[STEP], progress[SAMPLE], progress[INTERVAL] = t, wanted, sample, interval
+    return status
+
+
+def advance_each(
+    rhs: Function,
+    shape: Shape,
+    parameters: Array,
+    states: Array,
+    progress: Array,
+    sides: Array,
+    edges: Array,
+    held: Array,
+    times: Array,
+    samples: Array,
+    statuses: Integers,
+    rtol: float,
+    atol: float,
+    longest_step: float,
+    attempts: int,
+) -> int:
+    """Explicit steps for each run of an ensemble. The runs lie along the first axis."""
+    own, memory = np.zeros(1), np.zeros((1, 1))
+    for run in range(statuses.size):
+        statuses[run] = advance(
+            rhs,
+            rhs,
+            shape,
+            parameters,
+            own,
+            memory,
+            states[run],
+            progress[run],
+            sides,
+            edges,
+            held[run],
+            times,
+            samples[run],
+            rtol,
+            atol,
+            longest_step,
+            attempts,
+        )
+    return 0

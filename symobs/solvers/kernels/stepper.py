@@ -1,0 +1,61 @@
+"""What the steppers of continuous systems share: the rates with the covariance, the tolerance, and dense output."""
+
+from __future__ import annotations
+
+import math
+
+from symobs.compile.arrays import Array, Function
+from symobs.compile.native.maths import sqrt, unrolled
+from symobs.solvers.kernels.covariance import add_riccati, correct_covariance
+from symobs.solvers.kernels.shape import EPSILON, Shape
+
+
+def rates_at(rhs: Function, shape: Shape, t: float, state: Array, parameters: Array, row: Array) -> None:
+    rhs(t, state, parameters, row)
+    if shape.n:
+        parts = row[shape.size + shape.guards :]
+        for k in range(shape.m if shape.is_sampled else 0):
+            parts[k] = math.nan
+        add_riccati(state[shape.plain :], parts, shape.n, shape.m, row[shape.plant :])
+
+
+def take_readings(rhs: Function, shape: Shape, t: float, state: Array, parameters: Array, row: Array) -> None:
+    """The correction of a sampled filter, by the outputs that the held signals give."""
+    rhs(t, state, parameters, row)
+    correct_covariance(state[shape.plant :], state[shape.plain :], row[shape.size + shape.guards :], shape.n, shape.m)
+
+
+def tolerance(
+    shape: Shape,
+    i: int,
+    state: Array,
+    new: Array,
+    change: float,
+    rtol: float,
+    atol: float,
+    largest: float,
+    widest: float,
+) -> float:
+    if i >= shape.plain:
+        # A covariance has squared units, and an entry matters beside the deviations of its row and column.
+        row, column = (i - shape.plain) // max(shape.n, 1), (i - shape.plain) % max(shape.n, 1)
+        product = new[shape.plain + row * (shape.n + 1)] * new[shape.plain + column * (shape.n + 1)]
+        return rtol * (atol * widest + sqrt(abs(product))) + 100 * EPSILON * abs(change)
+    # An observer subtracts signals from each other, and cannot be more exact than they are stored.
+    return atol + rtol * max(abs(state[i]), abs(new[i])) + (100 * EPSILON * largest if i >= shape.plant else 0.0)
+
+
+def greatest(values: Array, first: int, last: int) -> float:
+    found = 1e-280
+    for i in range(first, last):
+        found = max(found, abs(values[i]))
+    return found
+
+
+def interpolate(shape: Shape, share: float, state: Array, fit: Array, out: Array) -> None:
+    """The dense output: `fit` has the coefficients of s, s (1 − s), s² (1 − s), s² (1 − s)², and so on."""
+    for i in range(shape.size):
+        total = 0.0
+        for row in unrolled(6, -1, -1):
+            total = (total + fit[row, i]) * (1 - share if row % 2 else share)
+        out[i] = state[i] + total

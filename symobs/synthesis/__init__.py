@@ -1,0 +1,1 @@
+"""The tools that several methods use to design an observer."""

@@ -1,0 +1,204 @@
+"""Exact gains that place the poles of A − K C, for A and C made of chains."""
+
+from __future__ import annotations
+
+import itertools
+from collections import Counter
+from collections.abc import Sequence
+
+import numpy as np
+import sympy as sp
+
+from symobs.algebra.domain import Domain, value_at
+from symobs.algebra.field import Field
+from symobs.analysis.linear.modes import as_complex, pole_values
+from symobs.errors import InputError, UndecidedError
+from symobs.model.functions import complex_parts, from_parts, substitute
+from symobs.model.names import counted, listed
+from symobs.model.system import System
+from symobs.model.validation import resolved_values
+from symobs.model.writer import number_text
+
+_S = sp.Dummy("s")
+_FAST = 20
+_ROUNDING = 1e-13
+
+
+def chain_matrices(chains: Sequence[int]) -> tuple[sp.ImmutableMatrix, sp.ImmutableMatrix]:
+    """A shifts each chain towards its last coordinate, which C measures."""
+    size, ends = sum(chains), list(itertools.accumulate(chains))
+    a = sp.ImmutableMatrix(size, size, lambda i, j: int(i == j + 1 and i not in ends))
+    c = sp.ImmutableMatrix(len(chains), size, lambda i, j: int(chains[i] > 0 and j == ends[i] - 1))
+    return a, c
+
+
+def default_poles(chains: Sequence[int]) -> tuple[sp.Expr, ...]:
+    """−2, −3, … in each chain: real and distinct, so that the error has no polynomial factor."""
+    return tuple(sp.Integer(-2 - step) for length in chains for step in range(length))
+
+
+def time_scale(plant: System) -> sp.Integer:
+    """1, or for a plant much faster than that about half the speed of its fastest mode at its initial state.
+
+    Poles far slower than the plant make a transient that is far larger than the state.
+    """
+
+    point = resolved_values(plant) | dict.fromkeys((*plant.inputs, plant.time), sp.S.Zero)
+    point |= {state: substitute(plant.initial.get(state, sp.S.Zero), point) for state in plant.states}
+    field = Field([*plant.f, *plant.states], Domain.of(plant))
+    rows = (field.expressions(field.gradient(rate, plant.states)) for rate in field.vector(plant.f))
+    jacobian = np.array([[value_at(entry, point) for entry in row] for row in rows])
+    speed = np.abs(np.linalg.eigvals(jacobian)).max() if np.isfinite(jacobian).all() else 0
+    return sp.Integer(float(f"{speed / 2:.1g}")) if speed > _FAST else sp.S.One
+
+
+def warnings_about(poles: Sequence[sp.Expr], plant: System) -> list[str]:
+    values, domain = resolved_values(plant), Domain.of(plant)
+    parts = (complex_parts(pole.xreplace(values)) for pole in poles)
+    growth = (real**2 + imaginary**2 - 1 if plant.is_discrete else real for real, imaginary in parts)
+    lasting = [pole for pole, rate in zip(poles, growth, strict=True) if domain.for_sympy(rate).is_nonnegative]
+    place = "on or outside the unit circle" if plant.is_discrete else "outside the left half-plane"
+    shown = listed(map(number_text, lasting))
+    return [f"Warning: the estimate will not converge with poles {place}: {shown}."] if lasting else []
+
+
+def chosen_poles(
+    plant: System, given: Sequence[sp.Expr], chains: Sequence[int], fixed: Sequence[sp.Expr]
+) -> tuple[list[sp.Expr], list[str]]:
+    """As many poles as the chains need, with a note on each choice.
+
+    One for each state of the plant is accepted too. Then those nearest to the `fixed` modes are left out, and after
+    them the last ones.
+    """
+    poles, size = list(given), sum(chains)
+    if not poles and size:
+        scale = time_scale(plant)
+        poles = [-1 / pole if plant.is_discrete else scale * pole for pole in default_poles(chains)]
+        why = "" if scale == 1 or plant.is_discrete else ", to match the plant's speed"
+        return poles, [f"No poles were given, so they are {', '.join(map(number_text, poles))}{why}."]
+    if not size <= len(poles) <= max(size, len(plant.states)):
+        raise InputError(
+            f"This observer needs {counted(size, 'pole')}, but got {len(poles)}. Give {size}, with commas between."
+        )
+    for mode in fixed[: len(poles) - size]:
+        numbers = pole_values([mode, *poles], plant)
+        distances = [abs(number - numbers[0]) for number in numbers[1:]] if len(numbers) > len(poles) else [0.0]
+        poles.pop(poles.index(mode) if mode in poles else len(poles) - 1 - int(np.argmin(distances[::-1])))
+    poles = poles[:size]
+    for place, pole in enumerate(poles if len(given) > size else []):
+        if poles.count(pole) > poles.count(pole.xreplace({sp.I: -sp.I})):
+            poles[place] = pole.xreplace({sp.I: 0})
+    if Counter(given) == Counter(poles) + Counter(fixed) or len(given) == size:
+        return poles, warnings_about(poles, plant)
+    taken = ", ".join(map(number_text, poles)) or "none"
+    note = f"This observer can place {counted(size, 'pole')}, so of the {len(given)} given it takes {taken}."
+    return poles, [note, *warnings_about(poles, plant)]
+
+
+def completed_poles(poles: Sequence[sp.Expr], chains: Sequence[int], plant: System) -> tuple[list[sp.Expr], list[str]]:
+    """As many poles as the chains need, with a note on each choice and on poles that do not decay."""
+    poles, size, notes = list(poles), sum(chains), []
+    if not poles:
+        scale = time_scale(plant)
+        poles = [scale * pole for pole in default_poles(chains)]
+        why = "" if scale == 1 else ", to match the plant's speed"
+        notes.append(f"No poles were given, so each chain has {-2 * scale}, {-3 * scale} and so on{why}.")
+    elif len(poles) == len(plant.states) < size:
+        poles += [poles[-1].xreplace({sp.I: 0})] * (size - len(poles))
+        notes.append(f"The filters raise the order to {size}, so {number_text(poles[-1])} fills the extra poles.")
+    elif len(poles) != size:
+        why = f" ({len(plant.states)} for the states, and one for each filter)" if size > len(plant.states) else ""
+        raise InputError(
+            f"This observer needs {counted(size, 'pole')}{why}, but got {len(poles)}. Give {size}, with commas between."
+        )
+    return poles, notes + warnings_about(poles, plant)
+
+
+def conjugate(pole: sp.Expr) -> sp.Expr:
+    real, imaginary = complex_parts(pole)
+    return from_parts(real, -imaginary) if imaginary else pole
+
+
+def paired(poles: Sequence[sp.Expr]) -> tuple[sp.Expr, ...]:
+    """Poles from floating-point arithmetic are real or conjugate only up to rounding. Make them so exactly."""
+    settled, upper = list(poles), dict[sp.Expr, complex]()
+    for place, pole in enumerate(poles):
+        if pole.has(sp.I) and pole.is_number:
+            value = as_complex(pole)
+            partner = next((p for p, z in upper.items() if abs(z.conjugate() - value) <= _ROUNDING * abs(value)), None)
+            if abs(value.imag) <= _ROUNDING * abs(value):
+                settled[place] = sp.re(pole)
+            elif partner is not None:
+                settled[place] = conjugate(partner)
+            else:
+                upper[pole] = value
+    return tuple(settled)
+
+
+def real_and_paired(poles: Sequence[sp.Expr]) -> list[tuple[sp.Expr, sp.Expr]]:
+    """The real and the imaginary part of each real pole, and of one of each conjugate pair. Parameters are real."""
+    pending, found = [complex_parts(pole) for pole in poles], []
+    while pending:
+        real, imaginary = pending.pop(0)
+        if real.has(sp.I) or imaginary.has(sp.I):
+            raise InputError(f"Write the pole {number_text(from_parts(real, imaginary))} as a + bj.")
+        if imaginary != 0:
+            if (real, -imaginary) not in pending:
+                pole, partner = (number_text(from_parts(real, part)) for part in (imaginary, -imaginary))
+                raise InputError(f"The pole {pole} has no conjugate, so the gain would be complex. Add {partner}.")
+            pending.remove((real, -imaginary))
+        found.append((real, imaginary))
+    return found
+
+
+def real_factors(poles: Sequence[sp.Expr]) -> list[sp.Poly]:
+    """s − λ for each real pole, and a quadratic for each conjugate pair."""
+    factors = (
+        (_S - real) ** 2 + imaginary**2 if imaginary else _S - real for real, imaginary in real_and_paired(poles)
+    )
+    return [sp.Poly(sp.expand(factor), _S) for factor in factors]
+
+
+def chain_gain(chains: Sequence[int], poles: Sequence[sp.Expr]) -> sp.ImmutableMatrix:
+    """K with the poles dealt to the chains in the order given, as far as conjugate pairs allow.
+
+    A chain of odd length needs a real pole. When there are too few, two such chains are joined into one, by
+    feeding the output error of the first into the start of the second.
+    """
+    factors, ends = real_factors(poles), list(itertools.accumulate(chains))
+    odd = [chain for chain, length in enumerate(chains) if length % 2]
+    unserved = odd[sum(factor.degree() == 1 for factor in factors) :]
+    groups = [[chain] for chain, length in enumerate(chains) if length and chain not in unserved]
+    groups += [list(pair) for pair in zip(unserved[::2], unserved[1::2], strict=True)]
+    sizes = [sum(chains[chain] for chain in group) for group in groups]
+    gain = sp.zeros(sum(chains), len(chains))
+    for number, group in enumerate(groups):
+        reserved = sum(size % 2 for size in sizes[number + 1 :])
+        coefficients = _take(factors, sizes[number], reserved).all_coeffs()[:0:-1]
+        rows = [row for chain in group for row in range(ends[chain] - chains[chain], ends[chain])]
+        for row, coefficient in zip(rows, coefficients, strict=True):
+            gain[row, group[-1]] = coefficient
+        for first, second in itertools.pairwise(group):
+            gain[ends[second] - chains[second], first] = -1
+    _verify(chains, sp.ImmutableMatrix(gain), poles)
+    return sp.ImmutableMatrix(gain)
+
+
+def _take(factors: list[sp.Poly], degree: int, reserved: int) -> sp.Poly:
+    """Remove the earliest factors that make up `degree` and leave `reserved` real ones."""
+    product = sp.Poly(1, _S)
+    while (missing := degree - product.degree()) > 0:
+        spare = sum(factor.degree() == 1 for factor in factors) - reserved
+        fitting = (f for f in factors if (missing >= 2 if f.degree() == 2 else spare >= 2 - missing % 2))
+        factor = next(fitting)
+        factors.remove(factor)
+        product *= factor
+    return product
+
+
+def _verify(chains: Sequence[int], gain: sp.ImmutableMatrix, poles: Sequence[sp.Expr]) -> None:
+    a, c = chain_matrices(chains)
+    achieved = (a - gain * c).charpoly(_S)
+    wanted = sp.Poly(sp.expand(sp.Mul(*(_S - pole for pole in poles))), _S)
+    if any(sp.cancel(x - y) != 0 for x, y in zip(achieved.all_coeffs(), wanted.all_coeffs(), strict=True)):
+        raise UndecidedError("The gain that was found failed its check: it does not give the poles.")

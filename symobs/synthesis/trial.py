@@ -1,0 +1,127 @@
+"""Trying an observer on the model's own run: its initial state and its signals, without noise."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from symobs.algebra.domain import value_at
+from symobs.compile.arrays import Array
+from symobs.core.observer import Observer, with_notes
+from symobs.errors import InputError, TimeLimitError
+from symobs.limits import Deadline
+from symobs.model.coercion import decimal
+from symobs.model.system import System
+from symobs.run.duration import starting_point, usual_duration
+from symobs.run.guards import LEFT_THE_REGION, NO_START
+from symobs.run.result import Run
+from symobs.run.simulation.simulate import simulate
+from symobs.run.start import is_regular
+
+_SECONDS, _SAMPLES = 3.0, 201
+_USUAL_DURATIONS, _SETTLED = 2, 1e-3
+_NEARER = (0.2, 0.05)
+
+
+@dataclass(frozen=True)
+class Trial:
+    """A run is "untried" where it says nothing, as without a value, and "slow" where it takes too long to say it.
+
+    One that "fails" reaches its end, and one that "breaks" does not. No tuning mends one that is "outside".
+    """
+
+    outcome: Literal["converges", "untried", "slow", "fails", "breaks", "outside"]
+    reason: str = ""
+
+    @property
+    def may_be_mended(self) -> bool:
+        return self.outcome in ("fails", "breaks")
+
+    @property
+    def has_failed(self) -> bool:
+        return self.may_be_mended or self.outcome == "outside"
+
+
+_SLOW = Trial("slow", "The run takes too long to show whether the error decays.")
+
+
+def trial_length(observer: Observer) -> float:
+    """It covers the default of `simulate`, unless the observer is far faster than that."""
+    usual = _USUAL_DURATIONS * usual_duration(observer)
+    return usual if usual < 1 else max(usual, 10.0)
+
+
+def tried(observer: Observer, length: float, deadline: Deadline) -> Trial:
+    try:
+        both = _run(observer, length, deadline)
+        if LEFT_THE_REGION in both.message:
+            return Trial("outside", both.message)
+        if both.status == "time-limit":
+            return Trial("converges") if _has_settled(both) else _SLOW
+        if both.status != "completed":
+            alone = _run(observer.plant, length, deadline)
+            if alone.status != "completed" and both.t[-1] > 0.8 * alone.t[-1]:
+                return Trial("untried")
+            return Trial("breaks", both.message.partition(". ")[0].rstrip(".") + ".")
+    except InputError as error:
+        if NO_START not in str(error):
+            return Trial("untried")
+        is_inside = is_regular(observer.plant, observer, starting_point(observer.plant))
+        return Trial("breaks" if is_inside else "outside", str(error).partition(" Change")[0])
+    except TimeLimitError:
+        return _SLOW
+    if _has_settled(both):
+        return Trial("converges")
+    return Trial("fails", f"The error is still {_errors(both)[:, -1].max():.2g} at t = {length:g}.")
+
+
+def started_nearer(observer: Observer) -> Iterator[Observer]:
+    """With first estimates ever nearer to the initial state, for the states that the model gives none for.
+
+    The usual first estimate is zero or a small number, which may be nowhere near a plant in physical units.
+    """
+    plant, point = observer.plant, starting_point(observer.plant)
+    truth = {x: value_at(point[x], {}) for x in plant.states if x not in plant.estimate}
+    if not any(truth.values()) or not np.isfinite(list(truth.values())).all():
+        return
+    for gap in _NEARER:
+        guess = {x: decimal(float(f"{(1 - gap) * value:.3g}")) for x, value in truth.items()}
+        if is_regular(plant, observer, point | guess):
+            values = ", ".join(f"{x} = {float(value):g}" for x, value in guess.items())
+            yield with_notes(
+                dataclasses.replace(observer, plant=dataclasses.replace(plant, estimate={**plant.estimate, **guess})),
+                f"It does not converge from the usual first estimate, so that is put {100 * gap:g} % from the initial "
+                f"state: {values}. Give your own with 'estimate'.",
+            )
+
+
+def _run(subject: Observer | System, length: float, deadline: Deadline) -> Run:
+    """The budget is of processor time, so that a busy machine comes to the same choice."""
+
+    def within(seconds: float) -> Run:
+        seconds = max(1e-3, min(seconds, deadline.remaining / 2))
+        return simulate(subject, times=np.linspace(0, length, _SAMPLES), rtol=1e-7, time_limit=seconds)
+
+    start, run = time.process_time(), None
+    with contextlib.suppress(TimeLimitError):
+        run = within(_SECONDS)
+    share = (time.process_time() - start) / _SECONDS
+    if run is not None and (run.status != "time-limit" or share > 0.7):
+        return run
+    return within(_SECONDS / max(share, 0.1))
+
+
+def _errors(run: Run) -> Array:
+    return np.nan_to_num(np.abs(run.x - np.asarray(run.estimate)), nan=np.inf, posinf=np.inf)
+
+
+def _has_settled(run: Run) -> bool:
+    errors = _errors(run)
+    scales = np.abs(run.x).max(axis=1) + errors[:, 0] + 1e-9 * np.abs(run.x).max()
+    return bool((errors[:, -max(2, run.t.size // 10) :] <= _SETTLED * scales[:, None]).all())
