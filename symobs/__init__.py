@@ -12,6 +12,8 @@ from __future__ import annotations
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from symobs.stored import answer_for_old_modules as _answer_for_old_modules
+
 if TYPE_CHECKING:
     from symobs.algebra.calculus import ad as ad
     from symobs.algebra.calculus import generic_rank as generic_rank
@@ -77,15 +79,16 @@ if TYPE_CHECKING:
     from symobs.synthesis.eigenvectors.family import gain_family as gain_family
     from symobs.synthesis.eigenvectors.subspaces import Subspace as Subspace
     from symobs.synthesis.eigenvectors.subspaces import eigenvector_subspace as eigenvector_subspace
-    from symobs.synthesis.robustness.analysis import Comparison as Comparison
-    from symobs.synthesis.robustness.analysis import Robustness as Robustness
     from symobs.synthesis.robustness.analysis import compare as compare
     from symobs.synthesis.robustness.analysis import robustness as robustness
+    from symobs.synthesis.robustness.results import Comparison as Comparison
+    from symobs.synthesis.robustness.results import Robustness as Robustness
 
 __version__ = "0.1.0"
 
 # Each module is imported when one of its names is first used, so that the command line starts quickly.
 _EXPORTS = {
+    "stored": "answer_for_old_modules",
     "algebra.calculus": (
         "ad generic_rank integrate_form is_involutive lie_bracket lie_derivative lie_derivative_of_form"
     ),
@@ -125,11 +128,14 @@ _EXPORTS = {
     "run.simulation.stimulus": "prbs",
     "synthesis.eigenvectors.family": "GainFamily gain_family",
     "synthesis.eigenvectors.subspaces": "Subspace eigenvector_subspace",
-    "synthesis.robustness.analysis": "Comparison Robustness compare robustness",
+    "synthesis.robustness.analysis": "compare robustness",
+    "synthesis.robustness.results": "Comparison Robustness",
 }
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names.split()}
 
 __all__ = sorted(_HOMES)
+
+_answer_for_old_modules()
 
 
 def __getattr__(name: str) -> Any:

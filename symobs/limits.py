@@ -95,12 +95,12 @@ class Allowance:
     def __init__(self, seconds: float) -> None:
         self._seconds = seconds
 
-    def spend(self, task: str, work: Callable[[], Result]) -> Result | None:
-        """Return `work()`, or None once it has used half of what is left. The other parts need time too."""
+    def spend(self, task: str, work: Callable[[], Result], least: float = 0.0) -> Result | None:
+        """Return `work()`, or None once it has used half of what is left, or `least` seconds if that is more."""
         progress(task)
-        start = time.monotonic()
+        start, seconds = time.monotonic(), max(self._seconds / 2, least)
         try:
-            return attempt(self._seconds / 2, work) if self._seconds > 0 else None
+            return attempt(seconds, work) if seconds > 0 else None
         finally:
             self._seconds -= time.monotonic() - start
 

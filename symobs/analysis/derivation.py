@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import itertools
 import re
 from collections.abc import Iterable
@@ -110,11 +111,12 @@ Item = Text | Equation | Points
 
 @dataclass(frozen=True)
 class Step:
-    """A step that `is_part` belongs to the last one before it that is not."""
+    """A step that `is_part` belongs to the last one before it that is not. One that `is_model` states the system."""
 
     title: str
     items: tuple[Item, ...]
     is_part: bool = False
+    is_model: bool = dataclasses.field(default=False, compare=False)
 
 
 @dataclass(frozen=True)

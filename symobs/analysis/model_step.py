@@ -39,4 +39,4 @@ def model_step(system: System) -> Step:
     if system.at:
         rest = " Whatever it leaves out is generic." if set(system.states) - system.at.keys() else ""
         items.append(say("Local conditions are tested at the point ", at_values(system.at.items()), ".", rest))
-    return Step("The system", tuple(items))
+    return Step("The system", tuple(items), is_model=True)

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import argparse
-import functools
 from collections.abc import Callable, Sequence
 from typing import NoReturn
 
 from symobs import __version__
+from symobs.core import registry
+from symobs.core.method import Option
+from symobs.core.options import MAX_FILTERS, ORDERS, ROUTE
 from symobs.errors import InputError
 from symobs.limits import DEFAULT_TIME_LIMIT
 
@@ -30,18 +32,8 @@ _COMMANDS = {
 }
 _DESIGNING = ("report", "design", "derive", "simulate", "codegen", "estimate")
 _NOISES = ("both", "process", "measurement", "none")
-# Their values may start with a minus sign.
-_SIGNED = (
-    "--theta",
-    "--gain",
-    "--error-matrix",
-    "--filter",
-    "--vectors",
-    "--error",
-    "--inputs",
-    "--input-bias",
-    "--sensor-bias",
-)
+# Their values may start with a minus sign, as a matrix among a method's options may.
+_SIGNED = ("--error", "--inputs", "--input-bias", "--sensor-bias")
 
 Add = Callable[..., object]
 
@@ -107,62 +99,45 @@ def _questions(add: Add, name: str) -> None:
 
 
 def _designs(add: Add, name: str) -> None:
-    choices = {
-        "method": (
-            "M",
-            "auto (default), normal-form, extension, output-transformation, high-gain, ekf, luenberger, reduced, "
-            "kalman, eigenstructure, serial or adaptive"
-            + ". Several, with commas, are compared"
-            * (name == "simulate"),
-        ),
-        "gain": ("MATRIX", "luenberger: your own L, such as '[4; 3]'"),
-        "vectors": ("V", "eigenstructure: optimal (default), singular, measure, or a matrix of left eigenvectors"),
-    }
-    for option, (shown, meaning) in choices.items():
-        if (name, option) == ("simulate", "method"):
-            add("--method", "--methods", dest="methods", action="append", metavar=shown, help=meaning)
-        elif name in _DESIGNING:
-            add(f"--{option}", default="auto" if option == "method" else None, metavar=shown, help=meaning)
-        elif name == "compare":
-            tagged = functools.partial(lambda kind, value: (kind, value), option)
-            add(
-                f"--{option}",
-                dest="observers",
-                action="append",
-                type=tagged,
-                metavar=shown,
-                help=f"add the observer with this {option}",
-            )
+    """The flags of the methods follow from their declarations."""
+    names = f"auto (default), {', '.join(registry.methods())}"
+    if name == "simulate":
+        meaning = f"{names}. Several, with commas, are compared"
+        add("--method", "--methods", dest="methods", action="append", metavar="M", help=meaning)
+    elif name in _DESIGNING:
+        add("--method", default="auto", metavar="M", help=names)
+    elif name == "compare":
+        _add_observer_flag(add, "method", "M")
     if name in (*_DESIGNING, "compare", "family"):
         add("--poles", metavar="LIST", help="the poles of the error, such as -2,-1+1j,-1-1j")
-    if name in (*_DESIGNING, "compare"):
-        add("--linearise", "--linearize", action="store_true", help="design for the tangent at the model's 'at' point")
-        add("--discretise", "--discretize", metavar="T", help="sample the linear model every T, and design for that")
-        add("--weights", metavar="LIST", help="--vectors measure: α for each output, and then β")
-        add("--gain-weight", type=float, metavar="W", help="--vectors optimal: minimise κ times ‖L‖ to this power")
-    if name in (*_DESIGNING, "family"):
-        add("--route", metavar="R", help="eigenstructure: find the subspaces exactly, by null, range or sylvester")
-    if name in _DESIGNING:
-        add("--error-matrix", metavar="MATRIX", help="luenberger: the F of the general observer, T A - F T = L C")
-        add("--steady-state", action="store_const", const=True, help="kalman: a constant gain")
-        add("--time-varying", dest="steady_state", action="store_const", const=False, help="kalman: a gain that varies")
-        add("--theta", metavar="X", help="high-gain: the factor on the poles (default: found by trial)")
-        add("--unknown", metavar="a[=GUESS],b", help="ekf: the parameters to estimate, with their first guesses")
-        add("--drift", type=float, metavar="D", help="ekf: their variance in unit time, over their squared guess")
-        add("--feedback", metavar="COST", help="serial: close the loop by a continuous or discrete cost, or none")
-        add(
-            "--start-up",
-            action=argparse.BooleanOptionalAction,
-            help="serial: the first frame's rule (default: with feedback)",
-        )
-        add("--forgetting", type=float, metavar="L", help="adaptive: the forgetting factor (default: 1)")
-        add("--covariance", type=float, metavar="P", help="adaptive: the first covariance (default: 100)")
-    if name in (*_DESIGNING, "identify"):
-        add("--taps", type=int, metavar="M", help="adaptive: the first stage's taps, or 0 for Suzuki's observer")
-        add("--filter", metavar="LIST", help="adaptive: the first column of F")
-    if name in (*_DESIGNING, "check"):
-        add("--orders", type=_orders, metavar="LIST", help="the filters on each output, such as 1,0 (default: search)")
-        add("--max-filters", type=int, metavar="N", help="the most filters that the search tries")
+    for option in registry.options().values():
+        if name == "compare" and option.in_compare == "adds":
+            _add_observer_flag(add, option.name, option.metavar)
+        elif name in _DESIGNING or (name == "compare" and option.in_compare):
+            owners = [method.name for method in registry.methods().values() if method.takes(option.name)]
+            _add_option(add, option, f"{', '.join(owners)}: " if len(owners) <= 2 else "")
+    for option in {"check": (ORDERS, MAX_FILTERS), "family": (ROUTE,)}.get(name, ()):
+        _add_option(add, option)
+
+
+def _flag(name: str) -> str:
+    return f"--{name.replace('_', '-')}"
+
+
+def _add_option(add: Add, option: Option, lead: str = "") -> None:
+    flags, meaning = (_flag(option.name), *option.other_flags), (lead + option.help).replace("%", "%%")
+    if option.kind != "switch":
+        readers: dict[str, Callable[[str], object]] = {"integer": int, "number": float, "orders": _orders}
+        add(*flags, type=readers.get(option.kind, str), metavar=option.metavar or None, help=meaning)
+        return
+    add(*flags, action="store_const", const=True, help=meaning)
+    if option.opposite is not None:
+        add(option.opposite[0], dest=option.name, action="store_const", const=False, help=lead + option.opposite[1])
+
+
+def _add_observer_flag(add: Add, name: str, metavar: str) -> None:
+    meaning = f"add the observer with this {name}"
+    add(_flag(name), dest="observers", action="append", type=lambda value: (name, value), metavar=metavar, help=meaning)
 
 
 def _runs(add: Add, name: str) -> None:
@@ -219,6 +194,8 @@ def _logs(add: Add, name: str) -> None:
         add("--hold", action="store_true", help="hold each input from one row to the next")
     if name == "identify":
         add("--order", type=int, required=True, metavar="N", help="the number of states")
+        add("--taps", type=int, metavar="M", help="the first stage's taps, or 0 for Suzuki's one stage")
+        add("--filter", metavar="LIST", help="the first column of F")
         add("--input", default="u", metavar="NAME", help="the input's column (default: u)")
         add("--output", default="y", metavar="NAME", help="the output's column (default: y)")
 
@@ -241,12 +218,13 @@ def _with_poles_joined(arguments: Sequence[str]) -> list[str]:
     """argparse would take -2,-3 for an option. The poles may also be separate words, as in --poles -2 -3."""
     joined: list[str] = []
     is_open = False
+    signed = {*_SIGNED, *(_flag(name) for name, option in registry.options().items() if option.kind.endswith("matrix"))}
     for argument, following in zip(arguments, [*arguments[1:], ""], strict=False):
         is_pole = argument.lstrip("+-")[:1] in tuple("0123456789.") and not argument.endswith(".sys")
         if argument == "--noise" and following.endswith(".sys"):
             joined.append("--noise=both")
             is_open = False
-        elif joined and joined[-1] in _SIGNED and not argument.startswith("--"):
+        elif joined and joined[-1] in signed and not argument.startswith("--"):
             joined[-1] += f"={argument}"
         elif joined[-1:] == ["--poles"] and not argument.startswith("--"):
             joined[-1], is_open = f"--poles={argument}", True

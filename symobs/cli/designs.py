@@ -17,8 +17,8 @@ from symobs.cli.outcome import (
     with_files,
     written,
 )
+from symobs.core import registry
 from symobs.core.observer import Observer
-from symobs.core.request import Options
 from symobs.errors import DesignError, InputError
 from symobs.limits import Deadline
 from symobs.model.options import read_bindings
@@ -36,7 +36,7 @@ def designed(system: System, options: Namespace, deadline: Deadline) -> Observer
 
 
 def design_options(options: Namespace) -> dict[str, Any]:
-    return {name: getattr(options, name) for name in Options.__annotations__}
+    return {name: getattr(options, name) for name in registry.options()}
 
 
 def noise_options(options: Namespace) -> dict[str, Any]:
@@ -127,17 +127,15 @@ def family(system: System, options: Namespace, deadline: Deadline) -> Outcome:
 
 def compare(system: System, options: Namespace, deadline: Deadline) -> Outcome:
     require_run_files(options)
-    shared = {"linearise": options.linearise, "discretise": options.discretise, "time_limit": deadline}
+    usual = next(
+        (name, item.choices[0])
+        for name, item in registry.options().items()
+        if item.in_compare == "adds" and item.choices
+    )
     observers = {}
-    for number, (kind, value) in enumerate(options.observers or [("vectors", "optimal")], start=1):
-        own = {kind: value, "poles": None if kind == "gain" or value == "kalman" else options.poles}
-        own |= {
-            "kalman": {"steady_state": True},
-            "measure": {"weights": options.weights},
-            "optimal": {"gain_weight": options.gain_weight},
-        }.get(value, {})
+    for number, (kind, value) in enumerate(options.observers or [usual], start=1):
         name = value if value.isidentifier() and value not in observers else f"{kind} {number}"
-        observers[name] = symobs.design(system, **own, **shared)
+        observers[name] = symobs.design(system, time_limit=deadline, **_compared(kind, value, options))
     scenario = {name: getattr(options, name) for name in Scenario.__annotations__}
     if (true := options.true_plant) is not None:
         scenario["true_plant"] = read_bindings(true, system, "--true-plant") if "=" in true else symobs.load(true)
@@ -146,6 +144,25 @@ def compare(system: System, options: Namespace, deadline: Deadline) -> Outcome:
     return written(
         outcome, {Path(options.plot): picture(symobs.plot(comparison), Path(options.plot))} if options.plot else {}
     )
+
+
+def _compared(kind: str, value: str, options: Namespace) -> dict[str, Any]:
+    """The arguments of the design that the flag `kind` adds to a comparison."""
+    method = registry.methods().get(value) if kind == "method" else None
+    has_own_poles = (method is not None and method.is_filter) or (
+        kind != "method" and registry.options()[kind].fixes_poles
+    )
+    shared = {
+        name: getattr(options, name)
+        for name, item in registry.options().items()
+        if item.in_compare in ("all", value) and item.in_compare != "adds"
+    }
+    return {
+        kind: value,
+        "poles": None if has_own_poles else options.poles,
+        **shared,
+        **(method.for_comparison if method else {}),
+    }
 
 
 def require_run_files(options: Namespace) -> None:

@@ -13,7 +13,7 @@ from symobs.algebra.domain import value_at
 from symobs.cli.arguments import MORE_TIME
 from symobs.cli.designs import design_options, designed, noise_options, require_run_files
 from symobs.cli.outcome import Outcome, require_distinct, written
-from symobs.core.request import FROM_NOISE, METHODS
+from symobs.core import registry
 from symobs.errors import DesignError, InputError
 from symobs.limits import Deadline
 from symobs.logs.log import Reading
@@ -25,12 +25,12 @@ from symobs.render.lines import section, sentences
 from symobs.render.plot import picture
 from symobs.render.table import csv_text, table_text
 from symobs.run.duration import usual_duration
-from symobs.run.simulation.simulate import time_grid
+from symobs.run.time_grid import sample_times
 
 
 def simulate(system: System, options: Namespace, deadline: Deadline) -> Outcome:
     require_run_files(options)
-    time_grid(10 if options.t_end is None else options.t_end, None)
+    sample_times(10 if options.t_end is None else options.t_end, None)
     options.method, *others = (name.strip() for text in options.methods or ["auto"] for name in text.split(","))
     if others:
         return _simulate_together(system, [options.method, *others], options, deadline)
@@ -38,7 +38,7 @@ def simulate(system: System, options: Namespace, deadline: Deadline) -> Outcome:
         observer = None if options.plant_only else designed(system, options, deadline)
     except DesignError as error:
         raise DesignError(f"{error} To run the plant alone, add --plant-only.", error.evidence) from None
-    t_end = options.t_end or (usual_duration(observer) if observer and observer.method == "adaptive" else 10)
+    t_end = options.t_end or (usual_duration(observer) if observer and observer._learned() else 10)
     settings = {"rtol": options.rtol, "atol": options.atol, "noise_step": options.noise_step, **noise_options(options)}
     run: symobs.Run | symobs.MonteCarlo
     if options.runs is None and (options.vary or options.workers):
@@ -99,14 +99,12 @@ def _simulate_together(system: System, methods: list[str], options: Namespace, d
         )
     given = {name: value for name, value in design_options(options).items() if value is not None}
     observers, refusals = {}, {}
+    specs = {name: spec for name, spec in registry.methods().items() if name in methods}
+    unclaimed = {name for name in given if not any(spec.takes(name) for spec in specs.values())}
     for method in dict.fromkeys(methods):
-        is_shared = {name: any(name in METHODS.get(other, ()) for other in set(methods) - {"auto"}) for name in given}
-        own = {
-            name: value
-            for name, value in given.items()
-            if (name in METHODS.get(method, ()) and method != "auto") or not is_shared[name]
-        }
-        poles = None if method in FROM_NOISE else options.poles
+        spec = specs.get(method)
+        own = {name: value for name, value in given.items() if name in unclaimed or (spec and spec.takes(name))}
+        poles = None if spec and spec.is_filter else options.poles
         try:
             observers[method] = symobs.design(system, method, poles, time_limit=deadline, **own)
         except DesignError as error:

@@ -22,7 +22,10 @@ from symobs.limits import Deadline
 # The row and the variable of each linear term.
 Table = tuple[tuple[int, int], ...]
 
-_MATH_ON_ARRAYS = types.SimpleNamespace(erf=np.vectorize(math.erf, otypes=[float]))
+_MATH_ON_ARRAYS = types.SimpleNamespace(
+    erf=np.vectorize(math.erf, otypes=[float]),
+    if_missing=lambda reading, stand_in, otherwise: np.where(np.isnan(reading), stand_in, otherwise),
+)
 # The compiler's time grows faster than the code, so beyond this many terms the linear ones are read from a table.
 _MOST_TERMS_COMPILED = 600
 _MOST_TERMS_IN_A_LINE = 100

@@ -23,6 +23,13 @@ def as_float(number: sp.Rational) -> float:
         raise InputError(f"The number {sp.Float(number, 3)} is too large for floats. Rescale it.") from None
 
 
+class IfMissing(sp.Function):
+    """IfMissing(reading, stand_in, otherwise) is `stand_in` where the reading is NaN."""
+
+    def fdiff(self, argindex: int = 1) -> sp.Expr:
+        return IfMissing(self.args[0], int(argindex == 2), int(argindex == 3))
+
+
 class Printer(StrPrinter):
     """Python with the modules `np` and `math`. Another language overrides the public methods.
 
@@ -99,6 +106,9 @@ class Printer(StrPrinter):
 class _KernelPrinter(Printer):
     def whole_power(self, factor: str, exponent: int) -> str:
         return f"{factor}**2" if exponent == 2 else self.multiplied_out(factor, exponent)
+
+    def _print_IfMissing(self, call: sp.Expr) -> str:
+        return f"math.if_missing({', '.join(map(self._print, call.args))})"
 
 
 def kernel_source(expression: sp.Expr) -> str:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,28 +12,29 @@ from functools import cached_property
 from symobs.analysis.derivation import Derivation, Text, Verbatim, say
 from symobs.analysis.extension import Extension, extension_of
 from symobs.analysis.given_values import for_given_values
-from symobs.analysis.linear.methods import linear_methods
+from symobs.analysis.linear.properties import LinearProperties, linear_properties
 from symobs.analysis.model_step import titled
 from symobs.analysis.normal_form.decision import NormalForm, PlainForms
 from symobs.analysis.observability.result import Observability, observability
 from symobs.analysis.output_transformation.search import OutputTransformation, transformation_of
-from symobs.analysis.triangular import observability_map
+from symobs.core import registry
 from symobs.display import Displayed
 from symobs.errors import InputError, TimeLimitError, UndecidedError
 from symobs.limits import DEFAULT_TIME_LIMIT, Allowance, Deadline, TimeLimit
-from symobs.model.system import System, require_system, with_values_substituted
+from symobs.model.system import System, require_system
 
-_SECONDS_FOR_HIGH_GAIN = 3.0
-_SAMPLED = "The outputs are sampled, and these observers need them at all times. Remove the 'sample' line."
+# For the methods' own tests: those on demand, and the others once the time limit has run out.
+_SECONDS_ON_DEMAND, _SECONDS_AFTER_THE_LIMIT = 6.0, 0.2
 
 
 @dataclass(frozen=True)
 class Check(Displayed):
-    """`methods` are the values of `design`'s method that give an observer, for the parameters' given values.
+    """The answers about `system`: `observability`, `normal_form`, `dynamic_extension` and `output_transformation`.
 
-    `observability` is None when it could not be decided. `timed_out` says that the time limit left a
-    question open. `found_methods` are the methods whose test was part of the check, which leaves out "high-gain" and
-    "ekf". `without_transformation` is the derivation up to the dynamic extension.
+    `observability` is None when it could not be decided, and `timed_out` says that the time limit left a question open.
+    `methods` are the values of `design`'s method that give an observer, for the parameters' given values.
+    `found_methods` are those of them whose test was part of the check. The others are tested when `methods` is read.
+    `derivation` proves the answers, and `without_transformation` is its part up to the dynamic extension.
     """
 
     system: System
@@ -48,17 +50,33 @@ class Check(Displayed):
 
     @cached_property
     def methods(self) -> tuple[str, ...]:
-        """The high-gain observer is left out where its formulas take more than a few seconds."""
-        seen, found = self.observability and (self.observability.at_given_values or self.observability), None
-        if seen is None or not seen.is_observable:
-            return self.found_methods
-        with contextlib.suppress(UndecidedError, InputError):
-            plant = with_values_substituted(self.system) if self.system.values else self.system
-            found = self._allowance.spend("testing for a high-gain observer", lambda: observability_map(plant))
-        return (*self.found_methods, *["high-gain"] * (found is not None and found.obstacle is None), "ekf")
+        """A method is left out where its test takes more than a few seconds."""
+        seen = self.observability and (self.observability.at_given_values or self.observability)
+        names, findings = list(self.found_methods), Findings(self)
+        for method in registry.methods().values() if seen is not None and seen.is_observable else ():
+            if "observability" in method.needs:
+                with contextlib.suppress(UndecidedError, InputError):
+                    test = functools.partial(method.applies, findings)
+                    if self._allowance.spend(f"testing the method {method.name}", test, _SECONDS_AFTER_THE_LIMIT):
+                        names.append(method.name)
+        return tuple(names)
 
     def __str__(self) -> str:
         return "\n".join(map(str, self.derivation.summary))
+
+
+class Findings:
+    """What a method's test may read. The answers are those for the parameters' given values."""
+
+    def __init__(self, check: Check) -> None:
+        self.system = check.system
+        self.normal_form = for_given_values(check.normal_form)
+        self.extension = for_given_values(check.dynamic_extension)
+        self.transformation = for_given_values(check.output_transformation)
+
+    @cached_property
+    def linear(self) -> LinearProperties | None:
+        return linear_properties(self.system)
 
 
 def check(
@@ -88,45 +106,31 @@ def check(
     opening, *later = extension.derivation.steps
     summary += (plain.statement, *_news(extension, plain))
     short = Derivation(titled("Observers for", system), summary, (opening, *steps, *later))
-    own = tuple(
-        step
-        for step in transformation.derivation.steps
-        if step.title != opening.title and not step.title.startswith(f"{opening.title},")
-    )
+    own = tuple(step for step in transformation.derivation.steps if not step.is_model)
     whole = Derivation(short.title, summary + (transformation.statement,) * bool(own), short.steps + own)
-    forms = {"normal-form": for_given_values(plain), "extension": for_given_values(extension).form}
-    methods = tuple(name for name, form in forms.items() if form is not None and design_obstacle(system, form) is None)
-    methods += ("output-transformation",) * (transformation_obstacle(system, for_given_values(transformation)) is None)
+    timed_out = timed_out or plain.timed_out or extension.timed_out or transformation.timed_out
+    found = Check(system, observed, plain, transformation, extension, timed_out, whole, short, (), Allowance(0))
+    return _with_methods(found, deadline)
+
+
+def _with_methods(found: Check, deadline: Deadline) -> Check:
+    """A test that cannot be decided leaves its method out, and those after it."""
+    names, findings, timed_out = [], Findings(found), found.timed_out
+
+    def test_each() -> None:
+        for method in registry.methods().values():
+            if "observability" not in method.needs and method.applies(findings):
+                names.append(method.name)
+
     try:
-        methods += deadline.run("testing the linear methods", lambda: linear_methods(system))
+        Deadline(max(deadline.remaining, _SECONDS_AFTER_THE_LIMIT)).run("testing the methods", test_each)
     except UndecidedError as error:
         timed_out = timed_out or isinstance(error, TimeLimitError)
-    timed_out = timed_out or plain.timed_out or extension.timed_out or transformation.timed_out
-    allowance = Allowance(min(deadline.remaining, 2 * _SECONDS_FOR_HIGH_GAIN))
-    return Check(system, observed, plain, transformation, extension, timed_out, whole, short, methods, allowance)
+    allowance = Allowance(min(deadline.remaining, _SECONDS_ON_DEMAND))
+    return dataclasses.replace(found, timed_out=timed_out, found_methods=tuple(names), _allowance=allowance)
 
 
 def _news(extension: Extension, plain: NormalForm) -> tuple[Text, ...]:
     """What the extension has to add to the answer without filters."""
     adds_nothing = extension.orders is not None and not any(extension.orders) and plain.at_given_values is None
     return () if adds_nothing or plain.system.is_discrete else (extension.statement,)
-
-
-def design_obstacle(system: System, form: NormalForm) -> str | None:
-    """Why the form gives no observer for the system, if it gives none."""
-    if form.verdict != "yes":
-        return form.reason
-    if system.sampling is not None:
-        return _SAMPLED
-    if any(value.has(*form.system.states) for value in form.injection):
-        return (
-            "The normal form exists, but γ has no closed formula in the outputs. "
-            "If a sensor's curve can be inverted, declare the inverted signal as the output."
-        )
-    return None
-
-
-def transformation_obstacle(system: System, found: OutputTransformation) -> str | None:
-    if found.verdict != "yes" or found.region is None:
-        return found.reason
-    return design_obstacle(system, found.form) if found.form is not None else _SAMPLED if system.sampling else None

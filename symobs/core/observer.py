@@ -2,23 +2,36 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import sympy as sp
 
 from symobs.analysis.derivation import Derivation, Verbatim, say
+from symobs.analysis.given_values import given_values
+from symobs.analysis.linear.model import values_of
+from symobs.analysis.linear.sampling import SampledModel
+from symobs.analysis.model_step import equations
+from symobs.core.equations_step import equations_step
+from symobs.core.fact import Fact, Shown
 from symobs.display import Displayed
 from symobs.errors import InputError
-from symobs.model.system import System
+from symobs.model.functions import substitute
+from symobs.model.system import FrozenMapping, System
+from symobs.model.validation import symbols_in
+from symobs.model.writer import bindings_text
+from symobs.steps.covariance import structure
+from symobs.steps.step import ObserverStep
 
 
 @dataclass(frozen=True)
 class CovarianceRecursion:
-    """A gain that follows from the error's covariance P, which obeys the Riccati equation from `start`.
+    """A gain that follows from the error's covariance P, which obeys the Riccati equation from P = `start`.
 
-    The matrices may hold time, the inputs and the observer's state. W = G Q Gᵀ and Z = G N. The entries of the gain
-    are the last inputs of the observer's dynamics, `gains`, where they multiply the `innovation`.
+    `A` and `C` are the Jacobians of f and h. `W` = G Q Gᵀ is the noise on the states, `R` that on the outputs, and
+    `Z` = G N their cross term. These may hold time, the inputs and the observer's state. The entries of the gain are
+    the last inputs of the observer's dynamics, `gains`, where they multiply the `innovation` y − h(x̂).
     """
 
     gains: tuple[sp.Symbol, ...]
@@ -37,20 +50,25 @@ class CovarianceRecursion:
 
     @property
     def parts(self) -> list[sp.Expr]:
+        """The entries of the innovation, A, C and the joint noise, row by row."""
         return [*self.innovation, *self.A.flat(), *self.C.flat(), *self.joint_noise.flat()]
+
+    def _structure(self, is_sampled: bool) -> dict[str, Any]:
+        return structure(self.A, self.C, self.joint_noise, is_sampled)
 
 
 @dataclass(frozen=True, repr=False)
 class Observer(Displayed):
-    """An observer for `plant`. It is itself a system, so one simulator and one code generator serve all.
+    """An observer for `plant`, designed by `method`.
 
-    `dynamics` has the plant's inputs and then its outputs as inputs, and the estimates NAME_hat as outputs.
-    `start` is its initial state, written in the plant's state symbols, which stand for the initial estimate.
-    The design's guarantee holds while the plant stays in `region`. `fixed_values` are the parameter values
-    that are built into it, where the design does not hold for others. `notes` say what was chosen for the user.
+    `dynamics` is the observer as a system. It has the plant's inputs and then its outputs as inputs, and the estimates
+    NAME_hat as outputs. `start` is its initial state, written in the plant's state symbols, which stand for the first
+    estimate. `gain` multiplies the output error, and `poles` are those of the estimation error. Where the gain varies,
+    its entries are further inputs of `dynamics`, and `recursion` computes them.
 
-    Where the gain varies, its entries are further inputs of `dynamics`, and `recursion` computes them.
-    `passed_over` has each method that "auto" tried before this one, with the reason.
+    `guarantee` says what is known of the error while the plant stays in `region`, and `derivation` shows why.
+    `fixed_values` are the parameter values that are built in, where the design does not hold for others. `notes` say
+    what was chosen for the user. `passed_over` has each method that "auto" tried before this one, with the reason.
     """
 
     method: str
@@ -83,6 +101,51 @@ class Observer(Displayed):
     def __str__(self) -> str:
         return str(self.dynamics)
 
+    # The runners and the renderers ask an observer what follows, and a method overrides what differs for its own.
+
+    def _facts(self) -> Iterator[Shown]:
+        """What it shows besides the fields of every observer."""
+        yield from equations(self.dynamics)
+        yield Fact(None, self.gain, "K")
+
+    def _gain_values(self) -> Any:
+        return values_of(self.gain, self.plant)
+
+    def _step(self) -> ObserverStep:
+        """What runs once a sample, in the library and in generated code."""
+        return equations_step(self)
+
+    def _frames(self) -> SampledModel | None:
+        """The steps of a frame, if it takes one for each group of readings. Between them it follows `dynamics`."""
+        return None
+
+    def _modes(self) -> tuple[sp.Expr, ...]:
+        """All the poles of the error, those too that were not placed."""
+        return self.poles
+
+    def _duration(self) -> float | None:
+        """The length of a run that shows it at work, where its modes do not say that."""
+        return None
+
+    def _learned(self) -> tuple[sp.Expr, ...]:
+        """The true values of the parameters that its step learns from the signals."""
+        return ()
+
+    def _unknown_states(self) -> tuple[sp.Symbol, ...]:
+        """The parameters that it estimates as the last states of its plant."""
+        return ()
+
+    def _predicted_outputs(self) -> list[sp.Expr] | None:
+        """The outputs that its state stands for. With these in place of a reading, it is not corrected."""
+        return outputs_at(self.plant, self.dynamics.h)
+
+
+def outputs_at(system: System, estimates: Sequence[sp.Expr]) -> list[sp.Expr] | None:
+    """The system's outputs at the estimates, or None if those depend on the readings."""
+    if not symbols_in(list(estimates)).isdisjoint(system.outputs):
+        return None
+    return [substitute(reading, dict(zip(system.states, estimates, strict=True))) for reading in system.h]
+
 
 def with_notes(observer: Observer, *notes: str) -> Observer:
     summary = (*observer.derivation.summary, *(say(Verbatim(note)) for note in notes))
@@ -93,3 +156,10 @@ def require_observer(observer: object) -> Observer:
     if not isinstance(observer, Observer):
         raise InputError(f"Expected an Observer, but got a {type(observer).__name__}. Make one with symobs.design.")
     return observer
+
+
+def for_the_values_alone(observer: Observer, system: System) -> Observer:
+    """An observer that was designed with the system's values filled in, marked as such."""
+    fixed = given_values(system)
+    notes = (*observer.notes, f"This observer holds for {bindings_text(fixed)} alone.")
+    return replace(observer, fixed_values=FrozenMapping(fixed), notes=notes)

@@ -2,147 +2,113 @@
 
 from __future__ import annotations
 
-import dataclasses
 import math
-from collections.abc import Mapping, Sequence
-from typing import Any, TypedDict, cast
+import numbers
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import sympy as sp
 
 from symobs.analysis.extension import checked_orders
+from symobs.analysis.linear.poles import poles_replaced, real_and_paired
+from symobs.core import registry
+from symobs.core.check import Check
+from symobs.core.method import Option
 from symobs.errors import InputError
-from symobs.model.coercion import expressions
+from symobs.limits import Deadline
 from symobs.model.names import listed, suggestion
-from symobs.model.options import read_argument, read_poles, with_symbols_of
-from symobs.model.system import System, all_symbols, require_system
+from symobs.model.options import read_argument, with_symbols_of
+from symobs.model.system import System, require_system
 from symobs.model.validation import NOISE_MATRICES
-from symobs.synthesis.eigenvectors.subspaces import require_route
-from symobs.synthesis.poles import paired, real_and_paired
 
 
-class Options(TypedDict, total=False):
-    orders: Sequence[int] | None
-    max_filters: int | None
-    linearise: bool
-    discretise: Any
-    steady_state: bool | None
-    gain: Any
-    error_matrix: Any
-    vectors: Any
-    weights: Any
-    gain_weight: float
-    route: str
-    feedback: str | None
-    start_up: bool | None
-    taps: int | None
-    filter: Any
-    forgetting: float | None
-    covariance: float | None
-    theta: Any
-    unknown: Any
-    drift: float | None
-
-
-_FILTERS, _LINEAR = ("orders", "max_filters"), ("linearise", "discretise")
-# The options that each method takes.
-METHODS = {
-    "auto": tuple(Options.__annotations__),
-    "normal-form": _FILTERS,
-    "extension": _FILTERS,
-    "output-transformation": _FILTERS,
-    "high-gain": ("theta",),
-    "ekf": ("discretise", "unknown", "drift"),
-    "luenberger": (*_LINEAR, "gain", "error_matrix"),
-    "reduced": _LINEAR,
-    "kalman": (*_LINEAR, "steady_state", "feedback", "start_up"),
-    "eigenstructure": (*_LINEAR, "vectors", "weights", "gain_weight", "route"),
-    "serial": ("linearise", "gain", "gain_weight", "feedback", "start_up"),
-    "adaptive": (*_LINEAR, "taps", "filter", "forgetting", "covariance"),
-}
-FROM_NOISE = ("kalman", "ekf")
-FEEDBACKS = ("continuous", "discrete", "none")
-VECTORS = ("optimal", "singular", "measure")
-_MATRICES = {
-    "gain": "the gain",
-    "error_matrix": "the error matrix",
-    "vectors": "the vectors",
-    "weights": "the weights",
-    "filter": "the filter",
-    "theta": "θ",
-}
-
-
-@dataclasses.dataclass(frozen=True)
+@dataclass(frozen=True)
 class Request:
     """`options` holds those that were given. `has_poles` says that the poles in `system` are the caller's."""
 
     system: System
     method: str
-    options: Options
+    options: Mapping[str, Any]
     has_poles: bool
 
     @staticmethod
     def checked(system: System, method: str, poles: Sequence[Any] | str | None, options: Mapping[str, Any]) -> Request:
-        system = require_system(system)
-        if not isinstance(method, str) or method not in METHODS:
-            hint = suggestion(method, METHODS) if isinstance(method, str) else " Give poles as poles=[…]."
-            raise InputError(f"There is no method '{method}'.{hint} Choose {listed(METHODS, 'or')}.")
-        given = {name: value for name, value in options.items() if value is not None}
-        given = {name: value for name, value in given.items() if name != "linearise" or value}
+        system, names = require_system(system), ["auto", *registry.methods()]
+        if not isinstance(method, str) or method not in names:
+            hint = suggestion(method, names) if isinstance(method, str) else " Give poles as poles=[…]."
+            raise InputError(f"There is no method '{method}'.{hint} Choose {listed(names, 'or')}.")
+        given = {name: value for name, value in options.items() if _is_given(name, value)}
         method = _method_for(method, list(given), system.sampling is not None)
-        if "orders" in given:
-            given["orders"] = checked_orders(given["orders"], system)
-        if method == "normal-form":
-            if any(given.get("orders", ())):
-                raise InputError("The method 'normal-form' has no filters. Use 'extension' with these orders.")
-            given["orders"] = (0,) * len(system.h)
-        if not (isinstance(weight := given.get("gain_weight", 0), int | float) and 0 <= weight < math.inf):
-            raise InputError(f"The gain's weight is a number from 0 on, not {weight!r}.")
-        if not (isinstance(drift := given.get("drift", 0), int | float) and 0 <= drift < math.inf):
-            raise InputError(f"The drift is a number from 0 on, not {drift!r}.")
-        if given.get("feedback", "none") not in FEEDBACKS:
-            raise InputError(f"The feedback's cost is {listed(map(repr, FEEDBACKS), 'or')}, not {given['feedback']!r}.")
-        require_route(given.get("route", "null"))
-        for name in given.keys() & _MATRICES:
-            if name == "vectors" and isinstance(given[name], str) and given[name].isidentifier():
-                if given[name] in VECTORS:
-                    continue
-                hint = suggestion(given[name], VECTORS)
-                raise InputError(
-                    f"There are no vectors '{given[name]}'.{hint} Choose {listed(VECTORS, 'or')}, or give a matrix."
-                )
-            given[name] = read_argument(given[name], system, _MATRICES[name], complex_allowed=name == "vectors")
-            system = with_symbols_of(system, given[name])
+        for name, value in given.items():
+            given[name] = checked_value(registry.options()[name], value, system)
+            system = with_symbols_of(system, given[name]) if isinstance(given[name], sp.MatrixBase) else system
+        spec = registry.methods().get(method)
+        is_filter = spec is not None and spec.is_filter
         if poles is not None:
-            if method in FROM_NOISE or given.keys() & {"gain", "error_matrix"}:
-                source = "Q and R" if method in FROM_NOISE else "the matrices given"
+            if is_filter or any(registry.options()[name].fixes_poles for name in given):
+                source = "Q and R" if is_filter else "the matrices given"
                 raise InputError(f"The poles of this observer follow from {source}. Leave the poles out.")
-            system = _with_poles(system, poles)
-        if method not in FROM_NOISE:
+            system = poles_replaced(system, poles)
+        if not is_filter:
             real_and_paired(system.poles)
-        return Request(system, method, cast(Options, given), poles is not None)
+        return Request(system, method, spec.completed(given, system) if spec else given, poles is not None)
+
+
+@dataclass(frozen=True)
+class Task(Request):
+    """What a method's design gets. `check()` runs the check of the system once, and keeps it.
+
+    Where it `is_automatic`, "auto" is trying this method among others. A DesignError then passes it over.
+    """
+
+    deadline: Deadline
+    check: Callable[[], Check]
+    is_automatic: bool = False
+
+
+def _is_given(name: str, value: Any) -> bool:
+    option = registry.options().get(name)
+    is_on_or_absent = option is not None and option.kind == "switch" and option.opposite is None
+    return bool(value) if is_on_or_absent else value is not None
 
 
 def _method_for(method: str, options: Sequence[str], is_sampled: bool) -> str:
-    """An option that one method alone takes chooses that method."""
-    fitting = [name for name in METHODS if name != "auto"] if method == "auto" else [method]
+    """Check that the options go together. Where one method alone takes them all, they choose that method."""
+    methods = registry.methods()
+    fitting = list(methods.values()) if method == "auto" else [methods[method]]
     for place, option in enumerate(options):
-        if option not in METHODS["auto"]:
-            hint = suggestion(option, METHODS["auto"])
+        if option not in registry.options():
+            hint = suggestion(option, registry.options())
             if option in NOISE_MATRICES:
                 hint = f" The noise is part of the model: pass symobs.with_noise(system, {option}=…)."
             raise InputError(f"There is no option '{option}'.{hint}")
-        fitting = [name for name in fitting if option in METHODS[name]]
+        fitting = [spec for spec in fitting if spec.takes(option)]
         if not fitting:
-            owners = listed((f"'{name}'" for name in METHODS if name != "auto" and option in METHODS[name]), "or")
+            owners = listed((f"'{name}'" for name, spec in methods.items() if spec.takes(option)), "or")
             clash = f"the method '{method}'" if method != "auto" else listed(f"'{name}'" for name in options[:place])
             raise InputError(f"The option '{option}' belongs to the method {owners}, and does not go with {clash}.")
-    if len(fitting) > 1 and set(options) - set(_LINEAR):
-        fitting = [name for name in fitting if (name == "serial") == is_sampled] or fitting
-    return fitting[0] if len(fitting) == 1 else method
+    if options:
+        fitting = [spec for spec in fitting if ("sampled outputs" in spec.needs) == is_sampled] or fitting
+    return fitting[0].name if len(fitting) == 1 else method
 
 
-def _with_poles(system: System, poles: Sequence[Any] | str) -> System:
-    given = read_poles(poles, system, "poles") if isinstance(poles, str) else poles
-    known = {symbol.name: symbol for symbol in all_symbols(system)}
-    exact = expressions(given, "the poles", complex_allowed=True)
-    exact = tuple(pole.xreplace({s: known.get(s.name, s) for s in pole.free_symbols}) for pole in exact)
-    return dataclasses.replace(with_symbols_of(system, exact), poles=paired(exact))
+def checked_value(option: Option, value: Any, system: System) -> Any:
+    if option.kind == "orders":
+        return checked_orders(value, system)
+    if option.kind in ("integer", "number"):
+        kind, word = (numbers.Integral, "whole number") if option.kind == "integer" else (numbers.Real, "number")
+        if not (isinstance(value, kind) and 0 <= float(value) < math.inf):
+            raise InputError(f"The option '{option.name}' takes a {word} from 0 on, not {value!r}.")
+    elif option.kind == "choice" or (option.choices and isinstance(value, str) and value.isidentifier()):
+        require_choice(option, value)
+    elif option.kind in ("matrix", "complex matrix"):
+        role = option.role or f"the {option.name.replace('_', ' ')}"
+        return read_argument(value, system, role, complex_allowed=option.kind == "complex matrix")
+    return value
+
+
+def require_choice(option: Option, value: Any) -> None:
+    if not isinstance(value, str) or value not in option.choices:
+        remedy = f"Choose {listed(option.choices, 'or')}{'' if option.kind == 'choice' else ', or give a matrix'}."
+        raise InputError(f"symobs knows no {option.name} '{value}'.{suggestion(str(value), option.choices)} {remedy}")

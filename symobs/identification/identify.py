@@ -15,11 +15,11 @@ import sympy as sp
 from symobs.compile.arrays import Array
 from symobs.display import Displayed
 from symobs.errors import InputError
+from symobs.identification.adaptive_step import Tuning
 from symobs.identification.least_squares import chunks
 from symobs.identification.model_fit import POOR_FIT, Fit, bridged, fitted, is_stable, predictor, radius
 from symobs.limits import DEFAULT_TIME_LIMIT, Deadline, TimeLimit, one_thread
 from symobs.logs.log import Reading, Source, log_of
-from symobs.methods.adaptive.design import Tuning
 from symobs.model.coercion import decimal
 from symobs.model.names import NAME, Names, counted
 from symobs.model.system import System

@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
-import math
+import functools
 from typing import Any
 
 import numpy as np
+import sympy as sp
 
 from symobs.compile.arrays import Array
 from symobs.compile.native.program import program
+from symobs.compile.native.records import Known
 from symobs.errors import InputError
+from symobs.identification.adaptive_step import Tuning, adaptive_step
 from symobs.limits import progress
-from symobs.methods.adaptive.design import Tuning
-from symobs.solvers.kernels.adaptive import adapt
+from symobs.steps.compiled import CompiledStep
 
 # Operations in one call, so that Ctrl-C is heard.
 _WORK_AT_ONCE, _WORK_IN_PYTHON = 30_000_000, 30_000
@@ -24,6 +26,7 @@ class OnlineIdentifier:
     With `taps`, a first stage fits the impulse response and hands its output on, which removes the bias from noise.
     With 0 it is Suzuki's observer. `filter` is the first column of a stable F; by default its poles are at 0.5,
     or at 0 above order 8. `forgetting` below 1 follows a plant that changes. `estimate` is the first x̂.
+    `state`, `a` and `b` are the estimates after the latest sample.
     """
 
     def __init__(
@@ -36,27 +39,39 @@ class OnlineIdentifier:
         covariance: float = 100.0,
         estimate: Any = None,
     ) -> None:
-        self._tuning = tuning = Tuning.checked(order, filter, taps, forgetting, covariance)
-        self._order, self._count, self._prior = int(order), 0, 1 / math.sqrt(tuning.covariance)
-        self._latest = np.zeros(3 * order)
-        self._latest[:order] = 0 if estimate is None else signal(estimate, "first estimate", order)
-        f, filters = np.array(tuning.filter), np.zeros((order, 2 * order + 1))
-        filters[:, -1], p = self.state, np.concatenate([-f, np.zeros(order)])
-        first, second = (self._prior * np.eye(size, size + 1) for size in (tuning.taps, 2 * order))
-        second[:, -1] = self._prior * p
-        self._memory = f, filters, np.zeros(taps), first, np.zeros(taps), second, p, np.zeros(max(taps, 2 * order) + 1)
+        self._tuning = Tuning.checked(order, filter, taps, forgetting, covariance)
+        first = np.zeros(order) if estimate is None else signal(estimate, "first estimate", order)
+        self._memory = _compiled(self._tuning).started(0.0, first)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The memory is stored by the names of its fields, so that their order may change."""
+        names = _compiled(self._tuning).model.memory.by_name
+        return {"_tuning": self._tuning, "fields": {name: self._field(name) for name in names}}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._tuning, step = state["_tuning"], _compiled(state["_tuning"])
+        if (fields := state.get("fields")) is None:  # format version 1
+            names = ("filter", "filters", "past", "response_fit", "response", "fit", "solution")
+            fields = dict(zip(names, state["_memory"], strict=False)) | {"turn": state["_count"] % step.model.turns}
+            fields |= dict(zip(("estimate", "a", "b"), np.split(state["_latest"], 3), strict=True))
+        self._memory = step.started(0.0, fields["estimate"])
+        for name in fields.keys() & step.model.memory.by_name.keys():
+            self._memory[step.model.memory.span(name)] = np.ravel(fields[name])
+
+    def _field(self, name: str) -> Array:
+        return self._memory[_compiled(self._tuning).model.memory.span(name)].copy()
 
     @property
     def state(self) -> Array:
-        return self._latest[: self._order].copy()
+        return self._field("estimate")
 
     @property
     def a(self) -> Array:
-        return self._latest[self._order : 2 * self._order].copy()
+        return self._field("a")
 
     @property
     def b(self) -> Array:
-        return self._latest[2 * self._order :].copy()
+        return self._field("b")
 
     def step(self, u: float, y: float) -> Array:
         """Take one sample, and return x̂ for it. A y that is NaN did not report."""
@@ -66,16 +81,30 @@ class OnlineIdentifier:
     def run(self, u: Any, y: Any) -> tuple[Array, Array, Array]:
         """Take many samples. Returns x̂, â and b̂ after each, with one column a sample."""
         inputs = signal(u, "input")
-        outputs, tuning = signal(y, "output", inputs.size, may_miss=True), self._tuning
-        out, kernel, done = np.empty((inputs.size, 3 * self._order)), program(adapt, self._order, tuning.taps), 0
+        outputs, model = signal(y, "output", inputs.size, may_miss=True), _compiled(self._tuning).model
+        out, kernel, done = np.empty((inputs.size, model.recorded)), program(_adapt, model), 0
         while done < inputs.size:
             work = _WORK_AT_ONCE if kernel.is_compiled else _WORK_IN_PYTHON
-            part = slice(done, min(inputs.size, done + 1 + work // (50 + tuning.taps**2 + 6 * self._order**2)))
-            kernel(*self._memory, inputs[part], outputs[part], out[part], tuning.forgetting, self._prior, self._count)
-            self._count, done, self._latest = self._count + part.stop - done, part.stop, out[part.stop - 1].copy()
-            progress(f"adapting, at sample {done} of {inputs.size}" * (done < inputs.size))
+            part = slice(done, min(inputs.size, done + 1 + work // (50 + model.taps**2 + 6 * model.n**2)))
+            kernel(self._memory, inputs[part], outputs[part], out[part])
+            done = part.stop
+            progress(f"adapting, at sample {done} of {inputs.size}" if done < inputs.size else "")
         x, a, b = np.split(out.T, 3)
         return x, a, b
+
+
+@functools.lru_cache(maxsize=64)
+def _compiled(tuning: Tuning) -> CompiledStep:
+    return CompiledStep(adaptive_step(tuning), (len(tuning.filter), 1, 1), sp.Dummy(), {})
+
+
+def _adapt(model: Known, memory: Array, u: Array, y: Array, out: Array) -> int:
+    observer = model.memory(memory)
+    for k in range(u.size):
+        model.correct(model, observer, y[k : k + 1], u[k : k + 1])
+        out[k, :] = memory[: model.recorded]
+        model.predict(model, observer, y[k : k + 1], u[k : k + 1])
+    return 0
 
 
 def signal(values: Any, role: str, size: int | None = None, may_miss: bool = False) -> Array:

@@ -3,60 +3,52 @@
 from __future__ import annotations
 
 import numpy as np
-import sympy as sp
 
 from symobs.algebra.domain import Point
 from symobs.compile.arrays import Array
-from symobs.compile.functions import NumericFunction
-from symobs.core.observer import CovarianceRecursion
-from symobs.model.functions import substitute
-from symobs.model.system import System
+from symobs.compile.native.records import Memory
+from symobs.core.observer import Observer
+from symobs.steps import discrete, runge_kutta
+from symobs.steps.compiled import CompiledStep
+from symobs.steps.covariance import cholesky
 
 
 class Filter:
-    """`time` is the plant's symbol for it. In discrete time the state holds what is known before the sample."""
+    """It runs the observer's own kernels. In discrete time the state holds what is known before the sample."""
 
-    def __init__(self, dynamics: System, recursion: CovarianceRecursion, time: sp.Symbol, values: Point) -> None:
-        inputs = [name for name in dynamics.inputs if name not in recursion.gains]
-        # The correction is added in matrices, so the formulas are taken without it.
-        plain = dict.fromkeys(recursion.gains, sp.S.Zero) | {dynamics.time: time}
-        self._f, self._h, self._parts = (
-            NumericFunction([substitute(item, plain) for item in items], time, dynamics.states, values, inputs)
-            for items in (dynamics.f, dynamics.h, recursion.parts)
-        )
-        self._m, self._n = recursion.C.shape
-        self._is_discrete, self._upper = dynamics.is_discrete, np.triu_indices(self._n)
+    def __init__(self, observer: Observer, values: Point) -> None:
+        plant, n = observer.plant, len(observer.dynamics.states)
+        step = CompiledStep(observer._step(), (n, len(plant.outputs), len(plant.inputs)), plant.time, values)
+        self._model, self._memory = step.model, step.started(0.0, np.zeros(n))
+        self._is_discrete, self._upper = plant.is_discrete, np.triu_indices(n)
         self.covariance_labels = [f"P[{row},{column}]" for row, column in zip(*self._upper, strict=True)]
 
     def packed(self, estimate: Array, p: Array) -> Array:
         return np.concatenate([estimate, p[self._upper]])
 
+    @np.errstate(all="ignore")
     def update(self, t: float, state: Array, signals: Array) -> Array:
-        x, p = self._present(t, state, signals)
-        innovation, a, c, w, r, z = self._matrices(t, x, signals)
-        cross = z if self._is_discrete else p @ c.T + z
-        gain = np.linalg.solve(r, cross.T).T
-        spread = (a - gain @ c) @ p @ (a - gain @ c).T if self._is_discrete else a @ p + p @ a.T
-        return self.packed(self._f(t, x, signals) + gain @ innovation, spread + w - gain @ cross.T)
+        (now, y, u), model = self._corrected(t, state, signals), self._model
+        if self._is_discrete:
+            discrete.predict(model, now, y, u)
+            return self.packed(now.state, now.factor @ now.factor.T)
+        rates, slope = np.zeros(model.n), np.zeros((model.n, model.n))
+        model.rates(t, now.state, y, u, now.parameters, rates)
+        runge_kutta.filter_rates(model, now, t, now.state, now.covariance, y, u, rates, slope)
+        return self.packed(rates, slope)
 
+    @np.errstate(all="ignore")
     def output(self, t: float, state: Array, signals: Array) -> Array:
-        return self._h(t, self._present(t, state, signals)[0], signals)
+        return self._corrected(t, state, signals)[0].estimate
 
-    def _present(self, t: float, state: Array, signals: Array) -> tuple[Array, Array]:
-        """The estimate and P, with the present sample used."""
-        x, p = state[: self._n], np.empty((self._n, self._n))
-        p[self._upper] = p.T[self._upper] = state[self._n :]
-        if not self._is_discrete:
-            return x, p
-        innovation, _, c, _, r, _ = self._matrices(t, x, signals)
-        gain = np.linalg.solve(c @ p @ c.T + r, c @ p).T
-        # Joseph's form, in which rounding keeps P positive.
-        rest = np.eye(self._n) - gain @ c
-        return x + gain @ innovation, rest @ p @ rest.T + gain @ r @ gain.T
-
-    def _matrices(self, t: float, x: Array, signals: Array) -> tuple[Array, Array, Array, Array, Array, Array]:
-        """The innovation, A, C, W, R and Z."""
-        m, n = self._m, self._n
-        innovation, a, c, joint = np.split(self._parts(t, x, signals), np.cumsum([m, n * n, m * n]))
-        joint = joint.reshape(m + n, m + n)
-        return innovation, a.reshape(n, n), c.reshape(m, n), joint[m:, m:], joint[:m, :m], joint[m:, :m]
+    def _corrected(self, t: float, state: Array, signals: Array) -> tuple[Memory, Array, Array]:
+        """A memory with this state and the present sample used, and the outputs and the inputs."""
+        model = self._model
+        now, (u, y) = model.memory(self._memory.copy()), np.split(signals, [model.p])
+        now.t, now.state[:] = t, state[: model.n]
+        now.covariance[self._upper] = now.covariance.T[self._upper] = state[model.n :]
+        if self._is_discrete:
+            now.factor[:] = now.covariance
+            cholesky(now.factor, 0, model.n)
+        model.correct(model, now, y, u)
+        return now, y, u

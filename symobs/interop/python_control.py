@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from symobs.algebra.domain import Point, value_at
+from symobs.algebra.domain import Point, matrix_at, value_at
 from symobs.algebra.jacobian import jacobian
 from symobs.analysis.linear.noise import noise_of
 from symobs.compile.arrays import Array
@@ -19,7 +19,6 @@ from symobs.errors import InputError
 from symobs.interop.filtering import Filter
 from symobs.interop.libraries import library
 from symobs.limits import DEFAULT_TIME_LIMIT, Deadline, TimeLimit
-from symobs.methods.adaptive.design import AdaptiveObserver
 from symobs.model.functions import is_undefined, substitute
 from symobs.model.options import overridden
 from symobs.model.system import System, require_system
@@ -47,7 +46,7 @@ def to_control(
     watcher = observer if isinstance(observer, Observer) else None
     changes = {"values": values, "initial": initial, "estimate": estimate}
     plant = overridden(watcher.plant if watcher else require_system(observer), changes)
-    if isinstance(watcher, AdaptiveObserver):
+    if watcher is not None and watcher._learned():
         raise InputError(
             "An adaptive observer cannot be converted, since its least-squares fit is not part of its equations. "
             "Run it with symobs.estimate, or export it with symobs.codegen."
@@ -75,10 +74,10 @@ def _block(control: Any, plant: System, observer: Observer | None) -> Any:
         "name": own.name.replace(".", "_"),
         "dt": 0 if plant.sample_time is None else value_at(plant.sample_time, values),
     }
-    if recursion is not None:
-        running = Filter(own, recursion, plant.time, values)
+    if observer is not None and recursion is not None:
+        running = Filter(observer, values)
         naming["states"] += running.covariance_labels
-        start = running.packed(start, _numbers(recursion.start, values))
+        start = running.packed(start, matrix_at(recursion.start, values))
         block = control.nlsys(_callback(running.update), _callback(running.output), **naming)
     elif (matrix := _system_matrix(own, values)) is not None:
         n = len(own.states)
@@ -139,11 +138,7 @@ def _system_matrix(system: System, values: Point) -> Array | None:
     if slopes.free_symbols or any(step.free_symbols for item in formulas for step in item.atoms(sp.sign)):
         return None
     origin = dict.fromkeys(variables, sp.S.Zero)
-    return None if any(sp.expand(substitute(item, origin)) != 0 for item in formulas) else _numbers(slopes, {})
-
-
-def _numbers(matrix: sp.MatrixBase, values: Point) -> Array:
-    return np.array([value_at(entry, values) for entry in matrix.flat()]).reshape(matrix.shape)
+    return None if any(sp.expand(substitute(item, origin)) != 0 for item in formulas) else matrix_at(slopes, {})
 
 
 def _callback(function: Callable[[float, Array, Array], Array]) -> Callable[..., Array]:

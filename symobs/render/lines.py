@@ -73,7 +73,3 @@ def table(rows: Sequence[Sequence[str]], lead: str = "  ", labelled: bool = Fals
         for row in rows
     )
     return [lead + "  ".join(row).rstrip() for row in cells]
-
-
-def pole_text(value: complex) -> str:
-    return f"{value.real:.6g}" + (f"{value.imag:+.6g}j" if value.imag else "")

@@ -4,65 +4,44 @@ from __future__ import annotations
 
 from typing import Any
 
-import numpy as np
 import sympy as sp
 
-from symobs.analysis.derivation import plain, rounded
+from symobs.analysis.derivation import Equation, Notation, Text, plain, rounded
+from symobs.analysis.linear.model import values_of
+from symobs.analysis.linear.poles import pole_text
 from symobs.analysis.linear.sampling import SampledModel, timing
-from symobs.analysis.model_step import equations
+from symobs.analysis.normal_form.decision import NormalForm
+from symobs.core.fact import Evaluated, Fact, Shown
 from symobs.core.observer import Observer
-from symobs.methods.adaptive.design import AdaptiveObserver
-from symobs.methods.eigenstructure.design import EigenstructureObserver
-from symobs.methods.ekf.filter import ExtendedKalmanFilter
-from symobs.methods.high_gain.observer import HighGainObserver
-from symobs.methods.kalman.design import KalmanFilter
-from symobs.methods.normal_form.observer import NormalFormObserver
-from symobs.methods.output_transformation.quadrature import QuadratureObserver
-from symobs.methods.serial.design import SerialObserver
 from symobs.model.names import counted, listed
 from symobs.model.system import System
-from symobs.model.writer import number_text, text
-from symobs.render.lines import (
-    LARGEST_MATRIX,
-    Lines,
-    formula,
-    matrix_lines,
-    pole_text,
-    section,
-    sentences,
-    table,
-    wrapped,
-)
+from symobs.model.writer import number_text
+from symobs.render.lines import LARGEST_MATRIX, Lines, formula, matrix_lines, section, sentences, table, wrapped
 from symobs.render.terminal import form_lines
 from symobs.synthesis.eigenvectors.family import GainFamily
-from symobs.synthesis.linear import LinearObserver, is_legible, values_of, written_out
-from symobs.synthesis.robustness.analysis import Comparison
+from symobs.synthesis.linear import is_legible
+from symobs.synthesis.robustness.results import Comparison
 
 _LONGEST_EXACT = 300
 
 
 def observer_section(observer: Observer) -> Lines:
-    if isinstance(observer, LinearObserver):
-        shown, matrices = written_out(observer.dynamics), _linear(observer)
-    elif isinstance(observer, SerialObserver | AdaptiveObserver):
-        shown, matrices = [], _serial(observer) if isinstance(observer, SerialObserver) else _adaptive(observer)
-    elif isinstance(observer, ExtendedKalmanFilter):
-        shown, matrices = [], _extended(observer)
-    elif isinstance(observer, QuadratureObserver):
-        shown, matrices = [], [*formula("ψ''/ψ'", observer.kappa), *wrapped(text(observer.gain), "    K = ")]
-    else:
-        shown, matrices = equations(observer.dynamics), wrapped(text(observer.gain), "    K = ")
-    if isinstance(observer, HighGainObserver):
-        matrices += formula("Φ", sp.ImmutableMatrix(observer.transformation))
-    formulas = (line for equation in shown for line in formula(plain(equation.left), equation.right))
-    lines = section("Observer", sentences([observer.guarantee]), formulas, matrices, sentences(observer.notes))
+    facts = (line for item in observer._facts() for line in _fact_lines(item))
+    lines = section("Observer", sentences([observer.guarantee]), facts, sentences(observer.notes))
     reasons = (wrapped(reason, f"  not {method}: ") for method, reason in observer.passed_over)
     return (section(f"The method: {observer.method}", *reasons) if observer.passed_over else []) + lines
 
 
-def _extended(observer: ExtendedKalmanFilter) -> Lines:
-    lines = sentences([f"It is the {observer.form} filter, with these Jacobians at the estimate:"])
-    return lines + matrix_lines("A", observer.A) + matrix_lines("C", observer.C)
+def _fact_lines(item: Shown) -> Lines:
+    if isinstance(item, Fact) and item.label is not None:
+        if isinstance(item.value, Evaluated):
+            return _with_values(plain(Notation(item.label)), *item.value)
+        item = item.as_equation()
+    if isinstance(item, Equation):
+        if isinstance(item.right, sp.MatrixBase):
+            return matrix_lines(plain(item.left), item.right, item.relation)
+        return formula(plain(item.left), item.right)
+    return sentences([item]) if isinstance(item, Text) else []
 
 
 def _with_values(name: str, matrix: sp.MatrixBase, values: Any) -> Lines:
@@ -77,66 +56,6 @@ def matrix_views(matrix: sp.MatrixBase, values: object, longest: int) -> tuple[b
         return True, False
     is_readable = not matrix.has(sp.Float, sp.CRootOf) and is_legible(matrix, longest)
     return is_readable, not (all(entry.is_Rational for entry in matrix) and is_legible(matrix, 10))
-
-
-def _linear(observer: LinearObserver) -> Lines:
-    if isinstance(observer, KalmanFilter):
-        return _kalman(observer)
-    is_full = observer.tracked == sp.eye(observer.tracked.cols)
-    matrices = {"L": observer.gain} | ({} if is_full else {"F": observer.error_matrix, "T": observer.tracked})
-    lines = [line for name, m in matrices.items() for line in _with_values(name, m, values_of(m, observer.plant))]
-    if isinstance(observer, EigenstructureObserver) and observer.achieved_poles:
-        figures = f"κ₂ = {observer.condition_number:.5g} and ‖L‖₂ = {np.linalg.norm(observer.gain_values, 2):.5g}"
-        achieved = f"In doubles the gain gives the poles {', '.join(map(pole_text, observer.achieved_poles))}."
-        lines += sentences([f"With the vectors '{observer.vectors}', {figures}.", achieved])
-    return lines
-
-
-def _kalman(observer: KalmanFilter) -> Lines:
-    steady, mark, lines = observer.steady_state, "[k+1]" if observer.plant.is_discrete else "'", []
-    if observer.recursion is not None and observer.riccati and is_legible(observer.riccati.values(), _LONGEST_EXACT):
-        lines += ["  The Riccati equation:"]
-        lines += [line for entry, rate in observer.riccati.items() for line in formula(f"{entry}{mark}", rate)]
-    if steady is None:
-        return lines + (matrix_lines("L", observer.gain) if observer.riccati else [])
-    titles = {"gain": ("The steady gain", "L"), "covariance": ("The steady covariance of the error", "P")}
-    if observer.plant.is_discrete:
-        titles = {
-            "gain": ("The predictor gain, for x[k+1] from y[k]", "L"),
-            "filter_gain": ("The filter gain, for x[k] from y[k]", "M"),
-            "covariance": ("The covariance of the prediction's error", "P"),
-        }
-    for name, (title, letter) in titles.items():
-        lines += [f"  {title}:", *_with_values(letter, getattr(steady, name), getattr(steady, f"{name}_values"))]
-    return lines
-
-
-def _serial(observer: SerialObserver) -> Lines:
-    lines = ["    z[k+1] = A z + B u + h_i (c_i z + d_i u - y_i)"]
-    for number, gain in enumerate(observer.gains, start=1):
-        lines += _with_values(f"h_{number}", gain, values_of(gain, observer.plant))
-    for number, f in enumerate(
-        observer.feedback[: 1 if len(set(observer.sampled.lengths)) == 1 else None] if observer.feedback else (),
-        start=1,
-    ):
-        lines += matrix_lines("F" if len(set(observer.sampled.lengths)) == 1 else f"F_{number}", rounded(f), "≈")
-    if observer.feedback_poles:
-        lines += sentences(
-            [f"The loop has these frame poles too: {', '.join(map(pole_text, observer.feedback_poles))}."]
-        )
-    return lines + sentences(observer.sampled.derivation.summary[1:])
-
-
-def _adaptive(observer: AdaptiveObserver) -> Lines:
-    tuning = observer.tuning
-    lines = [line for i, regressor in enumerate(observer.regressors, start=1) for line in formula(f"φ{i}", regressor)]
-    lines += [
-        *matrix_lines("a", sp.Matrix(observer.a)),
-        *matrix_lines("b", sp.Matrix(observer.b)),
-        *matrix_lines("f", rounded(observer.gain)),
-    ]
-    kind = f"two stages with {counted(tuning.taps, 'tap')}" if tuning.taps else "Suzuki's one stage"
-    return lines + sentences([f"It has {kind}, and the forgetting factor {tuning.forgetting:g}."])
 
 
 def sampled_lines(model: SampledModel) -> Lines:
@@ -166,12 +85,12 @@ def observer_lines(observer: Observer) -> Lines:
         f"{observer.plant.name}: an observer with {size}, by the method {observer.method}",
         *observer_section(observer),
     ]
-    if isinstance(observer, NormalFormObserver):
-        extended = observer.form.system
-        virtual = zip(extended.outputs, extended.h, strict=True) if observer.filters else ()
-        lines += section(
-            "Normal form", form_lines(observer.form), *(formula(name.name, value) for name, value in virtual)
+    for form in (item for item in observer._facts() if isinstance(item, NormalForm)):
+        extended = form.system
+        virtual = (
+            zip(extended.outputs, extended.h, strict=True) if extended.states[len(observer.plant.states) :] else ()
         )
+        lines += section("Normal form", form_lines(form), *(formula(name.name, value) for name, value in virtual))
     return lines
 
 

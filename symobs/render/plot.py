@@ -30,7 +30,7 @@ from symobs.render.plot_several import ensemble_figure, side_by_side_figure, tra
 from symobs.run.result import Run, deviations, require_run, true_parameters
 from symobs.run.simulation.comparison import Runs
 from symobs.run.simulation.ensemble import MonteCarlo
-from symobs.synthesis.robustness.analysis import Comparison
+from symobs.synthesis.robustness.results import Comparison
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -23,7 +23,7 @@ from symobs.render.panels import (
 from symobs.run.result import deviations
 from symobs.run.simulation.comparison import Runs
 from symobs.run.simulation.ensemble import MonteCarlo
-from symobs.synthesis.robustness.analysis import Comparison
+from symobs.synthesis.robustness.results import Comparison
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -6,13 +6,14 @@ import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Unpack
+from typing import Any
 
 from symobs.analysis.derivation import Points, Verbatim, say
 from symobs.choice.design import Designer
+from symobs.core import registry
 from symobs.core.check import Check
 from symobs.core.observer import Observer
-from symobs.core.request import Options, Request
+from symobs.core.request import Request
 from symobs.display import Displayed
 from symobs.errors import DesignError, InputError, TimeLimitError
 from symobs.files import as_path, write_files
@@ -27,8 +28,9 @@ from symobs.render.summary import blocks_of, outcome, sentences
 from symobs.render.table import csv_text
 from symobs.run.duration import usual_duration
 from symobs.run.result import Run
-from symobs.run.simulation.simulate import simulate, time_grid
+from symobs.run.simulation.simulate import simulate
 from symobs.run.simulation.stimulus import Stimulus
+from symobs.run.time_grid import sample_times
 
 PAGE, DERIVATION, PLOT, TABLE = "report.html", "derivation.tex", "simulation.png", "simulation.csv"
 FILES = (PAGE, DERIVATION, PLOT, TABLE, "observer.py")
@@ -36,7 +38,10 @@ FILES = (PAGE, DERIVATION, PLOT, TABLE, "observer.py")
 
 @dataclass(frozen=True, eq=False)
 class Report(Displayed):
-    """`observer` is None where no design was found, and `run` where none could be simulated; `notes` say why."""
+    """What `report` found: the `check` of the system, the `observer`, its `run`, and the `files` that were written.
+
+    `observer` is None where no design was found, and `run` where none could be simulated. `notes` say why.
+    """
 
     check: Check
     observer: Observer | None
@@ -67,7 +72,7 @@ def report(
     noise: bool | str | None = None,
     seed: int | None = None,
     time_limit: TimeLimit = DEFAULT_TIME_LIMIT,
-    **options: Unpack[Options],
+    **options: Any,
 ) -> Report:
     """Write report.html and derivation.tex, and for an observer also observer.py, simulation.png and simulation.csv.
 
@@ -78,7 +83,7 @@ def report(
     request, deadline = Request.checked(system, method, poles, options), Deadline.of(time_limit)
     directory = as_path(directory)
     if t_end is not None:
-        time_grid(t_end, None)
+        sample_times(t_end, None)
     Stimulus.of(system, noise, seed)
     designer, observer, evidence, run, notes = Designer(request, deadline), None, None, None, []
     try:
@@ -94,7 +99,7 @@ def report(
         python = codegen(observer, time_limit=seconds_to_write(deadline))
         contents |= python
         try:
-            is_filter = observer.method in ("kalman", "ekf") and bool(system.noise.keys() & {"Q", "R"})
+            is_filter = registry.methods()[observer.method].is_filter and bool(system.noise.keys() & {"Q", "R"})
             noise = True if noise is None and is_filter else noise
             run = simulate(
                 observer,

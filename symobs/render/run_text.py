@@ -7,17 +7,11 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
+from symobs.analysis.linear.poles import pole_text
 from symobs.identification.identify import Identification
-from symobs.methods.ekf.filter import ExtendedKalmanFilter
 from symobs.model.names import counted, listed
 from symobs.model.writer import number_text
-from symobs.render.lines import (
-    Lines,
-    pole_text,
-    sentences,
-    table,
-    wrapped,
-)
+from symobs.render.lines import Lines, sentences, table, wrapped
 from symobs.run.result import Run, deviations
 from symobs.run.simulation.comparison import Runs
 from symobs.run.simulation.ensemble import MonteCarlo
@@ -32,8 +26,8 @@ def run_lines(run: Run) -> Lines:
         with np.errstate(all="ignore"):
             errors = np.abs(run.estimate - run.x)
         lines += _convergence(run, errors.max(axis=0)) if run.seed is None else _under_noise(run, errors)
-    if isinstance(run.observer, ExtendedKalmanFilter) and run.observer.unknown:
-        lines.append(_unknown_parameters(run, run.observer.unknown))
+    if run.observer is not None and (unknown := run.observer._unknown_states()):
+        lines.append(_unknown_parameters(run, unknown))
     if run.parameters:
         lines.append(
             f"The parameters end at {', '.join(f'{name} = {row[-1]:.6g}' for name, row in run.parameters.items())}."

@@ -25,6 +25,7 @@ from symobs.analysis.derivation import (
 )
 from symobs.analysis.extension import Extension
 from symobs.analysis.linear.discretisation import Discretisation
+from symobs.analysis.linear.model import values_of
 from symobs.analysis.linear.sampling import SampledModel
 from symobs.analysis.model_step import equations, titled
 from symobs.analysis.normal_form.decision import NormalForm
@@ -33,13 +34,9 @@ from symobs.analysis.observability.sensors import Sensors
 from symobs.analysis.output_transformation.search import OutputTransformation
 from symobs.analysis.riccati.solution import Riccati
 from symobs.core.check import Check
+from symobs.core.fact import Evaluated, Fact, Shown
 from symobs.core.observer import Observer
 from symobs.identification.identify import Identification
-from symobs.methods.adaptive.design import AdaptiveObserver
-from symobs.methods.ekf.filter import ExtendedKalmanFilter
-from symobs.methods.kalman.design import KalmanFilter
-from symobs.methods.output_transformation.quadrature import QuadratureObserver
-from symobs.methods.serial.design import SerialObserver
 from symobs.model.names import counted
 from symobs.model.system import System
 from symobs.model.writer import is_short
@@ -52,8 +49,7 @@ from symobs.run.simulation.comparison import Runs
 from symobs.run.simulation.ensemble import MonteCarlo
 from symobs.synthesis.eigenvectors.family import GainFamily
 from symobs.synthesis.eigenvectors.subspaces import Subspace
-from symobs.synthesis.linear import LinearObserver, values_of, written_out
-from symobs.synthesis.robustness.analysis import Comparison, Robustness
+from symobs.synthesis.robustness.results import Comparison, Robustness
 
 _MOST_LINES, _MOST_ROWS = 16, 40
 _LONGEST_FORMULA, _LONGEST_MATRIX, _LONGEST_EXACT_ENTRY = 500, 2000, 120
@@ -225,23 +221,10 @@ def _check(check: Check) -> list[Block]:
     return [Heading(titled("Verdicts for", check.system)), *verdicts(check)]
 
 
-def _formulas(observer: Observer) -> list[Block]:
-    plant = observer.plant
-    if isinstance(observer, ExtendedKalmanFilter):
-        return [say("The Jacobians at the estimate are"), *_matrix("A", observer.A), *_matrix("C", observer.C)]
-    if isinstance(observer, SerialObserver):
-        return _matrices(plant, {f"h_{{{i}}}": gain for i, gain in enumerate(observer.gains, start=1)})
-    if isinstance(observer, AdaptiveObserver):
-        return _matrices(plant, {"a": sp.Matrix(observer.a), "b": sp.Matrix(observer.b), "f": observer.gain})
-    if isinstance(observer, QuadratureObserver):
-        return [named(r"\psi''/\psi'", observer.kappa), *_matrix("K", observer.gain)]
-    if not isinstance(observer, LinearObserver):
-        return [*equations(observer.dynamics), *_matrix("K", observer.gain)]
-    if isinstance(observer, KalmanFilter) and observer.steady_state is not None:
-        return [*written_out(observer.dynamics), say("In the steady state,"), *_solution(observer.steady_state)]
-    is_full = observer.tracked == sp.eye(observer.tracked.cols)
-    others = {} if is_full else {"F": observer.error_matrix, "T": observer.tracked}
-    return [*written_out(observer.dynamics), *_matrices(plant, {"L": observer.gain, **others})]
+def _fact_blocks(item: Shown) -> list[Block]:
+    if isinstance(item, Fact) and item.label is not None:
+        return _matrix(item.label, *item.value) if isinstance(item.value, Evaluated) else [item.as_equation()]
+    return [item] if isinstance(item, Text | Equation) else []
 
 
 @blocks_of.register
@@ -252,7 +235,7 @@ def _observer(observer: Observer) -> list[Block]:
         _heading(f"{observer.plant.name}: an observer with {size}, by the method {observer.method}"),
         *sentences([observer.guarantee]),
         *((say("These methods were passed over:"), Points(reasons)) if reasons else ()),
-        *_formulas(observer),
+        *(block for item in observer._facts() for block in _fact_blocks(item)),
         *sentences(observer.notes),
     ]
 

@@ -9,18 +9,16 @@ import numpy as np
 import sympy as sp
 
 from symobs.algebra.domain import Point, value_at
-from symobs.analysis.linear.modes import pole_values
+from symobs.analysis.linear.poles import pole_values
 from symobs.compile.functions import NumericFunction
 from symobs.core.observer import Observer
 from symobs.errors import InputError
-from symobs.methods.serial.design import SerialObserver
 from symobs.model.coercion import decimal
 from symobs.model.validation import symbols_in
 from symobs.model.values import known_values
 from symobs.run.start import default_estimate
+from symobs.steps.runge_kutta import STEP_SHARE
 
-# The share of the fastest time constant that one step takes unless it is told otherwise.
-STEP_SHARE = 0.1
 # The classical Runge–Kutta method is stable for |h λ| up to this, in every direction of the left half-plane.
 _STABLE, _ACCURATE = 2.6, 1.0
 
@@ -30,25 +28,26 @@ def usual_step(observer: Observer) -> float:
 
 
 def step_warnings(observer: Observer, step: float | None) -> list[str]:
+    """Check the user's step. What is returned follows the word "Warning"."""
     if step is None:
         return []
     if isinstance(step, bool) or not isinstance(step, numbers.Real) or not 0 < step < math.inf:
         raise InputError(f"The step must be a positive number, not {step!r}.")
-    if observer.plant.is_discrete or isinstance(observer, SerialObserver):
+    if observer.plant.is_discrete or observer._frames():
         raise InputError("This observer takes one step for each sample. Leave the step out.")
     step = float(step)
     if step * (speed := _speed(observer)) <= _ACCURATE:
         return []
     effect = "may diverge" if step * speed > _STABLE else "is inaccurate"
     return [
-        f"Warning: the step {step:g} is too long for a pole of size {speed:.3g}, and the observer {effect}. "
+        f"the step {step:g} is too long for a pole of size {speed:.3g}, and the observer {effect}. "
         f"Take at most {_ACCURATE / speed:.2g}, or better {STEP_SHARE / speed:.2g}."
     ]
 
 
 def _speed(observer: Observer) -> float:
     """The size of the fastest pole, or of the fastest mode of the equations where that is clearly more."""
-    poles = pole_values((*observer.poles, *getattr(observer, "fixed_modes", ())), observer.plant)
+    poles = pole_values(observer._modes(), observer.plant)
     designed, found = max(map(abs, poles), default=0.0), _speed_at_the_start(observer)
     # Differences blur a repeated pole, so they count only where they tell something new.
     return found if found > 1.5 * designed else designed

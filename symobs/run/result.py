@@ -1,4 +1,4 @@
-"""The result of a simulation."""
+"""The result of a simulation, or of an observer over a log."""
 
 from __future__ import annotations
 
@@ -6,14 +6,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
-import sympy as sp
 
 from symobs.algebra.domain import value_at
 from symobs.compile.arrays import Array
 from symobs.core.observer import Observer
 from symobs.display import Plotted
 from symobs.errors import InputError
-from symobs.methods.adaptive.design import AdaptiveObserver
 from symobs.model.system import System
 from symobs.model.validation import resolved_values
 from symobs.solvers.integration import Status
@@ -21,14 +19,18 @@ from symobs.solvers.integration import Status
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Run(Plotted):
-    """A simulation. Each array has one row for each state or signal, and one column for each time in `t`.
+    """The run of `observer` on `system`: a simulation, or a log where it `is_measured`.
 
-    `estimate` and `observer_state` are None without an observer. `status` is "completed", or the cause of an
-    early end: "blow-up", "singular", "stalled" or "time-limit". Then the last column is the moment of the end.
-    `message` says the same in words, and `notes` say what was chosen for the user.
+    `x` is the plant's state, `u` its inputs, `y` its outputs, `estimate` the observer's estimate of x, and
+    `observer_state` the observer's own state. Each has one row for each signal, and one column for each time in `t`.
+    The last two are None without an observer.
+
+    `status` is "completed", or the cause of an early end: "blow-up", "singular", "stalled" or "time-limit". Then the
+    last column is the moment of the end. `message` says the same in words, and `notes` say what was chosen for the
+    user.
 
     `covariance[:, :, k]` is what a Kalman filter expects of its error at `t[k]`. `seed` is None without noise.
-    `parameters` are the estimates of those that the observer does not know. A run that `is_measured` is over a log.
+    `parameters` are the estimates of those that an adaptive observer learns.
     """
 
     system: System
@@ -58,14 +60,13 @@ def require_run(run: object) -> Run:
 
 
 def true_parameters(run: Run) -> dict[str, float]:
-    """The simulated plant's values of the parameters that the observer estimates."""
-    observer, values = run.observer, resolved_values(run.system)
-    formulas = [*observer.a, *observer.b] if isinstance(observer, AdaptiveObserver) else map(sp.Symbol, run.parameters)
-    by_name = {symbol.name: value for symbol, value in values.items()}
-    found = (value_at(f.xreplace({s: by_name.get(s.name, s) for s in f.free_symbols}), {}) for f in formulas)
-    return {} if run.is_measured else dict(zip(run.parameters, found, strict=True))
+    """The simulated plant's values of the parameters that the observer learns."""
+    if run.is_measured or run.observer is None:
+        return {}
+    values = resolved_values(run.system)
+    return {name: value_at(true, values) for name, true in zip(run.parameters, run.observer._learned(), strict=True)}
 
 
 def deviations(covariances: Array) -> Array:
-    """One row a state, from covariances with time as their last axis."""
+    """The standard deviations, one row for each state, from covariances that have time as their last axis."""
     return np.sqrt(np.maximum(np.einsum("iik->ik", covariances), 0))

@@ -1,4 +1,4 @@
-"""The numbers that a run starts from: parameter values, the initial state and the initial estimate."""
+"""Where a run starts: the plant's initial state, and the observer's first estimate."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 import sympy as sp
 
 from symobs.algebra.domain import Domain, Point, restrictions, value_at
+from symobs.core.note import Note
 from symobs.core.observer import Observer
 from symobs.errors import InputError
 from symobs.model.functions import substitute
@@ -20,7 +21,7 @@ from symobs.model.writer import bindings_text, text
 
 
 def with_plant(observer: Observer, plant: System) -> Observer:
-    """The observer beside its plant with other values or signals, unless those are built into it."""
+    """The observer for the same plant with other values or signals. Values that are built in must not change."""
     before, after = resolved_values(observer.plant), resolved_values(plant)
     if any(after[name] != before[name] for name in observer.fixed_values):
         raise InputError(f"The observer was designed for {bindings_text(observer.fixed_values)}. Design it again.")
@@ -28,7 +29,8 @@ def with_plant(observer: Observer, plant: System) -> Observer:
 
 
 def initial_state(system: System, observer: Observer | None, setting: Point) -> Point:
-    """`initial` with zeros for the rest; without it, a fixed, regular, nonzero state.
+    """The model's `initial`, with zeros for the states that it leaves out. Without it, a regular state that is not
+    zero.
 
     `setting` gives the parameters, the time and the inputs at the start.
     """
@@ -47,12 +49,12 @@ def initial_state(system: System, observer: Observer | None, setting: Point) -> 
 
 
 def initial_estimate(observer: Observer, setting: Point, truth: Point | None) -> Point:
-    """`estimate` with zeros for the rest, or regular values where zero is singular; never the true state."""
+    """The model's `estimate`, filled up with zeros. Other values replace a singular one, or the `truth`."""
     plant = observer.plant
     given = {name: substitute(value, setting) for name, value in plant.estimate.items()}
     zero = dict.fromkeys(plant.states, sp.S.Zero) | given
-    # An adaptive observer starts from wrong parameters anyway.
-    if len(given) == len(plant.states) or observer.method == "adaptive":
+    # An observer that learns the parameters starts from wrong ones anyway.
+    if len(given) == len(plant.states) or observer._learned():
         return zero
     conditions = _conditions(plant, observer)
     edges = [relation.lhs - relation.rhs for relation in observer.region if relation.rel_op == "!="]
@@ -70,7 +72,7 @@ def initial_estimate(observer: Observer, setting: Point, truth: Point | None) ->
 
 
 def usual_estimate(observer: Observer, setting: Point) -> Point:
-    """The one that a simulation starts from, so that a log and generated code give the same estimates."""
+    """The first estimate that a simulation takes, so that a log and generated code give the same estimates."""
     try:
         truth = initial_state(observer.plant, observer, setting)
     except InputError:
@@ -79,9 +81,15 @@ def usual_estimate(observer: Observer, setting: Point) -> Point:
 
 
 def default_estimate(observer: Observer) -> Point | None:
-    """That at t = 0, or None if it depends on a parameter without a value."""
+    """The usual first estimate at t = 0, or None if it depends on a parameter without a value."""
     guess = usual_estimate(observer, known_values(observer.plant) | {observer.plant.time: sp.S.Zero})
     return guess if all(value.is_number for value in guess.values()) else None
+
+
+def first_estimate_note(plant: System, guess: Point) -> list[Note]:
+    """A note on the first estimate, unless the model gives all of it."""
+    where = bindings_text(guess) if any(guess.values()) else "zero"
+    return [Note("first-estimate", f"The estimate starts at {where}.")] if len(plant.estimate) < len(guess) else []
 
 
 def _conditions(system: System, observer: Observer | None) -> list[sp.Rel]:
@@ -117,3 +125,13 @@ def _candidates(system: System, setting: Point, seed: int) -> Iterator[Point]:
 def _rounded(value: sp.Rational) -> sp.Rational:
     unit = sp.Integer(10) ** (math.floor(math.log10(abs(value))) - 1) if value else sp.S.One
     return round(value / unit) * unit
+
+
+def starting_point(plant: System) -> Point:
+    """The parameters, the time, the inputs and the state at which a run starts."""
+    setting = known_values(plant) | {plant.time: sp.S.Zero}
+    setting |= {u: substitute(plant.signals.get(u, sp.S.Zero), setting) for u in plant.inputs}
+    try:
+        return setting | initial_state(plant, None, setting)
+    except InputError:
+        return setting | dict.fromkeys(plant.states, sp.S.One)

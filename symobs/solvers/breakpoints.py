@@ -24,7 +24,7 @@ _NO_STATE = np.empty(0)
 
 
 class Breakpoints:
-    """They `are_shared` by all runs unless they move with a parameter that varies."""
+    """The times for these `arguments`. They `are_shared` by all runs, unless a varied parameter moves them."""
 
     def __init__(self, arguments: Sequence[sp.Expr], time: sp.Symbol, values: Point, held: Sequence[sp.Symbol]) -> None:
         waves = {wave.args[0] for item in arguments for wave in item.atoms(sp.sin, sp.cos, sp.tan)}
@@ -47,7 +47,7 @@ class Breakpoints:
         return Breakpoints(arguments, time, values, held) if arguments else None
 
     def between(self, start: float, end: float, held: Array) -> tuple[Array, float]:
-        """In order; and where they are too many to list, the longest step that may stand in for them.
+        """The breakpoints in order, and the longest step, which is finite where they are too many to list.
 
         A zero gives two, a few roundings apart, so that each step sees one side of a jump.
         """

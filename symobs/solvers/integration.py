@@ -14,9 +14,9 @@ import numpy as np
 from symobs.compile.arrays import Array, Integers
 from symobs.compile.functions import NumericFunction
 from symobs.compile.native.program import Program, program
+from symobs.compile.native.records import Known
 from symobs.errors import TimeLimitError
 from symobs.limits import Deadline, progress
-from symobs.run.time_grid import TimeGrid
 from symobs.solvers.breakpoints import Breakpoints
 from symobs.solvers.kernels import recurrence, taylor
 from symobs.solvers.kernels.shape import (
@@ -46,19 +46,22 @@ _FIRST_BURST = 2_000_000
 
 @dataclass(frozen=True)
 class Trajectory:
-    """`states` has one row a state. `culprit` numbers the guard that ended the run, or the state that blew up."""
+    """The state vector at the times `t`, one column each.
+
+    `culprit` numbers the guard that ended the run, or the entry of the state vector that blew up.
+    """
 
     t: Array
     states: Array
     status: Status
     culprit: int = 0
-    # The state of a discrete system one step after the end.
+    # For a problem that goes sample by sample, the whole state vector after the last step.
     following: Array | None = None
 
 
 @dataclass(frozen=True)
 class Problem:
-    """Each guard must keep the sign that it has in `sides`."""
+    """A right-hand side with its state vector at the `start`. Each guard must keep the sign that it has in `sides`."""
 
     rhs: NumericFunction
     shape: Shape
@@ -69,6 +72,13 @@ class Problem:
     # For a run without a schedule, the same equations as Taylor recurrences, and their order.
     series: tuple[Series, int] | None = None
     breakpoints: Breakpoints | None = None
+    # For a problem that goes sample by sample, the known argument of the observer's step.
+    step: Known | None = None
+
+    @property
+    def sample_width(self) -> int:
+        """How many entries of the state vector a sample records."""
+        return self.shape.size + (0 if self.step is None else self.step.size + self.step.recorded)
 
 
 @dataclass(frozen=True)
@@ -102,7 +112,7 @@ def _in_bursts(
 @functools.cache
 def _stepping() -> Any:
     """It imports scipy.integrate, which takes a while."""
-    from symobs.solvers.kernels.advance import advance
+    from symobs.solvers.kernels import advance
 
     return advance
 
@@ -127,7 +137,7 @@ def _with_breakpoints(problem: Problem, schedule: Schedule, is_smooth: bool) -> 
     before = np.searchsorted(edges, times, side="right") - 1
     rows = np.take(schedule.rows, before, axis=-2)
     if shape.is_sampled:
-        rows[..., times != edges[before], shape.slots - shape.m :] = np.nan  # nothing is read there
+        rows[..., times != edges[before], shape.slots - shape.filter.m :] = np.nan  # nothing is read there
     return Schedule(times, rows), longest
 
 
@@ -214,82 +224,50 @@ def integrate(
     return Trajectory(t, states, *_cause_of_collapse(problem, end, state, schedule.rows[int(position[INTERVAL])]))
 
 
-def follow(problem: Problem, step: float, deadline: Deadline, schedule: Schedule) -> Trajectory:
-    """By the classical Runge–Kutta method, with equal steps of at most `step` between the schedule's times."""
-    from symobs.solvers.kernels import fixed
-
-    times, position = schedule.times, np.zeros(7)
-    counts, samples = np.ceil(np.diff(times) / step - 1e-9).clip(1), np.empty((times.size, problem.start.size))
-    given = problem.rhs.parameters.copy(), problem.start.copy(), position, times, schedule.rows, counts, samples
-    status = _in_bursts(
-        program(fixed.follow, problem.rhs.kernel, problem.shape),
-        given,
-        position,
-        times[-1],
-        deadline,
-        problem.shape.size,
-    )
-    if status == FINISHED:
-        return Trajectory(times, samples.T, "completed")
-    reached = np.append(np.arange(int(position[INTERVAL])), max(0, int(position[INTERVAL]) - 1))
-    return Trajectory(times[reached], samples[reached].T, "time-limit" if status == PAUSED else "blow-up")
-
-
 def iterate(problem: Problem, kept: Integers, deadline: Deadline, schedule: Schedule) -> Trajectory:
-    """A discrete system at the steps numbered `kept`, the last of which is the schedule's last."""
+    """A problem that goes sample by sample, at the steps numbered `kept`. The last of them is the schedule's last."""
     state, position, shape = problem.start.copy(), np.zeros(7), problem.shape
-    samples = np.empty((kept.size, state.size + shape.n))
-    samples[0] = np.append(state, state[shape.plant : shape.plant + shape.n])
-    given = (
-        problem.rhs.parameters.copy(),
-        state,
-        position,
-        problem.sides,
-        schedule.times,
-        schedule.rows,
-        kept,
-        samples,
-        np.zeros(1 + shape.n * (shape.n + shape.m)),
-    )
-    status = _in_bursts(
-        program(recurrence.iterate, problem.rhs.kernel, shape),
-        given,
-        position,
-        schedule.times[-1],
-        deadline,
-        shape.size,
-    )
+    samples, parameters = np.empty((kept.size, problem.sample_width)), problem.rhs.parameters.copy()
+    samples[0] = state[: samples.shape[1]]
+    given = parameters, state, position, problem.sides, schedule.times, schedule.rows, kept, samples
+    stepper = program(recurrence.iterate, problem.rhs.kernel, shape, problem.step)
+    status = _in_bursts(stepper, given, position, schedule.times[-1], deadline, 10 * state.size)
     count = max(1, int(position[SAMPLE]))
     t, states = schedule.times[kept[:count]], samples[:count].T
     if status in (FINISHED, PAUSED):
         return Trajectory(t, states, "completed" if status == FINISHED else "time-limit", following=state)
     t[-1] = position[TIME]
-    edges = problem.rhs(t[-1], states[:, -1], schedule.rows[int(position[INTERVAL]) - 1])[state.size :][: shape.guards]
+    edges = problem.rhs(t[-1], states[:, -1], schedule.rows[int(position[INTERVAL]) - 1])[shape.size : shape.width]
     if status == CROSSED or (edges == 0).any():
         return Trajectory(t, states, "singular", int(position[GUARD] if status == CROSSED else np.argmax(edges == 0)))
     return Trajectory(t, states, "blow-up", int(np.argmax(~np.isfinite(state))))
 
 
-def run_each(problem: Problem, starts: Array, course: TimeGrid, rows: Array, is_discrete: bool) -> tuple[Array, Array]:
+def run_each(
+    problem: Problem, starts: Array, kept: Integers, schedule: Schedule, is_smooth: bool
+) -> tuple[Array, Array]:
     """The samples of several runs from one call of native code, and whether each has finished.
 
-    `starts`, `rows` and the results have the runs along their first axis. A run that takes long, or turns stiff, is
-    left unfinished.
+    `starts`, the schedule's rows and the results have the runs along their first axis. A run that takes long, or turns
+    stiff, is left unfinished.
     """
     count, shape, rhs = len(starts), problem.shape, problem.rhs
-    times, statuses = course.steps[course.kept], np.zeros(count, np.int64)
-    schedule = _constant(times, rows[:, 0]) if course.is_smooth and not is_discrete else Schedule(course.steps, rows)
-    schedule, longest = _with_breakpoints(problem, schedule, course.is_smooth)
-    samples = np.empty((count, times.size, shape.size + shape.n * is_discrete))
+    times, statuses = schedule.times[kept], np.zeros(count, np.int64)
+    if is_smooth and problem.step is None:
+        schedule = _constant(times, schedule.rows[:, 0])
+    schedule, longest = _with_breakpoints(problem, schedule, is_smooth)
+    samples = np.empty((count, times.size, problem.sample_width))
     positions = np.tile(_first_position(*schedule.times[[0, -1]]), (count, 1))
     given = rhs.parameters.copy(), starts.copy(), positions, problem.sides, schedule.times, schedule.rows
-    kernel = program(recurrence.iterate_each if is_discrete else _stepping().advance_each, rhs.kernel, shape)
-    kernel.compile_soon()
-    if is_discrete:
-        kernel(*given, course.kept, samples, np.zeros((count, 1 + shape.n * (shape.n + shape.m))), statuses)
+    rest: list[Any]
+    if problem.step is not None:
+        kernel, rest = program(recurrence.iterate_each, rhs.kernel, shape, problem.step), [kept, samples, statuses]
     else:
         attempts = 3 * schedule.times.size + 20 * _FEWEST_STEPS
-        kernel(*given, times, samples, statuses, problem.rtol, problem.atol, longest, attempts)
+        kernel = program(_stepping().advance_each, rhs.kernel, shape)
+        rest = [times, samples, statuses, problem.rtol, problem.atol, longest, attempts]
+    kernel.compile_soon()
+    kernel(*given, *rest)
     return samples, statuses == FINISHED
 
 

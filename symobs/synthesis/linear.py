@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Callable, Iterable, Mapping, Sequence
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import numpy as np
 import sympy as sp
 
-from symobs.algebra.domain import Domain, matrix_at, restrictions, value_at
+from symobs.algebra.domain import Domain, restrictions, value_at
 from symobs.algebra.field import Field
 from symobs.algebra.matrices import in_one_field
 from symobs.algebra.ring import TooLarge
@@ -37,10 +38,14 @@ from symobs.analysis.linear.model import (
     linearised,
     matrices_step,
     nonlinear_equation,
+    values_of,
 )
+from symobs.analysis.linear.modes import as_pole
 from symobs.analysis.linear.robustness import condition_number
 from symobs.analysis.model_step import equations, model_step, titled
-from symobs.core.observer import Observer
+from symobs.core.fact import Fact, Shown, evaluated, keyed
+from symobs.core.observer import Observer, outputs_at
+from symobs.core.request import Task
 from symobs.errors import DesignError, InputError
 from symobs.limits import attempt
 from symobs.model.coercion import decimal
@@ -48,7 +53,8 @@ from symobs.model.functions import is_undefined, substitute
 from symobs.model.names import Names
 from symobs.model.system import FrozenMapping, System, all_symbols
 from symobs.model.validation import is_false, resolved_values, symbols_in
-from symobs.model.writer import bindings_text, is_short, text
+from symobs.model.writer import bindings_text, is_short, number_text, text
+from symobs.synthesis.refusals import Refusal
 
 _SECONDS_IN_SYMBOLS = 10.0
 _MOST_CALLS = 3
@@ -64,6 +70,8 @@ class LinearObserver(Observer):
     `gain` is L, `error_matrix` is F and `tracked` is T, which is I for an observer of full order. `poles` are
     those that were placed, and `fixed_modes` those that no output sees. `is_exact` is False for a gain in floats.
     `achieved_poles` are those of A − L C with L rounded to doubles, where poles were placed and all values are known.
+    `model` has the matrices that it was designed for, which are a tangent's where it `is_linearised`. `sampled_from` is
+    the continuous system, where the design discretised one.
     """
 
     model: LinearModel
@@ -87,15 +95,45 @@ class LinearObserver(Observer):
         matrix = self.error_matrix.applyfunc(lambda entry: substitute(entry, values))
         return None if matrix.free_symbols or is_undefined(matrix) else condition_number(matrix)
 
+    def _is_of_full_order(self) -> bool:
+        return bool(self.tracked == sp.eye(self.tracked.cols))
+
+    def _left_eigenvectors(self, computed: Any) -> Any:
+        """Those that were `computed` from the error matrix, unless the design knows better ones."""
+        return computed
+
+    def _gain_values(self) -> Any:
+        return self.gain_values
+
+    def _modes(self) -> tuple[sp.Expr, ...]:
+        return (*self.poles, *self.fixed_modes)
+
+    def _predicted_outputs(self) -> list[sp.Expr] | None:
+        return outputs_at(self.model.system, self.dynamics.states if self._is_of_full_order() else self.dynamics.h)
+
+    def _facts(self) -> Iterator[Shown]:
+        values, condition = self.gain_values, self.condition_number
+        yield from written_out(self.dynamics)
+        yield from self._gain_facts()
+        yield from keyed(
+            exact=self.is_exact,
+            linearised=self.is_linearised,
+            sample_time=self.plant.sample_time,
+            error_matrix=self.error_matrix,
+            tracked=self.tracked,
+            fixed_modes=[number_text(as_pole(complex(m)) if m.has(sp.CRootOf) else m) for m in self.fixed_modes],
+            condition_number=condition,
+            gain_norm=None if values is None else np.linalg.norm(values, 2),
+            achieved_poles=self.achieved_poles,
+            defective=condition and math.isinf(condition),
+        )
+
+    def _gain_facts(self) -> Iterator[Shown]:
+        others = {} if self._is_of_full_order() else {"F": self.error_matrix, "T": self.tracked}
+        return (Fact(None, evaluated(matrix, self.plant), name) for name, matrix in {"L": self.gain, **others}.items())
+
 
 Built = TypeVar("Built", bound=LinearObserver)
-
-
-@dataclass(frozen=True)
-class Refusal:
-    """The evidence of a DesignError."""
-
-    derivation: Derivation
 
 
 @dataclass(frozen=True)
@@ -142,6 +180,14 @@ class Setting:
             system,
         )
 
+    @staticmethod
+    def for_task(task: Task) -> Setting:
+        """Poles that the caller gives together with a sample time are those of the discrete model."""
+        setting = Setting.of(task.system, task.options.get("linearise", False), task.options.get("discretise"))
+        if task.has_poles and "discretise" in task.options:
+            return dataclasses.replace(setting, plant=dataclasses.replace(setting.plant, poles=task.system.poles))
+        return setting
+
     def refusal(self, *why: Any) -> DesignError:
         return _refusal(self.plant, self.steps, say(*why))
 
@@ -177,7 +223,7 @@ class Setting:
 
     @property
     def states(self) -> list[sp.Symbol]:
-        """Those of an observer of full order."""
+        """The states of an observer of full order."""
         return self._names[1]
 
     @property
@@ -210,7 +256,14 @@ class Setting:
     def fields(
         self, method: str, guarantee: Text, steps: Sequence[Step], notes: Sequence[str], region: Sequence[sp.Rel]
     ) -> dict[str, Any]:
-        """Those of a LinearObserver that every method fills in the same way."""
+        """The fields of a LinearObserver that every method fills in the same way."""
+        own = {"model": self.model, "is_linearised": self.is_linearised, "sampled_from": self.sampled_from}
+        return self.common_fields(method, guarantee, steps, notes, region) | own
+
+    def common_fields(
+        self, method: str, guarantee: Text, steps: Sequence[Step], notes: Sequence[str], region: Sequence[sp.Rel]
+    ) -> dict[str, Any]:
+        """The same for any Observer."""
         if self.is_linearised:
             guarantee = say("For the linearised model: ", guarantee)
         notes = [*map(str, self.remarks), *notes]
@@ -222,13 +275,10 @@ class Setting:
         return {
             "method": method,
             "plant": self.plant,
-            "model": self.model,
             "region": tuple(region),
             "fixed_values": FrozenMapping(self.fixed_values),
             "notes": tuple(notes),
             "guarantee": str(guarantee),
-            "is_linearised": self.is_linearised,
-            "sampled_from": self.sampled_from,
             "derivation": Derivation(titled("An observer for", self.plant), summary, (*self.steps, *steps)),
         }
 
@@ -238,7 +288,7 @@ def _refusal(plant: System, steps: Sequence[Step], why: Text) -> DesignError:
 
 
 def for_the_values(setting: Setting, build: Callable[[Setting], Built], also: object = ()) -> Built:
-    """The design in symbols, unless it is too large or fails for the model's values; then the one for those.
+    """The design in symbols. If that is too large or fails for the model's values, it is made for those values.
 
     `also` holds further expressions that the design depends on.
     """
@@ -283,7 +333,7 @@ def error_matrix(model: LinearModel, gain: sp.MatrixBase) -> Matrix:
 
 
 def for_running(matrix: sp.MatrixBase) -> Matrix:
-    """Floats as the decimals that they print as, and so too a number whose formula is long."""
+    """The matrix in exact numbers that are quick to run: floats, and numbers with a long formula, become decimals."""
 
     def entry(value: sp.Expr) -> sp.Expr:
         if value.is_Float or (value.is_number and not value.is_Rational and not is_legible([value])):
@@ -291,12 +341,6 @@ def for_running(matrix: sp.MatrixBase) -> Matrix:
         return value
 
     return sp.ImmutableMatrix(*matrix.shape, list(map(entry, matrix.flat())))
-
-
-def values_of(matrix: sp.MatrixBase, system: System) -> Any:
-    values = resolved_values(system)
-    numbers = matrix_at(matrix, values)
-    return numbers if np.isfinite(numbers).all() else None
 
 
 def shown(latex: str, matrix: Matrix, system: System) -> list[Equation]:

@@ -11,9 +11,9 @@ import sympy as sp
 
 from symobs.algebra.domain import Domain, value_at
 from symobs.algebra.field import Field
-from symobs.analysis.linear.modes import as_complex, pole_values
+from symobs.analysis.linear.poles import pole_values, real_and_paired
 from symobs.errors import InputError, UndecidedError
-from symobs.model.functions import complex_parts, from_parts, substitute
+from symobs.model.functions import complex_parts, substitute
 from symobs.model.names import counted, listed
 from symobs.model.system import System
 from symobs.model.validation import resolved_values
@@ -21,7 +21,6 @@ from symobs.model.writer import number_text
 
 _S = sp.Dummy("s")
 _FAST = 20
-_ROUNDING = 1e-13
 
 
 def chain_matrices(chains: Sequence[int]) -> tuple[sp.ImmutableMatrix, sp.ImmutableMatrix]:
@@ -112,43 +111,6 @@ def completed_poles(poles: Sequence[sp.Expr], chains: Sequence[int], plant: Syst
             f"This observer needs {counted(size, 'pole')}{why}, but got {len(poles)}. Give {size}, with commas between."
         )
     return poles, notes + warnings_about(poles, plant)
-
-
-def conjugate(pole: sp.Expr) -> sp.Expr:
-    real, imaginary = complex_parts(pole)
-    return from_parts(real, -imaginary) if imaginary else pole
-
-
-def paired(poles: Sequence[sp.Expr]) -> tuple[sp.Expr, ...]:
-    """Poles from floating-point arithmetic are real or conjugate only up to rounding. Make them so exactly."""
-    settled, upper = list(poles), dict[sp.Expr, complex]()
-    for place, pole in enumerate(poles):
-        if pole.has(sp.I) and pole.is_number:
-            value = as_complex(pole)
-            partner = next((p for p, z in upper.items() if abs(z.conjugate() - value) <= _ROUNDING * abs(value)), None)
-            if abs(value.imag) <= _ROUNDING * abs(value):
-                settled[place] = sp.re(pole)
-            elif partner is not None:
-                settled[place] = conjugate(partner)
-            else:
-                upper[pole] = value
-    return tuple(settled)
-
-
-def real_and_paired(poles: Sequence[sp.Expr]) -> list[tuple[sp.Expr, sp.Expr]]:
-    """The real and the imaginary part of each real pole, and of one of each conjugate pair. Parameters are real."""
-    pending, found = [complex_parts(pole) for pole in poles], []
-    while pending:
-        real, imaginary = pending.pop(0)
-        if real.has(sp.I) or imaginary.has(sp.I):
-            raise InputError(f"Write the pole {number_text(from_parts(real, imaginary))} as a + bj.")
-        if imaginary != 0:
-            if (real, -imaginary) not in pending:
-                pole, partner = (number_text(from_parts(real, part)) for part in (imaginary, -imaginary))
-                raise InputError(f"The pole {pole} has no conjugate, so the gain would be complex. Add {partner}.")
-            pending.remove((real, -imaginary))
-        found.append((real, imaginary))
-    return found
 
 
 def real_factors(poles: Sequence[sp.Expr]) -> list[sp.Poly]:

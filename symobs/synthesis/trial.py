@@ -13,16 +13,16 @@ import numpy as np
 
 from symobs.algebra.domain import value_at
 from symobs.compile.arrays import Array
+from symobs.core.note import note_of
 from symobs.core.observer import Observer, with_notes
-from symobs.errors import InputError, TimeLimitError
+from symobs.errors import DesignError, InputError, TimeLimitError
 from symobs.limits import Deadline
 from symobs.model.coercion import decimal
 from symobs.model.system import System
-from symobs.run.duration import starting_point, usual_duration
-from symobs.run.guards import LEFT_THE_REGION, NO_START
+from symobs.run.duration import usual_duration
 from symobs.run.result import Run
 from symobs.run.simulation.simulate import simulate
-from symobs.run.start import is_regular
+from symobs.run.start import is_regular, starting_point
 
 _SECONDS, _SAMPLES = 3.0, 201
 _USUAL_DURATIONS, _SETTLED = 2, 1e-3
@@ -31,9 +31,11 @@ _NEARER = (0.2, 0.05)
 
 @dataclass(frozen=True)
 class Trial:
-    """A run is "untried" where it says nothing, as without a value, and "slow" where it takes too long to say it.
+    """How a trial run went, and the `reason` where it did not converge.
 
-    One that "fails" reaches its end, and one that "breaks" does not. No tuning mends one that is "outside".
+    A run that "fails" reaches its end with too large an error, and one that "breaks" does not reach it. One that is
+    "outside" has left the observer's region, which no tuning mends. A "slow" one takes too long to show anything, and
+    an "untried" one could not be made, as without a parameter's value.
     """
 
     outcome: Literal["converges", "untried", "slow", "fails", "breaks", "outside"]
@@ -47,33 +49,42 @@ class Trial:
     def has_failed(self) -> bool:
         return self.may_be_mended or self.outcome == "outside"
 
+    def refusal(self) -> DesignError:
+        """The error with which "auto" passes the observer over."""
+        fault = "fails" if self.has_failed else "is not confirmed"
+        return DesignError(f"It exists, but {fault} on the model's own run. {self.reason}")
+
 
 _SLOW = Trial("slow", "The run takes too long to show whether the error decays.")
 
 
 def trial_length(observer: Observer) -> float:
-    """It covers the default of `simulate`, unless the observer is far faster than that."""
+    """A trial lasts at least as long as `simulate` does by default, unless the observer is far faster than that."""
     usual = _USUAL_DURATIONS * usual_duration(observer)
     return usual if usual < 1 else max(usual, 10.0)
 
 
 def tried(observer: Observer, length: float, deadline: Deadline) -> Trial:
+    if deadline.remaining <= 0:
+        return _SLOW
     try:
         both = _run(observer, length, deadline)
-        if LEFT_THE_REGION in both.message:
-            return Trial("outside", both.message)
-        if both.status == "time-limit":
+        stop = note_of(both.message)
+        assert stop is not None
+        if stop.code == "left-region":
+            return Trial("outside", stop.statement)
+        if stop.code == "time-limit":
             return Trial("converges") if _has_settled(both) else _SLOW
-        if both.status != "completed":
+        if stop.code != "completed":
             alone = _run(observer.plant, length, deadline)
             if alone.status != "completed" and both.t[-1] > 0.8 * alone.t[-1]:
                 return Trial("untried")
-            return Trial("breaks", both.message.partition(". ")[0].rstrip(".") + ".")
+            return Trial("breaks", stop.statement)
     except InputError as error:
-        if NO_START not in str(error):
+        if (refusal := note_of(error)) is None or refusal.code != "no-start":
             return Trial("untried")
         is_inside = is_regular(observer.plant, observer, starting_point(observer.plant))
-        return Trial("breaks" if is_inside else "outside", str(error).partition(" Change")[0])
+        return Trial("breaks" if is_inside else "outside", refusal.statement)
     except TimeLimitError:
         return _SLOW
     if _has_settled(both):
@@ -82,7 +93,7 @@ def tried(observer: Observer, length: float, deadline: Deadline) -> Trial:
 
 
 def started_nearer(observer: Observer) -> Iterator[Observer]:
-    """With first estimates ever nearer to the initial state, for the states that the model gives none for.
+    """The observer with first estimates ever nearer to the initial state, for the states that the model gives none for.
 
     The usual first estimate is zero or a small number, which may be nowhere near a plant in physical units.
     """
@@ -125,3 +136,8 @@ def _has_settled(run: Run) -> bool:
     errors = _errors(run)
     scales = np.abs(run.x).max(axis=1) + errors[:, 0] + 1e-9 * np.abs(run.x).max()
     return bool((errors[:, -max(2, run.t.size // 10) :] <= _SETTLED * scales[:, None]).all())
+
+
+def started_like(observer: Observer, start: Observer, usual: Observer) -> Observer:
+    """The observer with the first estimate of `start`, and its notes on how that differs from the usual one."""
+    return with_notes(dataclasses.replace(observer, plant=start.plant), *start.notes[len(usual.notes) :])

@@ -6,11 +6,12 @@ import dataclasses
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
+import numpy as np
 import sympy as sp
 
-from symobs.algebra.domain import Domain, Point, restrictions
+from symobs.algebra.domain import Domain, Point, matrix_at, restrictions
 from symobs.algebra.field import Field
 from symobs.analysis.derivation import Item, Notation, Step, Text, at_values, named, say
 from symobs.errors import InputError
@@ -172,3 +173,10 @@ def _require_smooth(system: System, formulas: Sequence[sp.Expr], point: Point) -
         if breaks or is_undefined(level) or level.has(*sides.values()):
             message = f"The model has no derivative at its point, where {text(formula)} has no single finite value."
             raise InputError(f"{message} Choose another point with 'at'.")
+
+
+def values_of(matrix: sp.MatrixBase, system: System) -> Any:
+    """The matrix in floats for the system's values, or None where a parameter has none."""
+    values = resolved_values(system)
+    numbers = matrix_at(matrix, values)
+    return numbers if np.isfinite(numbers).all() else None

@@ -13,7 +13,7 @@ from symobs.algebra.domain import Domain
 from symobs.algebra.field import Field, Vector
 from symobs.analysis.derivation import Text, say, series
 from symobs.analysis.verdict import Answer, Verdict
-from symobs.model.functions import complex_parts, substitute
+from symobs.model.functions import substitute
 from symobs.model.names import Names
 from symobs.model.system import System, all_symbols
 from symobs.model.validation import resolved_values
@@ -168,22 +168,3 @@ def on_the_boundary(field: Field, coefficients: Vector, is_discrete: bool) -> Ve
 
 def _assembled(coefficients: Sequence[sp.Expr], variable: sp.Symbol) -> sp.Expr:
     return sp.Add(*(c * variable**power for power, c in enumerate(reversed(coefficients))))
-
-
-def pole_values(poles: Sequence[sp.Expr], system: System) -> list[complex]:
-    """Those of the poles that are numbers for the system's values."""
-    values = resolved_values(system)
-    return [
-        as_complex(value)
-        for pole in poles
-        if (value := pole.xreplace(values)).is_number and not value.has(sp.zoo, sp.nan)
-    ]
-
-
-def as_complex(value: sp.Expr) -> complex:
-    real, imaginary = complex_parts(value)
-    return (
-        complex(real.p / real.q, imaginary.p / imaginary.q)
-        if real.is_Rational and imaginary.is_Rational
-        else complex(value)
-    )

@@ -7,6 +7,7 @@ import functools
 import hashlib
 import os
 import sys
+import types
 from pathlib import Path
 
 from symobs.errors import InputError
@@ -24,10 +25,24 @@ def folder() -> Path:
 
 
 @functools.cache
+def _sources_in(folder: Path) -> str:
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(folder.glob("*.py")))).hexdigest()
+
+
+@functools.cache
 def _own_code() -> bytes:
-    """An upgrade that changes a kernel or its translation changes every key."""
-    numeric = Path(__file__).parent.parent
-    return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(numeric.glob("*/*.py")))).digest()
+    """An upgrade that changes the translation, or the steps that any kernel may call, changes every key."""
+    translator = Path(__file__).parent
+    return (_sources_in(translator) + _sources_in(translator.parent.parent / "steps")).encode()
+
+
+def identity(known: object) -> object:
+    """What stands for a known argument in a key. A kernel stands for all the source in its folder."""
+    if not isinstance(known, types.FunctionType):
+        return known
+    if hasattr(known, "fingerprint"):
+        return known.fingerprint
+    return known.__module__, known.__qualname__, _sources_in(Path(known.__code__.co_filename).parent)
 
 
 def key_of(*parts: object) -> str:

@@ -1,4 +1,4 @@
-"""Functions of one float, for kernels. They are the C library's, so that compiled code gives the same bits.
+"""The functions that kernels may call. Those of floats are the C library's, so that compiled code gives the same bits.
 
 Like C, and unlike Python, they answer NaN or infinity where there is no finite value.
 """
@@ -15,7 +15,9 @@ e, pi = math.e, math.pi
 # A loop over this is written out when it is compiled, and its variable is a constant in each copy.
 unrolled = type("unrolled", (), {"__call__": staticmethod(range)})()
 
-# The name of each in the C library.
+# For each row of a matrix, a letter for each entry: "0" and "1" where it is known to be that, and "*" elsewhere.
+Pattern = tuple[str, ...] | None
+# The name of each function in the C library.
 LIBRARY: dict[Any, str] = {}
 
 
@@ -30,7 +32,7 @@ def _from_library(name: str, at_the_edges: Any = None) -> Callable[..., Any]:
     return function
 
 
-sqrt, exp, log, erf, abs = map(_from_library, ("sqrt", "exp", "log", "erf", "fabs"))
+sqrt, exp, log, erf, abs, ceil, floor = map(_from_library, ("sqrt", "exp", "log", "erf", "fabs", "ceil", "floor"))
 sin, cos, tan, sinh, cosh, tanh = map(_from_library, ("sin", "cos", "tan", "sinh", "cosh", "tanh"))
 arcsin, arccos, arctan, arctan2, arcsinh, arccosh, arctanh = (
     _from_library(f"a{name}", getattr(np, f"arc{name}"))
@@ -57,3 +59,30 @@ def minimum(x: float, y: float) -> float:
 
 def maximum(x: float, y: float) -> float:
     return x if x > y or x != x else y
+
+
+def if_missing(reading: float, stand_in: float, otherwise: float) -> float:
+    return stand_in if reading != reading else otherwise
+
+
+def product(left: Any, right: Any, pattern: Pattern = None) -> Any:
+    """left @ right, with the terms added in the order in which compiled code adds them.
+
+    Compiled code also leaves out what the `pattern` of `left` shows to be zero, and does not multiply by its ones.
+    """
+    if right.ndim == 1 and right.size:
+        return np.add.accumulate(left * right, axis=-1).T[-1]
+    return sum(np.multiply.outer(left[..., k], right[k]) for k in range(len(right)))
+
+
+outer = np.outer
+
+
+class ByPrecision(float):
+    """A constant for doubles, which has the value `single` in code that is generated for floats."""
+
+    def __new__(cls, double: float, single: float) -> ByPrecision:
+        return super().__new__(cls, double)
+
+    def __init__(self, double: float, single: float) -> None:
+        self.single = single

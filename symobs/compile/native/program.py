@@ -61,8 +61,7 @@ class Program:
             else ("f" if isinstance(item, float) else "i", 0)
             for item in arguments
         )
-        built_in = [getattr(item, "fingerprint", item) for item in self._known]
-        key = cache.key_of(self._kernel.__qualname__, built_in, kinds, _machine_name())
+        key = cache.key_of(*map(cache.identity, (self._kernel, *self._known)), kinds, _machine_name())
         code, self._is_looked_up = cache.read(key), True
         if code is None and may_compile:
             progress("compiling")

@@ -1,19 +1,11 @@
-"""From a kernel's syntax tree to LLVM.
-
-A kernel has floats, whole numbers, truth values and arrays. It may assign, branch, loop over a
-`range` or with `while`, take a row or a slice, make an array with `np.zeros`, and call kernels and `maths`. A name
-keeps the type of its first value, and a name for an array is assigned once. Arguments that are known when compiling,
-such as sizes and functions, are built in, and what follows from them is worked out here.
-"""
+"""From a kernel's syntax tree to LLVM. The package's docstring says what a kernel may hold."""
 
 from __future__ import annotations
 
 import ast
 import collections
 import functools
-import inspect
 import math
-import textwrap
 import types
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -22,18 +14,13 @@ import numpy as np
 from llvmlite import ir
 
 from symobs.compile.native import maths
+from symobs.compile.native.lowering import Lowering, is_on_arrays
+from symobs.compile.native.records import Layout
+from symobs.compile.native.syntax import changing_names, tree_of
 from symobs.compile.native.values import FLOAT, INTEGER, TRUTH, Buffer, Builder, common_type, is_known, type_of
 
 _MOST_ON_THE_STACK = 4096
 _RESULTS = {"float": FLOAT, "int": INTEGER, "bool": TRUTH, "None": ir.VoidType()}
-
-
-@functools.lru_cache(maxsize=256)
-def tree_of(function: Any) -> ast.FunctionDef:
-    """A function that was made from text keeps it as `source`."""
-    (tree,) = ast.parse(getattr(function, "source", None) or textwrap.dedent(inspect.getsource(function))).body
-    assert isinstance(tree, ast.FunctionDef)
-    return tree
 
 
 class Translation:
@@ -58,7 +45,7 @@ class Translation:
 
             def received(value: Any) -> Any:
                 if isinstance(value, Buffer):
-                    return Buffer(next(given), tuple(map(received, value.shape)))
+                    return Buffer(next(given), tuple(map(received, value.shape)), value.layout)
                 return value if is_known(value) else next(given)
 
             _Body(self, kernel, made, [received(argument) for argument in arguments])
@@ -74,7 +61,7 @@ def parts(values: Sequence[Any]) -> list[Any]:
 
 def _signature(value: Any) -> object:
     if isinstance(value, Buffer):
-        return (str(value.pointer.type), *map(_signature, value.shape))
+        return (str(value.pointer.type), value.layout, *map(_signature, value.shape))
     return (type(value), id(value) if isinstance(value, np.ndarray) else value) if is_known(value) else str(value.type)
 
 
@@ -91,9 +78,7 @@ class _Body:
         self._slots: dict[str, Any] = {}
         self._loops: list[tuple[Any, Any]] = []
         self._heap: list[Any] = []
-        stored = (node.id for node in ast.walk(tree) if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store))
-        counts = collections.Counter([*stored, *(parameter.arg for parameter in tree.args.args)])
-        self._changing = {name for name, count in counts.items() if count > 1}
+        self._changing = changing_names(tree)
         for parameter, value in zip(tree.args.args, arguments, strict=True):
             self._bind(parameter.arg, value)
         self._block(tree.body)
@@ -105,8 +90,19 @@ class _Body:
 
     def _block(self, statements: Sequence[ast.stmt]) -> None:
         for statement in statements:
-            if not self._builder.block.is_terminated:
+            if self._builder.block.is_terminated:
+                return
+            if isinstance(statement, ast.Assign | ast.AugAssign) and is_on_arrays(statement):
+                lowering = Lowering(self._shape_of, self._value, [*self._names, *self._slots])
+                loops = lowering.loops(statement)
+                self._changing.update(lowering.sums)
+                self._block(loops)
+            else:
                 self._value(statement)
+
+    def _shape_of(self, node: ast.expr) -> Sequence[Any]:
+        value = self._value(node)
+        return value.shape if isinstance(value, Buffer) else ()
 
     def _value(self, node: ast.AST) -> Any:
         return getattr(self, f"_{type(node).__name__}")(node)
@@ -131,6 +127,9 @@ class _Body:
         elif isinstance(target, ast.Subscript):
             place = self._place(self._value(target.value), self._value(target.slice))
             self._builder.store(self._builder.converted(value, place.type.pointee), place)
+        elif isinstance(target, ast.Attribute):
+            memory = self._value(target.value)
+            self._builder.store(self._builder.converted(value, FLOAT), self._field(memory, target.attr).pointer)
         else:
             self._bind(ast.unparse(target), value)
 
@@ -231,7 +230,14 @@ class _Body:
 
     def _Attribute(self, node: ast.Attribute) -> Any:
         owner = self._value(node.value)
-        return owner.shape[0] if isinstance(owner, Buffer) and node.attr == "size" else getattr(owner, node.attr)
+        if not isinstance(owner, Buffer) or owner.layout is None:
+            return getattr(owner, node.attr)
+        found, kind = self._field(owner, node.attr), INTEGER if owner.layout.by_name[node.attr].is_integer else FLOAT
+        return found if found.shape else self._builder.converted(self._builder.load(found.pointer), kind)
+
+    def _field(self, memory: Any, name: str) -> Buffer:
+        place = memory.layout.by_name[name]
+        return Buffer(self._builder.shifted(memory, place.offset), place.shape)
 
     def _place(self, buffer: Buffer, index: Any) -> Any:
         if isinstance(index, tuple):
@@ -310,6 +316,8 @@ class _Body:
         callee, arguments, builder = self._value(node.func), [self._value(item) for item in node.args], self._builder
         if callee is np.zeros:
             return self._zeros(arguments[0] if isinstance(arguments[0], tuple) else (arguments[0],))
+        if isinstance(callee, Layout):
+            return Buffer(arguments[0].pointer, (callee.size,), callee)
         if all(map(is_known, arguments)):
             return callee(*arguments)
         if callee in (min, max):
@@ -321,7 +329,7 @@ class _Body:
             return arguments[0].shape[0]
         if callee is abs or callee in maths.LIBRARY:
             name = maths.LIBRARY.get(callee, "fabs")
-            name = f"llvm.{name}.f64" if name in ("sqrt", "fabs") else name
+            name = f"llvm.{name}.f64" if name in ("sqrt", "fabs", "ceil", "floor") else name
             return builder.from_library(name, FLOAT, *(builder.converted(argument, FLOAT) for argument in arguments))
         assert isinstance(callee, types.FunctionType)
         return builder.call(self._translation.function(callee, arguments), parts(arguments))

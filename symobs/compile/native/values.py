@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 
+from symobs.compile.native.records import Layout
+
 FLOAT, INTEGER, TRUTH = ir.DoubleType(), ir.IntType(64), ir.IntType(1)
 
 OPERATORS: dict[type, tuple[Any, str, str]] = {
@@ -33,10 +35,18 @@ COMPARISONS: dict[type, tuple[Any, str]] = {
 
 @dataclass(frozen=True)
 class Buffer:
-    """An array, row by row. Each length in `shape` is a value."""
+    """An array, row by row. Each length in `shape` is a value. With a `layout` it is a memory with named fields."""
 
     pointer: Any
     shape: tuple[Any, ...]
+    layout: Layout | None = None
+
+    @property
+    def size(self) -> Any:
+        return self.shape[0]
+
+    def reshape(self, *shape: int) -> Buffer:
+        return Buffer(self.pointer, shape)
 
 
 def is_known(value: Any) -> bool:

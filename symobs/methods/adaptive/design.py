@@ -1,11 +1,10 @@
-"""The adaptive observers of Suzuki, and of Choi and Nam: parameters and states from one input and one output."""
+"""The plant's canonical form, the observer's tuning, and its filters as equations."""
 
 from __future__ import annotations
 
 import dataclasses
-import math
 import numbers
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,69 +13,27 @@ import sympy as sp
 
 from symobs.algebra.domain import Domain, matrix_at
 from symobs.algebra.matrices import ExactMatrix, in_one_field, stacked
-from symobs.analysis.derivation import Derivation, Equation, Item, Notation, Step, Verbatim, named, say
+from symobs.analysis.derivation import Derivation, Equation, Item, Notation, Step, Verbatim, named, rounded, say
 from symobs.analysis.linear.model import Matrix, affine
-from symobs.analysis.linear.modes import pole_values, pole_variable
+from symobs.analysis.linear.modes import pole_variable
+from symobs.analysis.linear.poles import pole_values
 from symobs.analysis.model_step import titled
+from symobs.core.fact import Fact, Shown, evaluated, keyed
 from symobs.core.observer import Observer
-from symobs.core.request import Options
-from symobs.errors import InputError
+from symobs.core.request import Task
+from symobs.identification.adaptive_step import MOST_TAPS, Tuning, adaptive_step, usual_pole
 from symobs.model.coercion import decimal
 from symobs.model.names import Names, counted
 from symobs.model.system import FrozenMapping, System, all_symbols
 from symobs.model.validation import resolved_values
+from symobs.run.duration import cycle_time
+from symobs.steps.step import ObserverStep
 from symobs.synthesis.correction import entry_symbols
 from symobs.synthesis.linear import Setting
 
-MOST_TAPS = 2000
 _USUAL_TAPS, _MOST_CHOSEN_TAPS, _TAIL = 40, 300, 1e-4
+_SAMPLES_TO_ADAPT = 1000
 _T = r"^{\mathsf{T}}"
-
-
-def _usual_pole(order: int) -> float:
-    """n poles at 0.5 magnify rounding by 3ⁿ, so a high order has plain delays."""
-    return 0.5 if order <= 8 else 0.0
-
-
-@dataclass(frozen=True)
-class Tuning:
-    """`filter` is f, the first column of F.
-
-    No `taps` is Suzuki's observer. The fits start from `covariance` times I.
-    """
-
-    filter: tuple[float, ...]
-    taps: int
-    forgetting: float
-    covariance: float
-
-    @staticmethod
-    def checked(order: Any, filter: Any, taps: Any, forgetting: Any, covariance: Any) -> Tuning:
-        if not isinstance(order, numbers.Integral) or not 1 <= int(order) <= 50:
-            raise InputError(f"The order is a whole number from 1 to 50, not {order!r}.")
-        if not isinstance(taps, numbers.Integral) or not 0 <= int(taps) <= MOST_TAPS:
-            raise InputError(
-                f"The taps are a whole number up to {MOST_TAPS}, or 0 for Suzuki's observer, not {taps!r}."
-            )
-        if not (isinstance(forgetting, numbers.Real) and 0 < float(forgetting) <= 1):
-            raise InputError(
-                f"The forgetting factor lies above 0 and up to 1, not at {forgetting!r}. 0.999 recalls 1000 samples."
-            )
-        if not (isinstance(covariance, numbers.Real) and 0 < float(covariance) < math.inf):
-            raise InputError(f"The first covariance is a positive number, not {covariance!r}.")
-        try:
-            usual = 0.0 - np.poly([_usual_pole(int(order))] * int(order))[1:]
-            f = usual if filter is None else np.array(filter, dtype=float).ravel()
-        except (TypeError, ValueError):
-            f = np.empty(0)
-        if f.size != order or not np.isfinite(f).all():
-            raise InputError(f"The filter is the first column of F: {counted(int(order), 'number')}, not {filter!r}.")
-        if (radius := np.abs(np.roots([1, *-f])).max()) >= 1:
-            raise InputError(
-                f"The filter must be stable, but has a pole of size {radius:.3g}. "
-                "Its poles solve z^n = f1 z^(n-1) + … + fn."
-            )
-        return Tuning(tuple(f.tolist()), int(taps), float(forgetting), float(covariance))
 
 
 @dataclass(frozen=True, repr=False)
@@ -85,6 +42,7 @@ class AdaptiveObserver(Observer):
 
     The observer knows neither. `dynamics` holds its filters S and the response to the first estimate, and takes the
     estimates of a and b as its last inputs. `regressors` are φ as transfer functions, of y and then of u.
+    `tuning` has the filter, the taps and the settings of the fits.
     """
 
     a: tuple[sp.Expr, ...]
@@ -92,15 +50,34 @@ class AdaptiveObserver(Observer):
     regressors: tuple[sp.Expr, ...]
     tuning: Tuning
 
+    def _facts(self) -> Iterator[Shown]:
+        yield from (named(rf"\varphi_{{{i}}}", regressor) for i, regressor in enumerate(self.regressors, start=1))
+        yield from (Fact(None, evaluated(sp.Matrix(getattr(self, name)), self.plant), name) for name in "ab")
+        yield named("f", rounded(self.gain))
+        kind = f"two stages with {counted(self.tuning.taps, 'tap')}" if self.tuning.taps else "Suzuki's one stage"
+        yield say(f"It has {kind}, and the forgetting factor {self.tuning.forgetting:g}.")
+        yield from keyed(a=self.a, b=self.b, regressors=self.regressors, **vars(self.tuning))
 
-def adaptive_observer(setting: Setting, options: Options) -> AdaptiveObserver:
+    def _step(self) -> ObserverStep:
+        return adaptive_step(self.tuning)
+
+    def _duration(self) -> float | None:
+        period = cycle_time(self.plant)
+        return period and _SAMPLES_TO_ADAPT * period
+
+    def _learned(self) -> tuple[sp.Expr, ...]:
+        return (*self.a, *self.b)
+
+
+def design(task: Task) -> AdaptiveObserver:
+    setting, options = Setting.for_task(task), task.options
     plant, a, b, change = _canonical(setting)
     size, notes = len(a), [*map(str, setting.remarks)]
     given = options.get("filter")
     if given is None and len(poles := pole_values(plant.poles, plant)) == size:
         given = -np.poly(poles).real[1:]
     elif given is None:
-        notes.append(f"No filter was given, so its poles are all at {_usual_pole(size):g}.")
+        notes.append(f"No filter was given, so its poles are all at {usual_pole(size):g}.")
     filter = matrix_at(given, resolved_values(plant)) if isinstance(given, sp.MatrixBase) else given
     taps, remarks = _taps(plant, a, b, options.get("taps"))
     tuning = Tuning.checked(size, filter, taps, options.get("forgetting", 1.0), options.get("covariance", 100.0))
@@ -193,7 +170,7 @@ def _canonical(setting: Setting) -> tuple[System, tuple[sp.Expr, ...], tuple[sp.
 
 
 def _taps(plant: System, a: Sequence[sp.Expr], b: Sequence[sp.Expr], given: Any) -> tuple[Any, list[str]]:
-    """Enough for the model's own impulse response, where it has values."""
+    """The taps, with notes. By default they cover the model's own impulse response, where it has values."""
     from scipy.signal import lfilter
 
     first, column = matrix_at(sp.Matrix([a, b]), resolved_values(plant))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -15,8 +15,9 @@ from symobs.algebra import polynomials
 from symobs.algebra.domain import Domain, value_at
 from symobs.algebra.matrices import ExactMatrix, decimals, in_one_field
 from symobs.analysis.derivation import Item, Step, Text, Verbatim, about, named, say, series
-from symobs.analysis.linear.model import Matrix
-from symobs.analysis.linear.modes import as_complex, root_values
+from symobs.analysis.linear.model import Matrix, values_of
+from symobs.analysis.linear.modes import root_values
+from symobs.analysis.linear.poles import as_complex, pole_text
 from symobs.analysis.linear.robustness import (
     RESOLVED_CONDITION,
     in_order,
@@ -25,19 +26,20 @@ from symobs.analysis.linear.robustness import (
     pole_shift,
     rounded_poles,
 )
-from symobs.core.request import Options
+from symobs.core.fact import Shown, keyed
+from symobs.core.request import Task
 from symobs.errors import InputError, UndecidedError
 from symobs.methods.eigenstructure import desired
-from symobs.methods.eigenstructure.explanation import CHOICES, robustness_step, subspaces_step
-from symobs.methods.luenberger.design import full_order
+from symobs.methods.eigenstructure.explanation import CHOICES, robustness_step
+from symobs.methods.luenberger.identity import full_order
 from symobs.model.functions import substitute
 from symobs.model.names import listed
 from symobs.model.validation import resolved_values, symbols_in
 from symobs.model.writer import number_text
 from symobs.synthesis.eigenvectors import search
-from symobs.synthesis.eigenvectors.jordan import Chain, shortest
-from symobs.synthesis.eigenvectors.subspaces import Spaces, gain_from
-from symobs.synthesis.linear import LinearObserver, Setting, filled, for_the_values, is_legible, values_of
+from symobs.synthesis.eigenvectors.jordan import Chain, chain_records, shortest
+from symobs.synthesis.eigenvectors.subspaces import Spaces, gain_from, subspaces_step
+from symobs.synthesis.linear import LinearObserver, Setting, filled, for_the_values, is_legible
 from symobs.synthesis.placement import Detectable, detectable, placed, require_poles, wanted_polynomial
 from symobs.synthesis.poles import chosen_poles
 
@@ -65,6 +67,18 @@ class EigenstructureObserver(LinearObserver):
         found = math.inf if self.eigenvectors is None else kappa(self.eigenvectors)
         return found if found < RESOLVED_CONDITION else super().condition_number
 
+    def _left_eigenvectors(self, computed: Any) -> Any:
+        return self.eigenvectors if self.eigenvectors is not None or self.condition_number == math.inf else computed
+
+    def _facts(self) -> Iterator[Shown]:
+        yield from super()._facts()
+        if self.achieved_poles:
+            figures = f"κ₂ = {self.condition_number:.5g} and ‖L‖₂ = {np.linalg.norm(self.gain_values, 2):.5g}"
+            yield say(Verbatim(f"With the vectors '{self.vectors}', {figures}."))
+            yield say(f"In doubles the gain gives the poles {', '.join(map(pole_text, self.achieved_poles))}.")
+        vectors = None if self.eigenvectors is None else self.eigenvectors.astype(complex)
+        yield from keyed(vectors=self.vectors, jordan_chains=chain_records(self.chains), eigenvectors=vectors)
+
 
 @dataclass(frozen=True)
 class _Found:
@@ -76,7 +90,8 @@ class _Found:
     is_fallback: bool = False
 
 
-def eigenstructure_observer(setting: Setting, options: Options) -> EigenstructureObserver:
+def design(task: Task) -> EigenstructureObserver:
+    setting, options = Setting.for_task(task), task.options
     setting.require_constant()
     wish = options.get("vectors", "measure" if "weights" in options else "optimal")
     choice = wish if isinstance(wish, str) else "given"
@@ -94,7 +109,7 @@ def eigenstructure_observer(setting: Setting, options: Options) -> Eigenstructur
     return _designed(setting.at_values({p: value for p, value in values.items() if p in used}), choice, options)
 
 
-def _designed(setting: Setting, choice: str, options: Options) -> EigenstructureObserver:
+def _designed(setting: Setting, choice: str, options: Mapping[str, Any]) -> EigenstructureObserver:
     plant, model = setting.plant, setting.model
     pair = detectable(setting, *in_one_field(Domain.of(plant), model.A, model.C))
     poles, notes = chosen_poles(plant, plant.poles, [pair.split.rank], pair.modes)
@@ -166,7 +181,9 @@ def _designed(setting: Setting, choice: str, options: Options) -> Eigenstructure
     )
 
 
-def _desired(setting: Setting, spaces: Spaces, chains: Sequence[Chain], choice: str, options: Options) -> ExactMatrix:
+def _desired(
+    setting: Setting, spaces: Spaces, chains: Sequence[Chain], choice: str, options: Mapping[str, Any]
+) -> ExactMatrix:
     if choice == "given":
         given = desired.in_real_form(options["vectors"], chains, spaces.a.height)
         return ExactMatrix.of(spaces.field, filled(given, setting.fixed_values))
@@ -250,7 +267,7 @@ def _searched(
     chains: Sequence[Chain],
     poles: Sequence[sp.Expr],
     choice: str,
-    options: Options,
+    options: Mapping[str, Any],
 ) -> _Found:
     """Where the fixed modes have no eigenvectors of their own, the observable part alone is searched."""
     size, hidden = pair.a.height, _with_fixed_modes(pair, chains)
@@ -345,7 +362,7 @@ def _remark(unit: Any, is_defective: bool, gain: Any, is_discrete: bool) -> Text
     )
 
 
-def _choice_step(choice: str, options: Options, found: _Found, hidden: Text | None) -> Step:
+def _choice_step(choice: str, options: Mapping[str, Any], found: _Found, hidden: Text | None) -> Step:
     weight = options.get("gain_weight")
     items: list[Item] = [
         say(CHOICES[choice], *([r", times $\| L \|_2$ to the power ", Verbatim(f"{weight:g}")] if weight else []), ". ")

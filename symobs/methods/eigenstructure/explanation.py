@@ -2,22 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from symobs.analysis.derivation import Item, Notation, Step, Text, about, named, say
+from symobs.analysis.derivation import Item, Step, Text, about, say
 from symobs.analysis.linear.robustness import RESOLVED_CONDITION, kappa, observability_measures
-from symobs.synthesis.eigenvectors.subspaces import Subspace
-from symobs.synthesis.linear import is_legible
 
-_T = r"^{\mathsf{T}}"
-_ROUTES = {
-    "null": rf"the kernel of $N{_T} (A{_T} - \lambda I)$, where the columns of $N$ span the kernel of $C$",
-    "range": rf"the columns of $(A{_T} - \lambda I)^{{-1}} C{_T}$",
-    "sylvester": rf"the solutions of $A{_T} \Psi - \Psi \Lambda = C{_T} H$ for each unit $H$",
-}
 CHOICES = {
     "optimal": "The vectors were chosen by a numeric search for the least condition number",
     "singular": (
@@ -34,18 +25,6 @@ CHOICES = {
     "so the gain is the exact one of the method 'luenberger'",
     "forced": "One output leaves no choice of vectors, so the gain is the one that places the poles",
 }
-
-
-def subspaces_step(subspaces: Sequence[Subspace], route: str) -> Step:
-    items: list[Item] = [
-        say(rf"A left eigenvector of $A - L C$, with $h = L{_T} \psi$, obeys"),
-        named(rf"(A{_T} - \lambda I) \psi", Notation(rf"C{_T} h.")),
-        say(f"So it lies in a subspace that depends on its pole alone. That is given by {_ROUTES[route]}."),
-    ]
-    if all(is_legible(subspace.basis, 120) for subspace in subspaces):
-        for number, subspace in enumerate(subspaces, start=1):
-            items += [say(r" For $\lambda$ = ", subspace.pole, ","), named(f"U_{{{number}}}", subspace.basis)]
-    return Step("The achievable eigenvectors", tuple(items))
 
 
 def robustness_step(vectors: Any, c: Any, remark: Text) -> Step:

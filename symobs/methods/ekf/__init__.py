@@ -1,0 +1,1 @@
+"""The extended Kalman filter: continuous, discrete, or continuous with sampled outputs."""

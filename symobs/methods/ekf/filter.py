@@ -1,11 +1,11 @@
-"""The extended Kalman filter: continuous, discrete, or continuous with sampled outputs."""
+"""The filter's equations, and the noise that it assumes where the model gives none."""
 
 from __future__ import annotations
 
 import dataclasses
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import sympy as sp
@@ -17,14 +17,13 @@ from symobs.analysis.derivation import Derivation, Item, Notation, Step, Verbati
 from symobs.analysis.linear.model import Matrix, affine
 from symobs.analysis.linear.noise import required_noise
 from symobs.analysis.model_step import model_step, titled
-from symobs.core.observer import CovarianceRecursion, Observer
+from symobs.core.observer import CovarianceRecursion
 from symobs.methods.ekf.unknown import with_parameters_as_states
 from symobs.model.coercion import decimal
 from symobs.model.names import Names, listed
 from symobs.model.system import FrozenMapping, System, all_symbols
 from symobs.synthesis.correction import corrected_model, entry_symbols, estimate_symbols
-
-Form = Literal["continuous", "discrete", "continuous-discrete"]
+from symobs.synthesis.filter import Form, RunningFilter
 
 _T = r"^{\mathsf{T}}"
 _LARGEST_SHOWN = 12
@@ -33,23 +32,16 @@ _PROCESS_SHARE, _SAMPLE_SHARE, _SENSOR_SHARE, _DRIFT_SHARE = 1e-2, 1e-3, 1e-4, 1
 
 
 @dataclass(frozen=True, repr=False)
-class ExtendedKalmanFilter(Observer):
-    """`A` and `C` are the Jacobians of f and h, in the plant's symbols. `unknown` are the last states of `plant`.
-
-    `gain` holds the symbols of the gain's entries. `recursion` has the noise that the filter assumes.
-    """
-
-    form: Form
-    A: Matrix
-    C: Matrix
-    unknown: tuple[sp.Symbol, ...]
+class ExtendedKalmanFilter(RunningFilter):
+    """The Kalman filter of the tangent at the estimate."""
 
 
 @dataclass(frozen=True)
 class Sizes:
-    """Where a run starts, with its parameters, time and inputs; its first estimate; and the plant's speed there.
+    """What the default noise is scaled by.
 
-    `boost` multiplies the usual Q.
+    `point` is where a run starts, with its parameters, time and inputs. `guess` is its first estimate, and `speed` the
+    plant's fastest mode there. `boost` multiplies the default Q.
     """
 
     point: Point
@@ -113,7 +105,7 @@ def extended_kalman_filter(
 
 
 def _usual_noise(system: System, sizes: Sizes, form: Form) -> dict[str, Matrix]:
-    """For what the model leaves out. It makes the filter about ten times as fast as the plant."""
+    """The matrices that the model leaves out. They make the filter about ten times as fast as the plant."""
     scales = _scales(system, sizes, form)
     seen = np.nan_to_num(matrix_at(jacobian(system.h, system.states), sizes.point), nan=1.0, posinf=1.0, neginf=1.0)
     outputs = np.where((spread := seen**2 @ scales**2) > 0, spread, 1)

@@ -3,18 +3,22 @@
 from __future__ import annotations
 
 import itertools
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import sympy as sp
 
 from symobs.analysis.derivation import Derivation, Item, Notation, Step, Verbatim, named, say, series
+from symobs.analysis.linear.poles import pole_values
 from symobs.analysis.model_step import equations, model_step, titled
 from symobs.analysis.normal_form.explanation import region_statement
 from symobs.analysis.triangular import ObservabilityMap
+from symobs.core.fact import Fact, Shown, keyed
 from symobs.core.observer import Observer
 from symobs.errors import InputError
 from symobs.model.names import counted
 from symobs.model.system import FrozenMapping, System
+from symobs.run.duration import duration_of_rates
 from symobs.synthesis.correction import corrected_model, estimate_symbols
 from symobs.synthesis.linear import is_legible
 from symobs.synthesis.poles import chain_gain, warnings_about
@@ -26,13 +30,23 @@ _LONGEST_WRITTEN_OUT = 600
 class HighGainObserver(Observer):
     """`transformation` is Φ, chain by chain with the output last. It is regular off the zeros of `singular_set`.
 
-    `poles` are `theta` times the model's, or all −θ, and `gain` is the K that gives them.
+    `poles` are `theta` times the model's, or all −θ, and `gain` is the K that gives them. `chains` has the lengths
+    of the chains.
     """
 
     theta: sp.Expr
     chains: tuple[int, ...]
     transformation: tuple[sp.Expr, ...]
     singular_set: tuple[sp.Expr, ...]
+
+    def _facts(self) -> Iterator[Shown]:
+        yield from (*super()._facts(), Fact(None, sp.ImmutableMatrix(self.transformation), r"\Phi"))
+        yield from keyed(theta=self.theta, chains=self.chains)
+        yield from keyed(transformation=self.transformation, singular_set=self.singular_set)
+
+    def _duration(self) -> float:
+        """Its poles repeat, and the plant's terms slow them, so the error decays about half as fast."""
+        return duration_of_rates([-pole.real / 2 for pole in pole_values(self.poles, self.plant)])
 
 
 def high_gain_observer(plant: System, found: ObservabilityMap, theta: sp.Expr) -> HighGainObserver:

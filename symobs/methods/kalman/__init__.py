@@ -1,0 +1,1 @@
+"""The Kalman filter of a linear model: continuous, discrete, or with sampled outputs."""

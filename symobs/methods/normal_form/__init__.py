@@ -1,0 +1,1 @@
+"""The observer with an exactly linear error, in the coordinates of a normal form."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import sympy as sp
@@ -24,6 +24,7 @@ from symobs.analysis.derivation import (
 from symobs.analysis.extension import measured_filters
 from symobs.analysis.model_step import equations, titled
 from symobs.analysis.normal_form.decision import NormalForm
+from symobs.core.fact import Shown, keyed
 from symobs.core.observer import Observer
 from symobs.errors import UndecidedError
 from symobs.limits import attempt
@@ -40,9 +41,10 @@ _SECONDS_FOR_INVERSE = 10.0
 class NormalFormObserver(Observer):
     """ẑ' = A ẑ + γ(v, u) + K (v − C ẑ) and x̂ = T⁻¹(ẑ). The error e = ẑ − T(x) obeys e' = (A − K C) e.
 
-    v is y, or `psi`, or the virtual output where there are `filters`; their states come first in `dynamics`. `form`
-    holds T and γ, `error_matrix` is A − K C, and `inverse` is T⁻¹ in `form.coordinates`. Where T⁻¹ has no closed form,
-    `inverse` is None and the same observer runs in the original coordinates.
+    v is y, or `psi`, or the virtual output where there are `filters`; their states come first in `dynamics`, and
+    `orders` counts those on each output. `form` holds T and γ, `error_matrix` is A − K C, and `inverse` is T⁻¹ in
+    `form.coordinates`. Where T⁻¹ has no closed form, `inverse` is None and the observer runs in the original
+    coordinates.
     """
 
     form: NormalForm
@@ -51,6 +53,13 @@ class NormalFormObserver(Observer):
     error_matrix: sp.ImmutableMatrix
     inverse: tuple[sp.Expr, ...] | None
     psi: tuple[sp.Expr, ...] | None = None
+
+    def _facts(self) -> Iterator[Shown]:
+        form = self.form
+        yield from (*super()._facts(), form)
+        yield from keyed(chains=form.chains, transformation=form.transformation, injection=form.injection)
+        yield from keyed(coordinates=form.coordinates, inverse=self.inverse, orders=self.orders, psi=self.psi)
+        yield from keyed(filters=self.filters, outputs=dict(zip(form.system.outputs, form.system.h, strict=True)))
 
 
 def normal_form_observer(

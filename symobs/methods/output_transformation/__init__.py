@@ -1,0 +1,1 @@
+"""The normal-form observer after a change ψ(y) of the outputs."""

@@ -6,7 +6,7 @@ to rounding once the estimate is near, and the observer stays a plain formula.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,6 +16,7 @@ from numpy.polynomial import legendre
 from symobs.analysis.derivation import Derivation, Item, Notation, Step, Verbatim, named, say, series
 from symobs.analysis.model_step import titled
 from symobs.analysis.output_transformation.single import Quadrature
+from symobs.core.fact import Fact, Shown
 from symobs.core.observer import Observer
 from symobs.model.coercion import decimal
 from symobs.model.functions import substitute
@@ -28,10 +29,17 @@ _NODES = 10
 
 @dataclass(frozen=True, repr=False)
 class QuadratureObserver(Observer):
-    """x̂′ = f(x̂, u) + Σ V_(s−1)(x̂) ∫ (r_s + K_s) ψ′(η)/ψ′(ŷ) dη from ŷ to y. `kappa` is ψ″/ψ′."""
+    """x̂′ = f(x̂, u) + Σ V_(s−1)(x̂) ∫ (r_s + K_s) ψ′(η)/ψ′(ŷ) dη from ŷ to y.
+
+    `kappa` is ψ″/ψ′, and `error_matrix` is the A − K C of the error in the normal form's coordinates.
+    """
 
     kappa: sp.Expr
     error_matrix: sp.ImmutableMatrix
+
+    def _facts(self) -> Iterator[Shown]:
+        yield from (Fact("kappa", self.kappa, r"\psi''/\psi'"), Fact(None, self.gain, "K"))
+        yield Fact("chains", [len(self.dynamics.states)])
 
 
 def quadrature_observer(

@@ -1,0 +1,1 @@
+"""Luenberger's observer of least order, which estimates what the outputs leave open."""

@@ -1,4 +1,4 @@
-"""The serial-sampling observer: z⁺ = A_i z + B_i u + h_i (c_i z + d_i u − y_i) after each group of readings."""
+"""Designing the serial observer: its gains, the loop that it closes, and its first frame."""
 
 from __future__ import annotations
 
@@ -6,7 +6,6 @@ import dataclasses
 import functools
 import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import flint
@@ -20,20 +19,21 @@ from symobs.algebra.matrices import ExactMatrix, in_one_field
 from symobs.analysis.derivation import Derivation, Step, Verbatim, say, series
 from symobs.analysis.linear.aliasing import Aliasing
 from symobs.analysis.linear.model import Matrix, affine
-from symobs.analysis.linear.modes import as_pole, pole_values
+from symobs.analysis.linear.modes import as_pole
+from symobs.analysis.linear.poles import pole_values
 from symobs.analysis.linear.robustness import eigenvalues_of, in_order, pole_shift
 from symobs.analysis.linear.sampling import SampledModel, group_places, sampled, timing
 from symobs.analysis.model_step import titled
-from symobs.core.observer import Observer
-from symobs.core.request import Options
+from symobs.core.request import Task
 from symobs.errors import InputError, UndecidedError
 from symobs.methods.serial import explanation, optimal
 from symobs.methods.serial.gains import frame_gains, frame_matrix
+from symobs.methods.serial.observer import SerialObserver
 from symobs.model.names import listed
 from symobs.model.system import FrozenMapping
 from symobs.model.validation import resolved_values, symbols_in
 from symobs.model.writer import bindings_text, number_text
-from symobs.synthesis.linear import Setting, divisors, filled, values_of
+from symobs.synthesis.linear import Setting, divisors, filled
 from symobs.synthesis.placement import Detectable, detectable, placed, require_poles, wanted_polynomial
 from symobs.synthesis.poles import chosen_poles
 
@@ -43,31 +43,15 @@ _LARGEST_IN_SYMBOLS = 4
 _TIE_BREAKER = 0.01
 
 
-@dataclass(frozen=True, repr=False)
-class SerialObserver(Observer):
-    """`gains` are h_1 … h_r, and `gain` has them side by side. `poles` are per frame. `sampled` has the matrices.
-
-    Between the steps the estimate follows `dynamics`, the plant's own equations. With `feedback`, the input is
-    −F z plus its signal, for each step's F, and `feedback_poles` are the frame poles that this adds. `covariances`
-    are those at the start of each step, for the Kalman gains. `start_up` has the maps of the first frame.
-    """
-
-    sampled: SampledModel
-    gains: tuple[Matrix, ...]
-    achieved_poles: tuple[complex, ...] | None
-    covariances: tuple[Any, ...] | None = dataclasses.field(compare=False)
-    feedback: tuple[Any, ...] | None = dataclasses.field(compare=False)
-    feedback_poles: tuple[complex, ...] | None
-    start_up: tuple[Any, ...] | None = dataclasses.field(compare=False)
-
-    @property
-    def gains_values(self) -> tuple[Any, ...] | None:
-        found = tuple(values_of(gain, self.plant) for gain in self.gains)
-        return None if any(gain is None for gain in found) else found
+def design(task: Task) -> SerialObserver:
+    """The gains place the frame poles. A model that has none, but has Q and R, gets the periodic Kalman gains."""
+    system = task.system
+    by_noise = not system.poles and "gain" not in task.options and {"Q", "R"} <= system.noise.keys()
+    return serial_observer(Setting.for_task(task), task, by_noise)
 
 
-def serial_observer(setting: Setting, options: Options, method: str = "serial") -> SerialObserver:
-    """By the frame poles. Without them, or for the method "kalman", by Q and R."""
+def serial_observer(setting: Setting, task: Task, is_kalman: bool) -> SerialObserver:
+    options, method = task.options, task.method
     system, frame = setting.model.system, timing(setting.model.system).frame
     if not setting.model.is_constant:
         raise setting.refusal(
@@ -75,7 +59,6 @@ def serial_observer(setting: Setting, options: Options, method: str = "serial") 
         )
     model, aliasing = sampled(setting.model)
     setting = dataclasses.replace(setting, steps=(*setting.steps, *model.derivation.steps[2:]))
-    is_kalman = method == "kalman" or (not system.poles and "gain" not in options and {"Q", "R"} <= system.noise.keys())
     kind = options.get("feedback") or ("continuous" if system.cost else "none")
     used = symbols_in(
         [model.A, model.c, setting.model.A, frame, options.get("gain"), () if is_kalman else system.poles]

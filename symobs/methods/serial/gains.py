@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from symobs.analysis.linear.modes import as_complex
+from symobs.analysis.linear.poles import as_complex
 from symobs.synthesis.eigenvectors import search
 from symobs.synthesis.eigenvectors.jordan import shortest
 from symobs.synthesis.eigenvectors.search import Array

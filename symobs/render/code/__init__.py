@@ -1,1 +1,1 @@
-"""Observers as standalone source code: a blueprint, and for each language a printer and templates."""
+"""Observers as standalone source: the model's formulas and the step's kernels, inside a template for each language."""

@@ -12,25 +12,16 @@ from symobs.errors import InputError
 from symobs.limits import DEFAULT_TIME_LIMIT, Deadline, TimeLimit
 from symobs.model.names import listed
 from symobs.render.code.blueprint import Blueprint, blueprint, cost
+from symobs.render.code.c import C
 from symobs.render.code.layout import folded
-from symobs.render.code.targets import C, Matlab, Python, Target, in_ascii
+from symobs.render.code.matlab import Matlab
+from symobs.render.code.python import Python
+from symobs.render.code.targets import Target, in_ascii
 from symobs.render.templating import rendered
-from symobs.run.fixed_step import STEP_SHARE, step_warnings, usual_step
+from symobs.run.fixed_step import step_warnings, usual_step
 from symobs.run.start import default_estimate
-from symobs.solvers.kernels.shape import FILTER_SHARE, MOST_TRIES
 
 _TARGETS: dict[str, type[Target]] = {"python": Python, "c": C, "matlab": Matlab}
-_PURPOSES = {
-    "sample_time": "The time from one sample to the next.",
-    "initial_state": "The observer's state for an initial estimate of the plant's.",
-    "initial_covariance": "The covariance of the initial estimate's error.",
-    "derivative": "The time derivative of the observer's state.",
-    "update": "The observer's next state.",
-    "prediction": "The right-hand side for the estimate, before its correction.",
-    "plant_estimate": "The estimate of the plant's state, in the order of the states.",
-    "filter_matrices": "The innovation, A, C, and the joint covariance of the measurement noise and the process noise.",
-    "frame_tables": "The matrices of the steps, one below the other. B and D end with a column for the constant term.",
-}
 
 
 def codegen(
@@ -54,14 +45,14 @@ def codegen(
         target = _TARGETS[lang](plan, precision == "float")
         values = _template_values(plan, target, step, cautions) | {"precision": precision}
         files = {
-            name: folded(rendered(path.format(kind=plan.kind), **values), target.comment, target.continuation)
+            name: folded(rendered(path, **values), target.comment, target.continuation)
             for name, path in target.files.items()
         }
         return files, [*cautions, *target.cautions[:1]]
 
     files, cautions = Deadline.of(time_limit).run("writing the code", written)
     for caution in cautions:
-        warnings.warn(caution.removeprefix("Warning: "), stacklevel=2)
+        warnings.warn(caution, stacklevel=2)
     return files
 
 
@@ -72,38 +63,50 @@ def require_language(lang: str, precision: str = "double") -> None:
         raise InputError(f"There is no precision '{precision}' for {lang}. Choose double, or for c also float.")
 
 
-def _template_values(plan: Blueprint, target: Target, step: float | None, cautions: list[str]) -> dict[str, Any]:
-    observer, plant = plan.observer, plan.observer.plant
-    guess, is_python = default_estimate(observer), isinstance(target, Python)
+def _template_values(plan: Blueprint, target: Target, max_step: float | None, cautions: list[str]) -> dict[str, Any]:
+    observer, plant, step = plan.observer, plan.observer.plant, plan.step
+    guess, is_python, is_timed = default_estimate(observer), isinstance(target, Python), step.timing == "intervals"
     names = {role: tuple(symbol.name for symbol in getattr(plant, role)) for role in ("states", "inputs", "outputs")}
     bodies = {name: target.body(formulas) for name, formulas in plan.functions.items()}
-    banner = (*plan.banner, cost(plan, {name: operations for name, (_, operations) in bodies.items()}), *cautions)
+    count = cost(plan, {name: operations for name, (_, operations) in bodies.items()})
+    banner = (*plan.banner, count, *(f"Warning: {caution}" for caution in cautions))
+    settings = {**step.settings, **({"max_step": float(max_step or usual_step(observer))} if is_timed else {})}
+    settings = {field.name: settings[field.name] for field in step.fields if field.name in settings}
+    fits_step = is_timed and max_step is None and bool(plan.parameters)
+    kernels = target.kernels(target, step, (len(plant.states), len(plant.outputs), len(plant.inputs)))
+    arguments = {
+        "start": (),
+        "correct": ("y_next", "u_next") if is_timed else ("y", "u"),
+        "predict": ("dt", "y", "u", "y_next", "u_next") if is_timed else ("y", "u"),
+        **({"control": ("u",)} if step.control else {}),
+        **({"fit_max_step": ()} if fits_step else {}),
+    }
+    calls = {
+        name: kernels.call(name, *given, memory="self" if is_python else None) for name, given in arguments.items()
+    }
     return {
         **names,
         "name": plant.name if is_python else in_ascii(plant.name),
         "prefix": target.prefix,
         "method": observer.method,
-        "kind": plan.kind,
-        "banner": target.remark([line if is_python else in_ascii(line) for line in banner]),
-        "remark": lambda line: target.remark([in_ascii(line)]),
+        "banner": target.remark([line if is_python else in_ascii(line) for line in banner], indent="    "),
+        "remark": lambda line: target.remark([in_ascii(line)], indent="    "),
         "time": plant.time.name,
         "ascii": in_ascii,
         "quoted": lambda name: "".join(chr(b) if chr(b).isascii() else f"\\{b:03o}" for b in name.encode()),
         "number": target.literal,
-        "size": len(observer.dynamics.states),
+        "count": math.prod,
         "parameters": [(p.name, target.safe[p].name, value) for p, value in plan.parameters.items()],
         "defaults": {p.name: None if math.isnan(value) else value for p, value in plan.parameters.items()},
         "initial_estimate": None if guess is None else tuple(value_at(value, {}) for value in guess.values()),
-        "max_step": float(step or usual_step(observer)) if plan.kind == "continuous" else None,
-        "fits_step": plan.kind == "continuous" and step is None and bool(plan.parameters),
-        "step_share": STEP_SHARE,
-        "filter_share": FILTER_SHARE,
-        "most_tries": MOST_TRIES,
-        "varies": observer.recursion is not None,
-        "is_sampled": observer.recursion is not None and plant.sampling is not None,
-        "tuning": getattr(observer, "tuning", None),
+        "step": step,
+        "is_timed": is_timed,
+        "is_framed": step.timing == "frames",
+        "is_sampled": is_timed and step.may_miss,
+        "settings": settings,
+        "kernels": kernels,
+        "calls": calls,
         "functions": plan.functions,
         "bodies": {name: text for name, (text, _) in bodies.items()},
-        "purposes": _PURPOSES,
         "called": target.called,
     }

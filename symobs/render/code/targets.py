@@ -1,50 +1,46 @@
-"""The languages: their safe names, their printers, and how each spells out a function's body."""
+"""What the languages share in writing the model's formulas: safe names, and the body of a function."""
 
 from __future__ import annotations
 
-import itertools
-import keyword
-import math
 import re
 import textwrap
 import unicodedata
 from collections.abc import Iterator, Sequence
-from typing import ClassVar
+from typing import Any, ClassVar
 
-import numpy as np
 import sympy as sp
 
 from symobs.compile.printer import Printer
-from symobs.errors import InputError
 from symobs.model.functions import KEPT
 from symobs.model.names import Names
 from symobs.model.system import all_symbols
 from symobs.model.validation import symbols_in
-from symobs.render.code.blueprint import Blueprint, Formulas
-from symobs.render.code.layout import WIDTH
-from symobs.render.code.reserved import C_WORDS, MATLAB_WORDS
+from symobs.render.code.blueprint import Blueprint
+from symobs.steps.step import Formulas
 
 _ARGUMENTS = "t state estimate outputs inputs parameters"
-_RESULTS = """out period covariance innovation a_matrix c_matrix joint a_table b_table c_table d_table h_table f_table
-    start_table is_read timing"""
-_FUNCTIONS = (*KEPT.values(), "sqrt", "power", "least", "greatest")
-_LONGEST_NAME = 50
-_LARGEST_IN_FRACTION = 1000
+# These stay reserved whether or not an observer has them, so that a parameter's field keeps its name.
+RESULT_NAMES = """out period covariance innovation a_matrix c_matrix joint a_table b_table c_table d_table h_table
+    f_table start_table is_read timing"""
+FUNCTION_NAMES = (*KEPT.values(), "sqrt", "power", "least", "greatest")
+LONGEST_NAME, _LARGEST_IN_FRACTION = 50, 1000
 _NUMBER = r"(?<![\w.])\d[\d.]*(?:e[-+]?\d+)?f?"
 
 
 class Target(Printer):
-    """Writes in the user's names, as far as those are safe."""
+    """Writes the formulas in the user's names, where those are safe. `called` collects the helpers that they need."""
 
     files: ClassVar[dict[str, str]]
     comment: ClassVar[str]
     continuation: ClassVar[str | None]
     _reserved: ClassVar[Sequence[str]]
+    # The class that writes the step's kernels in this language.
+    kernels: ClassVar[Any]
 
     def __init__(self, plan: Blueprint, is_single: bool = False) -> None:
         super().__init__()
         plant, own = plan.observer.plant, plan.observer.dynamics
-        self._plan, self._is_single, self.called = plan, is_single, set[str]()
+        self._plan, self.is_single, self.called = plan, is_single, set[str]()
         self.cautions: list[str] = []
         self.prefix = _prefix(plant.name)
         reserved = (*_ARGUMENTS.split(), *self._reserved, f"{self.prefix}_real", f"{self.prefix}_parameters")
@@ -65,8 +61,8 @@ class Target(Printer):
         source = super().source(expression)
         return source[1:-1] if re.fullmatch(r"\([^()]*\)", source) else source
 
-    def remark(self, lines: Sequence[str]) -> str:
-        wrapped = (part for line in lines for part in textwrap.wrap(line, 108, subsequent_indent="    ") or [""])
+    def remark(self, lines: Sequence[str], width: int = 108, indent: str = "") -> str:
+        wrapped = (part for line in lines for part in textwrap.wrap(line, width, subsequent_indent=indent) or [""])
         return "\n".join(f"{self.comment} {part}".rstrip() for part in wrapped)
 
     def body(self, formulas: Formulas) -> tuple[str, int]:
@@ -109,134 +105,6 @@ class Target(Printer):
         raise NotImplementedError
 
 
-class Python(Target):
-    files: ClassVar = {"observer.py": "python/{kind}.py"}
-    comment, _reserved = "#", (*keyword.kwlist, "np", "math", "__debug__")
-    continuation = None
-
-    def _declared(self, name: sp.Symbol, source: str) -> str:
-        return f"{name} = {source}" if len(f"    {name} = {source}") <= WIDTH else f"{name} = ({source})"
-
-    def _parameter(self, parameter: sp.Symbol) -> str:
-        return f"parameters[{parameter.name!r}]"
-
-    def _results(self, formulas: Formulas, sources: Iterator[str]) -> list[str]:
-        return [f"return {', '.join(self._array(shape, sources) for shape in formulas.shapes.values())}"]
-
-    def _array(self, shape: tuple[int, ...], sources: Iterator[str]) -> str:
-        if not shape:
-            return next(sources)
-        rows = (
-            f"[{', '.join(itertools.islice(sources, shape[1]))}]" if shape[1:] else next(sources)
-            for _ in range(shape[0])
-        )
-        return "\n".join(["np.array([", *(f"    {row}," for row in rows), "])"])
-
-
-class C(Target):
-    files: ClassVar = {"observer.h": "c/observer.h", "observer.c": "c/{kind}.c", "main.c": "c/main.c"}
-    comment, continuation = "//", ""
-    _reserved = (
-        *C_WORDS.split(),
-        *_RESULTS.split(),
-        *(name + suffix for name in (*_FUNCTIONS, "pow", "fabs") for suffix in ("", "f")),
-    )
-
-    def _spelling(self, name: str) -> str:
-        """Macros are in capitals, and names that begin with _ belong to the compiler."""
-        name = re.sub("_+", "_", f"v{name}" if name[0] == "_" else name)[:_LONGEST_NAME]
-        return f"{name}_" if re.match("[A-Z]{3}|(M|FP|L|P)_[A-Z0-9t]", name) else name
-
-    def literal(self, number: float) -> str:
-        if math.isnan(number):
-            return "NAN"
-        if not self._is_single:
-            return repr(number)
-        if abs(number) > float(np.finfo(np.float32).max):
-            raise InputError(f"The number {number:.3g} is too large for float. Rescale it, or use double.")
-        if 0 < abs(number) < float(np.finfo(np.float32).tiny):
-            self.cautions.append(f"Warning: the number {number:.3g} is too small for float, and is taken as 0.")
-            return "0.0f"
-        return f"{np.float32(number)!s}f"
-
-    def call(self, name: str, *arguments: str) -> str:
-        self.called.add(name)
-        own = {"sign": "sign", "min": "least", "max": "greatest"}
-        library = {"abs": "fabs", "power": "pow"}.get(name, name) + "f" * self._is_single
-        return f"{own.get(name, library)}({', '.join(arguments)})"
-
-    def whole_power(self, factor: str, exponent: int) -> str:
-        return self.multiplied_out(factor, exponent)
-
-    def _declared(self, name: sp.Symbol, source: str) -> str:
-        return f"const real {name} = {source};"
-
-    def _parameter(self, parameter: sp.Symbol) -> str:
-        return f"parameters->{self.safe[parameter]}"
-
-    def _results(self, formulas: Formulas, sources: Iterator[str]) -> list[str]:
-        lines, zero = [], self.literal(0.0)
-        for name, shape in formulas.shapes.items():
-            values = list(itertools.islice(sources, math.prod(shape)))
-            lines += [f"clear({len(values)}, {name});"] * (zero in values)
-            lines += [f"{name}[{place}] = {value};" for place, value in enumerate(values) if value != zero]
-        return lines
-
-    def _unused(self, formulas: Formulas, lines: Sequence[str]) -> list[str]:
-        words = set(re.findall(r"\w+", "\n".join(lines)))
-        given = [*["t"] * bool(formulas.arguments), *formulas.arguments, "parameters", *formulas.shapes]
-        unused = [f"(void){name};" for name in given if name not in words]
-        return [" ".join(unused)] if unused else []
-
-
-class Matlab(Target):
-    files: ClassVar = {"observer.m": "matlab/{kind}.m"}
-    comment, continuation = "%", " ..."
-    _reserved = (
-        *MATLAB_WORDS.split(),
-        *_RESULTS.split(),
-        *_FUNCTIONS,
-    )
-
-    def _spelling(self, name: str) -> str:
-        return (name if name[0].isalpha() else f"v{name}")[:_LONGEST_NAME]
-
-    def literal(self, number: float) -> str:
-        return "NaN" if math.isnan(number) else repr(number).removesuffix(".0")
-
-    def call(self, name: str, *arguments: str) -> str:
-        self.called.add(name)
-        source = f"{({'min': 'least', 'max': 'greatest'}).get(name, name)}({', '.join(arguments)})"
-        if name in ("sqrt", "log", "power", "asin", "acos", "acosh", "atanh"):
-            self.called.add("real_only")
-            return f"real_only({source})"
-        return source
-
-    def whole_power(self, factor: str, exponent: int) -> str:
-        return f"{factor}^{exponent}"
-
-    def _declared(self, name: sp.Symbol, source: str) -> str:
-        return f"{name} = {source};"
-
-    def _entry(self, array: str, place: int) -> str:
-        return f"{array}({place + 1})"
-
-    def _parameter(self, parameter: sp.Symbol) -> str:
-        return f"parameters.{self.safe[parameter]}"
-
-    def _results(self, formulas: Formulas, sources: Iterator[str]) -> list[str]:
-        lines = []
-        for name, shape in formulas.shapes.items():
-            if not shape:
-                lines.append(f"{name} = {next(sources)};")
-                continue
-            lines.append(f"{name} = zeros({', '.join(map(str, (*shape, 1)[:2]))});")
-            for place, value in zip(itertools.product(*map(range, shape)), sources, strict=False):
-                if value != "0":
-                    lines.append(f"{name}({', '.join(str(k + 1) for k in place)}) = {value};")
-        return lines
-
-
 def _operations(source: str) -> int:
     """Its calls and its signs between two operands. A quotient of two numbers is one number."""
     source = re.sub(rf"(?<![/^])(?<!\*\*){_NUMBER}/{_NUMBER}", "1", source).replace("real_only(", "(")
@@ -244,7 +112,7 @@ def _operations(source: str) -> int:
 
 
 def _prefix(title: str) -> str:
-    stem = re.sub(r"[\W_]+", "_", in_ascii(title))[:_LONGEST_NAME].strip("_") or "system"
+    stem = re.sub(r"[\W_]+", "_", in_ascii(title))[:LONGEST_NAME].strip("_") or "system"
     return f"{stem}_observer" if stem[0].isalpha() else f"observer_{stem}"
 
 

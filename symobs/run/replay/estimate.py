@@ -8,29 +8,27 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from symobs.algebra.domain import value_at
-from symobs.compile.arrays import Array
+from symobs.algebra.domain import Point, value_at
+from symobs.compile.arrays import Array, Integers
+from symobs.core.note import Note
 from symobs.core.observer import Observer, require_observer
 from symobs.errors import InputError
-from symobs.identification.online import OnlineIdentifier
 from symobs.limits import DEFAULT_TIME_LIMIT, Deadline, TimeLimit
 from symobs.logs.log import Log, Reading, Source, log_of
-from symobs.methods.adaptive.design import AdaptiveObserver
-from symobs.methods.serial.design import SerialObserver
 from symobs.model.coercion import decimal
 from symobs.model.names import counted
 from symobs.model.options import overridden
 from symobs.model.system import FrozenMapping, System
 from symobs.model.validation import symbols_in
 from symobs.model.values import require_values
-from symobs.model.writer import bindings_text
+from symobs.run.drivers import EquationDriver, StepDriver
 from symobs.run.fixed_step import step_warnings
 from symobs.run.guards import Guards
-from symobs.run.replay import frames as serial
 from symobs.run.replay.alignment import at_steps, bridged, filled_inputs
-from symobs.run.replay.feed import Followed, Follower, predicted_outputs
+from symobs.run.replay.feed import LogFeed, replayed
+from symobs.run.replay.frames import replayed_by_frames
 from symobs.run.result import Run
-from symobs.run.start import usual_estimate, with_plant
+from symobs.run.start import first_estimate_note, usual_estimate, with_plant
 from symobs.solvers.integration import Status
 
 
@@ -62,93 +60,77 @@ def estimate(
     )
     with np.errstate(all="ignore"):
         run = deadline.run("estimating", lambda: _estimated(observer, found, hold, step, deadline))
-    return dataclasses.replace(run, notes=(*run.notes, *cautions))
-
-
-def adapted(observer: AdaptiveObserver, first: Array, u: Array, y: Array) -> Followed:
-    tuning = observer.tuning
-    online = OnlineIdentifier(
-        first.size,
-        tuning.taps,
-        tuning.filter,
-        forgetting=tuning.forgetting,
-        covariance=tuning.covariance,
-        estimate=first,
-    )
-    x, a, b = online.run(u, y)
-    return Followed(
-        x,
-        u.size,
-        parameters={f"{stem}{i + 1}": row for stem, rows in (("a", a), ("b", b)) for i, row in enumerate(rows)},
-    )
+    return dataclasses.replace(run, notes=(*run.notes, *(f"Warning: {caution}" for caution in cautions)))
 
 
 def _estimated(observer: Observer, log: Log, hold: bool, step: float | None, deadline: Deadline) -> Run:
-    plant, own, recursion = observer.plant, observer.dynamics, observer.recursion
-    inputs, outputs = ([name.name for name in names] for names in (plant.inputs, plant.outputs))
-    guards = Guards(plant, observer)
-    needed = [
-        own.f,
-        own.h,
-        observer.start,
-        plant.estimate,
-        plant.sample_time,
-        guards.constant,
-        recursion and [recursion.parts, recursion.start],
-    ]
-    values, notes, kept = require_values(plant, needed), list(log.notes), None
+    plant, own, recursion, guards = (
+        observer.plant,
+        observer.dynamics,
+        observer.recursion,
+        Guards(observer.plant, observer),
+    )
+    needed = [own.f, own.h, observer.start, plant.estimate, recursion and [recursion.parts, recursion.start]]
+    values = require_values(plant, [needed, plant.sample_time, guards.constant])
     guards.require(values)
-    t, columns = log.t, [log.columns[name] for name in (*inputs, *outputs)]
-    if plant.sample_time is not None:
-        log, period, remarks = _timed(plant, log, value_at(plant.sample_time, values))
-        notes += remarks
-        t, columns, kept, remarks = at_steps(log, period, [*inputs, *outputs])
-        notes += remarks
-    is_held = hold or plant.is_discrete or isinstance(observer, SerialObserver)
-    u, remarks = filled_inputs(t, columns[: len(inputs)], inputs, is_held)
-    y, notes = columns[len(inputs) :], notes + remarks
-    if all(np.isnan(column).all() for column in y):
-        raise InputError(f"{log.source}: the columns of the outputs are empty, so there is nothing to estimate from.")
-    setting = (
-        values
-        | {plant.time: decimal(float(t[0]))}
-        | {name: decimal(float(c[0])) for name, c in zip(plant.inputs, u, strict=True)}
-    )
+    log, t, table, kept, notes = _samples(observer, log, values, hold)
+    u, y = table[: len(plant.inputs)], table[len(plant.inputs) :]
+    setting = values | {
+        name: decimal(float(row[0])) for name, row in zip((plant.time, *plant.inputs), (t, *u), strict=True)
+    }
     guess = usual_estimate(observer, setting)
-    notes += [f"The estimate starts at {bindings_text(guess) if any(guess.values()) else 'zero'}."] * (
-        len(plant.estimate) < len(guess)
-    )
-    first, table = np.array([value_at(value, {}) for value in guess.values()]), _stacked([*u, *y], t.size)
-    u_rows, y_rows = table[: len(u)], table[len(u) :]
-    if isinstance(observer, SerialObserver):
-        found, remarks = serial.over_log(observer, values, log, u_rows, y_rows, first)
-        followed = Followed(found, t.size)
+    notes += first_estimate_note(plant, guess)
+    if observer._frames():
+        first = np.array([value_at(value, {}) for value in guess.values()])
+        replay, remarks = replayed_by_frames(observer, log, u, y, first, deadline)
     else:
-        y, remarks = _with_gaps(observer, t, y, outputs)
-        if isinstance(observer, AdaptiveObserver):
-            followed = adapted(observer, first, u[0], y[0])
-        else:
-            followed = Follower(observer, values, [bool(np.isnan(column).any()) for column in y], hold, step).run(
-                t, [*u, *y], setting | guess, deadline
-            )
-    count = followed.count if kept is None else int(np.searchsorted(kept, followed.count))
+        readings, remarks = _with_gaps(observer, t, list(y))
+        gaps = [name for name, column in zip(plant.outputs, readings, strict=True) if np.isnan(column).any()]
+        source = LogFeed(plant, gaps, hold)
+        is_stepped = plant.is_discrete or step is not None
+        driver = (
+            StepDriver(plant, observer, source.feed, step)
+            if is_stepped
+            else EquationDriver(plant, observer, source.feed)
+        )
+        replay = replayed(driver, source, t, [*u, *readings], setting | guess, deadline)
+    count = replay.reached if kept is None else int(np.searchsorted(kept, replay.reached))
     rows: Any = slice(count) if kept is None else kept[:count]
+    _, estimate, state, covariance, learned = replay.found
     return Run(
         system=plant,
         observer=observer,
         t=log.t[:count],
         x=_true_states(plant, log)[:, :count],
-        u=u_rows[:, rows],
-        y=y_rows[:, rows],
-        estimate=followed.estimate[:, rows],
-        observer_state=None if followed.own is None else followed.own[:, rows],
-        status=followed.status,
-        message=_message(followed.status, log, count),
+        u=u[:, rows],
+        y=y[:, rows],
+        estimate=np.asarray(estimate)[:, rows],
+        observer_state=None if state is None else state[:, rows],
+        status=replay.status,
+        message=_message(replay.status, log, count),
         notes=(*notes, *remarks),
-        covariance=None if followed.covariance is None else followed.covariance[:, :, rows],
-        parameters=FrozenMapping({name: row[rows] for name, row in followed.parameters.items()}),
+        covariance=None if covariance is None else covariance[:, :, rows],
+        parameters=FrozenMapping({name: row[rows] for name, row in learned.items()}),
         is_measured=True,
     )
+
+
+def _samples(
+    observer: Observer, log: Log, values: Point, hold: bool
+) -> tuple[Log, Array, Array, Integers | None, list[str]]:
+    """The log with its times; the observer's times; the inputs and outputs there; each row's sample; and notes."""
+    plant, notes, kept = observer.plant, list(log.notes), None
+    inputs, names = [u.name for u in plant.inputs], [name.name for name in (*plant.inputs, *plant.outputs)]
+    t, columns = log.t, [log.columns[name] for name in names]
+    if plant.sample_time is not None:
+        log, period, on_period = _timed(plant, log, value_at(plant.sample_time, values))
+        t, columns, kept, on_steps = at_steps(log, period, names)
+        notes += on_period + on_steps
+    is_held = hold or plant.is_discrete or observer._frames() is not None
+    (u, on_inputs), y = filled_inputs(t, columns[: len(inputs)], inputs, is_held), columns[len(inputs) :]
+    if all(np.isnan(column).all() for column in y):
+        raise InputError(f"{log.source}: the columns of the outputs are empty, so there is nothing to estimate from.")
+    return log, t, np.array([*u, *y]), kept, notes + on_inputs
 
 
 def _timed(plant: System, log: Log, period: float) -> tuple[Log, float, list[str]]:
@@ -171,32 +153,26 @@ def _true_states(plant: System, log: Log) -> Array:
     return np.array([log.columns.get(state.name, unknown[0]) for state in plant.states])
 
 
-def _message(status: Status, log: Log, count: int) -> str:
+def _message(status: Status, log: Log, count: int) -> Note:
     if status == "completed":
-        return f"The observer ran over {counted(count, 'row')}, up to t = {log.t[count - 1]:g}."
-    cause = "its state stopped being finite. Check the signals there, or start the estimate nearer"
-    cause = "the time limit ran out" if status == "time-limit" else cause
-    return f"The observer ended after row {log.rows[count - 1]}, at t = {log.t[count - 1]:g}: {cause}."
+        return Note(status, f"The observer ran over {counted(count, 'row')}, up to t = {log.t[count - 1]:g}.")
+    ending = f"The observer ended after row {log.rows[count - 1]}, at t = {log.t[count - 1]:g}:"
+    if status == "time-limit":
+        return Note(status, f"{ending} the time limit ran out.")
+    return Note(
+        "blow-up", f"{ending} its state stopped being finite.", "Check the signals there, or start the estimate nearer."
+    )
 
 
-def _stacked(columns: list[Array], length: int) -> Array:
-    return np.array(columns) if columns else np.empty((0, length))
-
-
-def _with_gaps(observer: Observer, t: Array, y: list[Array], names: list[str]) -> tuple[list[Array], list[str]]:
-    counts = [int(np.isnan(column).sum()) for column in y]
+def _with_gaps(observer: Observer, t: Array, y: list[Array]) -> tuple[list[Array], list[str]]:
+    """The outputs with their short gaps bridged, or all of them for an observer that cannot go without a reading."""
+    plant, counts = observer.plant, [int(np.isnan(column).sum()) for column in y]
     if not any(counts):
         return y, []
-    may_skip = (
-        observer.recursion is not None
-        or isinstance(observer, AdaptiveObserver)
-        or predicted_outputs(observer) is not None
-    )
-    is_by_samples = observer.plant.is_discrete or (
-        observer.recursion is not None and observer.plant.sampling is not None
-    )
+    may_skip = observer.recursion is not None or observer._predicted_outputs() is not None
+    is_by_samples = plant.is_discrete or plant.sampling is not None
     found, notes = [column if is_by_samples and may_skip else bridged(t, column, not may_skip) for column in y], []
-    for name, count, column in zip(names, counts, found, strict=True):
+    for name, count, column in zip(plant.outputs, counts, found, strict=True):
         left = int(np.isnan(column).sum())
         if left and not may_skip:
             raise InputError(

@@ -1,169 +1,119 @@
-"""An observer that is driven by recorded signals, a part of the log at a time."""
+"""A log as the source of an observer's signals. It is fed to the driver a part at a time."""
 
 from __future__ import annotations
 
 import dataclasses
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import sympy as sp
 
-from symobs.algebra.domain import Point, matrix_at, value_at
-from symobs.analysis.linear.noise import noise_of
-from symobs.analysis.riccati.periodic import square_roots
+from symobs.algebra.domain import Point
 from symobs.compile.arrays import Array
-from symobs.compile.functions import NumericFunction
-from symobs.core.observer import Observer
 from symobs.errors import InputError
 from symobs.limits import Deadline
-from symobs.model.functions import substitute
+from symobs.model.system import System
 from symobs.model.validation import symbols_in
-from symobs.solvers.integration import Problem, Schedule, Status, follow, integrate, iterate
-from symobs.solvers.kernels.shape import Shape
-from symobs.synthesis.linear import LinearObserver
+from symobs.run.drivers import Driver, Feed, Readout
+from symobs.solvers.integration import Schedule, Status, Trajectory
 
 # Few enough to stay in the processor's cache.
 _CELLS_AT_ONCE = 1 << 16
 _RTOL, _ATOL = 1e-9, 1e-12
 
 
-@dataclasses.dataclass
-class Followed:
-    """What an observer made of the first `count` samples."""
+class Replay(NamedTuple):
+    """What an observer made of the first samples, of which there are `reached`."""
 
-    estimate: Array
-    count: int
-    status: Status = "completed"
-    own: Array | None = None
-    covariance: Array | None = None
-    parameters: dict[str, Array] = dataclasses.field(default_factory=dict)
+    found: Readout
+    reached: int
+    status: Status
 
 
-def predicted_outputs(observer: Observer) -> list[sp.Expr] | None:
-    """The outputs that the observer's state stands for. With these in place of a reading, it is not corrected."""
-    own, plant = observer.dynamics, observer.plant
-    if isinstance(observer, LinearObserver):
-        is_full = observer.tracked == sp.eye(len(plant.states))
-        estimates, plant = own.states if is_full else own.h, observer.model.system
-    else:
-        estimates = own.h
-    if not symbols_in(list(estimates)).isdisjoint(plant.outputs):
-        return None
-    return [substitute(reading, dict(zip(plant.states, estimates, strict=True))) for reading in plant.h]
+class LogFeed:
+    """The held signals are the inputs and the outputs, then the slopes of those that move, and the interval's start.
+
+    In continuous time the signals move along straight lines, except for inputs that are held and sampled outputs.
+    """
+
+    def __init__(self, plant: System, gaps: Sequence[sp.Symbol], hold: bool) -> None:
+        names, inputs = [*plant.inputs, *plant.outputs], len(plant.inputs)
+        moving = [*([] if hold else plant.inputs), *([] if plant.sampling else plant.outputs)]
+        slopes, since = {} if plant.is_discrete else {name: sp.Dummy() for name in moving}, sp.Dummy()
+        self._sloped, self._outputs = [names.index(name) for name in slopes], slice(inputs, len(names))
+        signals = {name: name + slopes.get(name, 0) * (plant.time - since) for name in names}
+        self.feed = Feed(signals, [*names, *slopes.values(), since] if slopes else names, gaps=gaps)
+
+    def schedule(self, t: Array, columns: Sequence[Array], is_sampled_again: bool) -> Schedule:
+        """An output is NaN over each interval that lacks a reading at one of its ends."""
+        rows = np.column_stack(columns)
+        if self._sloped:
+            slopes = np.diff(rows[:, self._sloped], axis=0) / np.diff(t)[:, None]
+            rows = np.column_stack([rows, np.vstack([slopes, np.zeros(len(self._sloped))]), t])
+        if is_sampled_again:
+            rows[0, self._outputs] = np.nan
+        return Schedule(t, rows)
 
 
-class Follower:
-    """The observer alone. Its held signals are each input and output; in continuous time also their slopes, and the
-    interval's start; and for an output that has gaps, whether it reports."""
-
-    def __init__(self, observer: Observer, values: Point, has_gaps: list[bool], hold: bool, step: float | None) -> None:
-        plant, own, recursion = observer.plant, observer.dynamics, observer.recursion
-        self._observer, self._values, self._inputs, self._step = observer, values, len(plant.inputs), step
-        names, time = [*plant.inputs, *plant.outputs], plant.time
-        is_sampled = recursion is not None and plant.sampling is not None
-        self._sloped = (
-            [] if plant.is_discrete else list(range(self._inputs * hold, self._inputs if is_sampled else len(names)))
+def replayed(
+    driver: Driver, log: LogFeed, t: Array, columns: Sequence[Array], setting: Point, deadline: Deadline
+) -> Replay:
+    """`setting` has the values, the time and the first estimate. The parts of a continuous run share their end rows."""
+    plant, state = driver.plant, driver.start(float(t[0]), setting)
+    if not np.isfinite(state[: len(driver.states)]).all():
+        raise InputError(
+            "The observer cannot start from this estimate, where its equations have no value. Change 'estimate'."
         )
-        self._gapped = [self._inputs + place for place, gaps in enumerate(has_gaps) if gaps and recursion is None]
-        slopes, flags, since = [sp.Dummy() for _ in self._sloped], [sp.Dummy() for _ in self._gapped], sp.Dummy()
-        held = [*names, *slopes, *flags, *[since] * bool(slopes)]
-        levels: dict[sp.Expr, sp.Expr] = {name: name for name in names} | dict.fromkeys(
-            recursion.gains if recursion else (), sp.S.Zero
+    problem = driver.problem(state, np.empty(0), _RTOL, _ATOL)
+    origin, length = 0.0 if _is_timed(driver) else t[0], 2 + _CELLS_AT_ONCE // problem.sample_width
+    whole, first, count, status = None, 0, 0, "completed"
+    while status == "completed" and count < t.size:
+        part = slice(first, first + length)
+        schedule = log.schedule(
+            t[part] - origin, [c[part] for c in columns], first < count and plant.sampling is not None
         )
-        moving = levels | {
-            names[place]: names[place] + slope * (time - since)
-            for place, slope in zip(self._sloped, slopes, strict=True)
-        }
-        for signals in (levels, moving):
-            for place, flag in zip(self._gapped, flags, strict=True):
-                stand_in = (predicted_outputs(observer) or [])[place - self._inputs].xreplace(signals)
-                signals[names[place]] = signals[names[place]] + (1 - flag) * stand_in
-
-        def driven(formulas: Any, signals: Point) -> list[sp.Expr]:
-            return [item if item.is_Rational else substitute(item, signals | {own.time: time}) for item in formulas]
-
-        n = len(own.states) if recursion else 0
-        rates = [*driven(own.f, moving), *[sp.S.Zero] * n**2, *driven(recursion.parts if recursion else (), moving)]
-        self._rhs = NumericFunction(rates, time, own.states, values, held)
-        self._estimates = NumericFunction(driven(own.h, levels), time, own.states, values, held)
-        self._is_timed = time in symbols_in(
-            [driven(own.f, levels), driven(own.h, levels), recursion.parts if recursion else ()]
+        path = driver.trajectory(problem, schedule, np.arange(schedule.times.size), deadline)
+        # An integration that ends early has its last sample between two rows.
+        rows = max(1, path.t.size - (path.status != "completed" and problem.step is None))
+        found = driver.read(
+            Trajectory(schedule.times[:rows], path.states[:, :rows], path.status), schedule.rows[:rows].T
         )
-        is_constant = (
-            recursion is not None
-            and not any(recursion.Z)
-            and symbols_in(recursion.parts[len(plant.outputs) :]) <= values.keys()
-        )
-        self._shape = Shape(
-            len(own.states) + n**2, 0, 0, len(held), n, len(plant.outputs) * bool(n), is_sampled, is_constant
-        )
-        if recursion is not None and "R" in plant.noise:
-            noise_of(plant, needs_definite_r=True)
+        whole = _stored(whole, found, slice(first, first + rows), t.size)
+        state = path.states[:, -1].copy() if path.following is None else path.following
+        problem, count, status = dataclasses.replace(problem, start=state), first + rows, path.status
+        first = count if plant.is_discrete else count - 1
+    assert whole is not None
+    steady = driver.steady_covariance(t.shape)
+    return Replay(whole if steady is None else whole._replace(covariance=steady), count, path.status)
 
-    def _held(self, t: Array, columns: list[Array]) -> tuple[Array, Array]:
-        """The rows for the intervals that begin at these times, and those for the times themselves."""
-        levels = np.array(columns).T
-        if not self._sloped and not self._gapped:
-            return (levels := np.ascontiguousarray(levels)), levels
-        slopes = np.vstack(
-            [np.diff(levels[:, self._sloped], axis=0) / np.diff(t)[:, None], np.zeros(len(self._sloped))]
-        )
-        since = [t[:, None]] if self._sloped else []
 
-        def table(values: Array) -> Array:
-            reports = ~np.isnan(values[:, self._gapped])
-            values[:, self._gapped] = np.nan_to_num(values[:, self._gapped])
-            return np.ascontiguousarray(np.hstack([values, np.nan_to_num(slopes), reports, *since]))
+def _is_timed(driver: Driver) -> bool:
+    """Whether the observer's equations hold the time. If not, a run counts from its first row, and keeps its digits."""
+    own, recursion = (driver.observer.dynamics, driver.observer.recursion) if driver.observer else (driver.plant, None)
+    times = {driver.plant.time, own.time}
+    return not times.isdisjoint(
+        symbols_in([own.f, own.h, recursion and recursion.parts, driver.feed.gaps and driver.plant.h])
+    )
 
-        # An interval needs a reading at both of its ends.
-        over_intervals = levels.copy()
-        over_intervals[:, self._sloped] = np.where(np.isnan(slopes), np.nan, levels[:, self._sloped])
-        return table(over_intervals), table(levels)
 
-    def run(self, t: Array, columns: list[Array], setting: Point, deadline: Deadline) -> Followed:
-        observer, shape, is_discrete = self._observer, self._shape, self._observer.plant.is_discrete
-        state, n = np.array([value_at(item, setting) for item in observer.start]), shape.n
-        if observer.recursion is not None:
-            prior = matrix_at(observer.recursion.start, self._values)
-            state = np.append(state, square_roots(prior) if is_discrete else prior)
-        if not np.isfinite(state).all():
-            raise InputError(
-                "The observer cannot start from this estimate, where its equations have no value. Change 'estimate'."
-            )
-        steady = observer.steady_covariance if not n and not self._gapped else None
-        found = Followed(
-            np.empty((len(observer.dynamics.h), t.size)), 0, own=None if n else np.empty((shape.plain, t.size))
-        )
-        covariances = np.empty((t.size, n, n))
-        origin, length, first = 0.0 if self._is_timed else t[0], 2 + _CELLS_AT_ONCE // shape.size, 0
-        while found.status == "completed" and found.count < t.size:
-            part = slice(first, min(first + length, t.size))
-            times, signals = t[part] - origin, [column[part] for column in columns]
-            rows, at_times = self._held(times, signals)
-            if first and shape.is_sampled:
-                rows[0, self._inputs : len(columns)] = np.nan  # these readings ended the last part
-            problem, schedule = Problem(self._rhs, shape, state, np.empty(0), _RTOL, _ATOL), Schedule(times, rows)
-            path = (
-                iterate(problem, np.arange(times.size), deadline, schedule)
-                if is_discrete
-                else integrate(problem, times, deadline, schedule)
-                if self._step is None
-                else follow(problem, self._step, deadline, schedule)
-            )
-            count = max(1, path.t.size - (path.status != "completed" and not is_discrete))
-            done, states = slice(first, first + count), path.states[:, :count]
-            found.estimate[:, done] = self._estimates(
-                times[:count], states[-n:] if n and is_discrete else states, at_times[:count].T
-            )
-            covariances[done] = states[shape.plain : shape.size].T.reshape(count, n, n)
-            if found.own is not None:
-                found.own[:, done] = states
-            state = states[:, -1].copy() if path.following is None else path.following
-            found.count, found.status, first = done.stop, path.status, done.stop - (not is_discrete)
-        if n or steady is not None:
-            found.covariance = (
-                covariances.transpose(1, 2, 0)
-                if steady is None
-                else np.broadcast_to(matrix_at(steady, self._values)[:, :, None], (*steady.shape, t.size))
-            )
-        return found
+def _stored(whole: Readout | None, part: Readout, rows: slice, length: int) -> Readout:
+    """`whole`, made if need be, with the part in these rows. A filter's own state is not kept, to save memory."""
+
+    def kept(table: Array | None, values: Array | None) -> Any:
+        if values is None:
+            return None
+        if table is None:
+            table = np.moveaxis(np.empty((length, *values.shape[:-1])), 0, -1)
+        table[..., rows] = values
+        return table
+
+    whole, state = whole or Readout(part.shown), part.state if part.covariance is None else None
+    learned = {name: kept(whole.learned.get(name), values) for name, values in part.learned.items()}
+    return Readout(
+        part.shown,
+        kept(whole.estimate, part.estimate),
+        kept(whole.state, state),
+        kept(whole.covariance, part.covariance),
+        learned,
+    )

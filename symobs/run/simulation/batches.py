@@ -26,7 +26,7 @@ from symobs.core.observer import Observer
 from symobs.errors import UndecidedError
 from symobs.limits import Deadline, one_thread, progress
 from symobs.run.simulation.simulate import prepared
-from symobs.run.simulation.simulator import Loop
+from symobs.solvers.integration import Trajectory
 
 # Steps times states in a batch: enough that Python's share is small, and few enough for Ctrl-C and the cache.
 _WORK_IN_A_BATCH, _MOST_IN_A_BATCH = 400_000, 256
@@ -56,7 +56,10 @@ class Job:
 
 @dataclass(frozen=True)
 class Sums:
-    """Of the errors of `count` runs, with time last. `reach` is the largest state, and `predicted` the sum of P."""
+    """The `mean` of the errors of `count` runs and their summed `squares` about it, with time as the last axis.
+
+    `reach` is the largest state, and `predicted` the sum of P.
+    """
 
     count: int
     mean: Array
@@ -78,12 +81,18 @@ class Ensemble:
         plant = job.observer.plant
         parameters = tuple(p.name for p in plant.parameters if p.name in job.varied)
         self._job, self._stop = job, threading.Event()
-        self.loop = loop = prepared(job.observer, job.changes, job.driving, *job.tolerances, deadline, parameters)
-        self.course = loop.course(job.grid, job.is_chosen, deadline, self._extremes())
+        self.simulator = simulator = prepared(
+            job.observer, job.changes, job.driving, *job.tolerances, deadline, parameters
+        )
+        self.grid = simulator.time_grid(job.grid, job.is_chosen, deadline, self._extremes())
         starts = [item.xreplace({plant.time: sp.S.Zero}) for item in job.observer.start]
-        self._own_start = NumericFunction(starts, plant.time, plant.states, loop.values)
-        self.spread = None if loop.prior is None or loop.seed is None else square_roots(loop.prior)
-        work = max(self.course.steps.size, 300) * loop.problem.shape.size
+        self._own_start = NumericFunction(starts, plant.time, plant.states, simulator.values)
+        self.spread = (
+            None if simulator.driver.prior is None or simulator.seed is None else square_roots(simulator.driver.prior)
+        )
+        work = max(self.grid.steps.size, 300) * (
+            len(simulator.driver.states) + (len(plant.states) ** 2 if job.observer.recursion else 0)
+        )
         self._size = max(1, min(_WORK_IN_A_BATCH // work, _MOST_IN_A_BATCH, math.ceil(job.runs / 16)))
         batches = range(math.ceil(job.runs / self._size))
         self.tasks = [part.tolist() for part in np.array_split(np.array(batches), min(_MOST_TASKS, len(batches)))]
@@ -92,7 +101,9 @@ class Ensemble:
         """The runs with the least and the greatest of each value."""
         varied = self._job.varied
         runs = sorted({int(place) for values in varied.values() for place in (values.argmin(), values.argmax())})
-        return list(zip(*self.loop.variants({name: row[runs] for name, row in varied.items()}, len(runs)), strict=True))
+        return list(
+            zip(*self.simulator.variants({name: row[runs] for name, row in varied.items()}, len(runs)), strict=True)
+        )
 
     def on_threads(self, workers: int, deadline: Deadline) -> Sums:
         """Native code and numpy let go of Python's lock. The first batch comes alone, and has the code compiled."""
@@ -132,11 +143,11 @@ class Ensemble:
         return functools.reduce(Sums.__add__, (self._batch(number, deadline) for number in batches))
 
     def _batch(self, number: int, deadline: Deadline) -> Sums:
-        loop, size, first = self.loop, len(self.loop.plant.states), number * self._size
-        runs, generator = slice(first, min(first + self._size, self._job.runs)), loop.generator(number)
+        simulator, size, first = self.simulator, len(self.simulator.plant.states), number * self._size
+        runs, generator = slice(first, min(first + self._size, self._job.runs)), simulator.source.generator(number)
         count = runs.stop - first
-        starts, held = loop.variants({name: row[runs] for name, row in self._job.varied.items()}, count)
-        rows = loop.rows(self.course, generator, held)
+        starts, held = simulator.variants({name: row[runs] for name, row in self._job.varied.items()}, count)
+        rows = simulator.source.rows(self.grid, held, generator)
         if self.spread is not None:
             guesses = starts[:, :size].T + self.spread @ generator.standard_normal((size, count))
             starts[:, size : size + len(self._job.observer.start)] = self._own_start(np.zeros(count), guesses).T
@@ -151,32 +162,36 @@ class Ensemble:
         )
 
     def _states(self, first: int, rows: Array, starts: Array, deadline: Deadline) -> tuple[Array, Array, Array | None]:
-        """The plant's, the estimate and P, with the runs before the times."""
-        loop, size = self.loop, len(self.loop.plant.states)
-        are_alike = loop.problem.breakpoints is None or loop.problem.breakpoints.are_shared
-        if type(loop) is Loop and are_alike and not self._stop.is_set() and deadline.remaining > 0:
-            path, held, finished = loop.paths(self.course, rows, starts)
+        """The plant's state, the estimate and P, with the runs before the times."""
+        simulator = self.simulator
+        are_alike = simulator.problem.breakpoints is None or simulator.problem.breakpoints.are_shared
+        if not simulator.holds_inputs and are_alike and not self._stop.is_set() and deadline.remaining > 0:
+            path, held, finished = simulator.paths(self.grid, rows, starts)
             if finished.all():
-                return path.states[:size], loop.signals(path, held)[2], loop.covariance(path)
+                return self._read(path, held)
         x, estimate, covariance = zip(*self._one_by_one(first, rows, starts, deadline), strict=True)
         return np.stack(x, 1), np.stack(estimate, 1), None if covariance[0] is None else np.stack(covariance, 2)
 
     def _one_by_one(self, first: int, rows: Array, starts: Array, deadline: Deadline) -> Iterator[tuple[Any, ...]]:
-        loop = self.loop.fresh()
+        simulator = self.simulator
         for number, (held, start) in enumerate(zip(rows, starts, strict=True), start=first + 1):
-            path, held = loop.path(self.course, _Stoppable(deadline, self._stop), held, start)
+            path, held = simulator.path(self.grid, _Stoppable(deadline, self._stop), held, start)
             if path.status == "time-limit":
                 raise deadline.error(f"simulating run {number} of {self._job.runs}")
             if path.status != "completed":
                 values = "".join(f", with {name} = {row[number - 1]:.6g}" for name, row in self._job.varied.items())
                 raise UndecidedError(
-                    f"Run {number} ended early{values}, so there are no statistics. {loop.message(path)}"
+                    f"Run {number} ended early{values}, so there are no statistics. {simulator.message(path)}"
                 )
-            yield path.states[: len(loop.plant.states)], loop.signals(path, held)[2], loop.covariance(path)
+            yield self._read(path, held)
+
+    def _read(self, path: Trajectory, held: Array) -> tuple[Any, Any, Any]:
+        found = self.simulator.read(path, held)
+        return path.states[: len(self.simulator.plant.states)], found.estimate, found.covariance
 
 
 class _Stoppable(Deadline):
-    """It also ends when the caller has left, as after Ctrl-C."""
+    """A deadline that also ends when the caller has left, as after Ctrl-C."""
 
     def __init__(self, deadline: Deadline, stop: threading.Event) -> None:
         self.__dict__, self._stop = dict(deadline.__dict__), stop

@@ -16,14 +16,15 @@ from symobs.limits import DEFAULT_TIME_LIMIT, Deadline, TimeLimit
 from symobs.model.coercion import decimal
 from symobs.model.system import FrozenMapping
 from symobs.run.result import Run
-from symobs.run.simulation.simulate import prepared, time_grid
+from symobs.run.simulation.simulate import prepared
 from symobs.run.start import default_estimate
+from symobs.run.time_grid import sample_times
 
 _SETTLED = 0.02
 
 
 class Runs(FrozenMapping[str, Run], Plotted):
-    """A run for each observer's name. `figures` has the errors of each, in the states that they all estimate."""
+    """Each observer's run, by its name. `figures` compares them in the `size` states that all of them estimate."""
 
     @property
     def size(self) -> int:
@@ -31,8 +32,8 @@ class Runs(FrozenMapping[str, Run], Plotted):
 
     @property
     def figures(self) -> dict[str, dict[str, float]]:
-        """Of the largest error at each time: its `peak`, its `rms` over the second half, its `final` value, and the
-        `settling_time` from which it stays below 2 % of the largest first error. NaN where it does not."""
+        """For each observer, four figures of its largest error: the `peak`, the `rms` over the second half, the `final`
+        value, and the `settling_time` from which it stays below 2 % of the largest first error, or NaN."""
         errors = {name: self.errors(name).max(axis=0) for name in self}
         bound, found = _SETTLED * max(error[0] for error in errors.values()), {}
         for name, error in errors.items():
@@ -75,7 +76,7 @@ def simulate_together(
 
     A list is named by method.
     """
-    deadline, grid, named = Deadline.of(time_limit), time_grid(t_end, times), _named(observers)
+    deadline, grid, named = Deadline.of(time_limit), sample_times(t_end, times), _named(observers)
     changes = {"values": values, "initial": initial, "estimate": estimate, "signals": signals}
     driving = {"noise": noise, "seed": seed, "step": noise_step}
     # The observer with the most conditions picks a start that suits the others too.
@@ -91,14 +92,12 @@ def simulate_together(
         **{x.name: decimal(float(v)) for x, v in zip(shared, lead.problem.start, strict=False)},
     }
     changes["estimate"] = {**{x.name: guess[x] for x in shared if x in guess}, **(estimate or {})}
-    loops = {name: prepared(observer, changes, driving, rtol, atol, deadline) for name, observer in named.items()}
-    courses = [loop.course(grid, times is not None, deadline) for loop in loops.values()]
-    finest = max(courses, key=lambda course: course.steps.size)
-    runs = {}
-    for name, loop in loops.items():
-        loop.notes = [note for note in loop.notes if not note.startswith("The noise is held")]
-        runs[name] = loop.run(*loop.path(finest, deadline))
-    return Runs(runs)
+    simulators = {name: prepared(observer, changes, driving, rtol, atol, deadline) for name, observer in named.items()}
+    grids = [simulator.time_grid(grid, times is not None, deadline) for simulator in simulators.values()]
+    finest = max(grids, key=lambda found: found.steps.size)
+    return Runs(
+        {name: simulator.run(finest, *simulator.path(finest, deadline)) for name, simulator in simulators.items()}
+    )
 
 
 def _named(observers: Sequence[Observer] | Mapping[str, Observer]) -> dict[str, Observer]:

@@ -14,6 +14,7 @@ import scipy
 
 from symobs.compile.arrays import Array
 from symobs.compile.functions import NumericFunction
+from symobs.core.note import Note
 from symobs.core.observer import Observer, require_observer
 from symobs.display import Plotted
 from symobs.errors import InputError
@@ -25,8 +26,8 @@ from symobs.model.values import dependents, known_values
 from symobs.model.writer import text
 from symobs.run.result import deviations
 from symobs.run.simulation.batches import Ensemble, Job
-from symobs.run.simulation.simulate import time_grid
 from symobs.run.simulation.stimulus import Stimulus
+from symobs.run.time_grid import sample_times
 
 _SAMPLES = 101
 # An error below this share of the state may be rounding.
@@ -37,7 +38,10 @@ _FALSE_ALARM = 1e-3
 
 @dataclass(frozen=True, eq=False, repr=False)
 class MonteCarlo(Plotted):
-    """The error x̂ − x over `runs` runs: its `mean[:, k]` and its sample `covariance[:, :, k]` at the time `t[k]`.
+    """The error x̂ − x of `observer` on `system` over `runs` runs, whose random numbers come from `seed`.
+
+    `mean[:, k]` is its mean at the time `t[k]`, and `covariance[:, :, k]` its sample covariance. `notes` say what was
+    chosen for the user.
 
     `predicted` is the mean P that a filter expects. `deviation` is the largest gap between the two, in standard
     deviations of the sampling error, and they agree if it is within `allowed_deviation`. Without a P these are None.
@@ -116,22 +120,22 @@ def monte_carlo(
         noise = not vary or bool(observer.plant.noise.keys() & {"Q", "R"})
     if not noise and not vary:
         raise InputError("Without noise all runs are the same. Vary a state or a parameter, or add the noise.")
-    deadline, grid = Deadline.of(time_limit), time_grid(t_end, times, _SAMPLES)
+    deadline, grid = Deadline.of(time_limit), sample_times(t_end, times, _SAMPLES)
     changes = {"values": values, "initial": initial, "signals": signals}
     driving = {"noise": noise, "seed": seed, "step": noise_step}
     Stimulus.of(observer.plant, noise, seed, noise_step)
     varied = _drawn(observer.plant, vary, int(runs), seed)
     job = Job(observer, changes, driving, (rtol, atol), grid, times is not None, int(runs), varied)
     ensemble = Ensemble(job, deadline)
-    _require_assumptions(ensemble.loop.plant, varied)
+    _require_assumptions(ensemble.simulator.plant, varied)
     sums = (
         ensemble.on_threads(workers or _cores(), deadline) if client is None else ensemble.on_cluster(client, deadline)
     )
-    plant, t, spread = ensemble.loop.plant, ensemble.course.steps[ensemble.course.kept], ensemble.spread
-    mean, squares, reach, notes = sums.mean, sums.squares, sums.reach, list(ensemble.loop.notes)
+    plant, t, spread = ensemble.simulator.plant, ensemble.grid.steps[ensemble.grid.kept], ensemble.spread
+    mean, squares, reach, notes = sums.mean, sums.squares, sums.reach, [*ensemble.simulator.notes, *ensemble.grid.notes]
     predicted = None if sums.predicted is None or not noise else sums.predicted / runs
     if spread is not None:
-        notes = [note for note in notes if not note.startswith("The estimate starts")]
+        notes = [note for note in notes if not (isinstance(note, Note) and note.code == "first-estimate")]
         notes.append("In each run, the first estimate is the state plus a draw from the filter's first covariance.")
     moments = squares / runs + mean[:, None] * mean
     gap = (None, None) if predicted is None else _largest_gap(moments, predicted, runs, _RESOLUTION * reach)
@@ -176,7 +180,7 @@ def _drawn(plant: System, vary: Mapping[Any, Any] | None, runs: int, seed: int) 
 
 
 def _require_assumptions(plant: System, varied: Mapping[str, Array]) -> None:
-    """The equations may have been simplified by them. Those on the states are watched during the runs."""
+    """Each run's parameters must meet the assumptions, since those may have simplified the equations."""
     moving = [p for p in plant.parameters if p.name in varied]
     formulas = {p: p for p in moving} | dependents(plant, {p: p for p in moving})
     for relation in plant.assumptions:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -13,22 +12,19 @@ from symobs.compile.arrays import Array
 from symobs.core.observer import Observer
 from symobs.errors import InputError
 from symobs.limits import DEFAULT_TIME_LIMIT, Deadline, TimeLimit
-from symobs.methods.adaptive.design import AdaptiveObserver
-from symobs.methods.serial.design import SerialObserver
 from symobs.model.options import overridden
 from symobs.model.system import System, require_system
-from symobs.run.replay.frames import SerialLoop
 from symobs.run.result import Run
-from symobs.run.simulation.adaptive import AdaptiveLoop
-from symobs.run.simulation.simulator import Loop
+from symobs.run.simulation.framed import FramedSimulator
+from symobs.run.simulation.simulator import Simulator
 from symobs.run.simulation.stimulus import Stimulus
 from symobs.run.start import with_plant
+from symobs.run.time_grid import DEFAULT_SAMPLES, is_positive, sample_times
 from symobs.solvers.integration import integrate
 
-DEFAULT_SAMPLES = 1001
 _SMALLEST_RTOL = 1e-14
 _MOST_PREPARED = 16
-_PREPARED: dict[object, tuple[object, Loop]] = {}
+_PREPARED: dict[object, tuple[object, Simulator]] = {}
 
 
 def simulate(
@@ -60,19 +56,20 @@ def simulate(
     In a discrete model, `colour=c` passes the measurement noise through 1/(z − c), and `prbs` adds a pseudo-random
     binary sequence to inputs: True for all, their names, or a mapping from names to amplitudes.
     """
-    deadline, grid = Deadline.of(time_limit), time_grid(t_end, times)
+    deadline, wanted = Deadline.of(time_limit), sample_times(t_end, times)
     changes = {"values": values, "initial": initial, "estimate": estimate, "signals": signals}
     given = {"noise": noise, "seed": seed, "step": noise_step, "colour": colour, "prbs": prbs}
-    loop = prepared(observer, changes, given, rtol, atol, deadline)
-    course = loop.course(grid, times is not None, deadline)
-    path, held = loop.path(course, deadline)
-    is_coarse = path.status not in ("completed", "time-limit") and 0 < path.t[-1] < grid[-1] / 10
-    if is_coarse and times is None and course.is_smooth:
-        finer = integrate(loop.problem, np.linspace(0, path.t[-1], DEFAULT_SAMPLES)[:-1], deadline)
+    simulator = prepared(observer, changes, given, rtol, atol, deadline)
+    grid = simulator.time_grid(wanted, times is not None, deadline)
+    path, held = simulator.path(grid, deadline)
+    ended_soon = path.status not in ("completed", "time-limit") and 0 < path.t[-1] < wanted[-1] / 10
+    if ended_soon and times is None and grid.is_smooth:
+        # It has few samples, so it is run again with as many as usual.
+        finer = integrate(simulator.problem, np.linspace(0, path.t[-1], DEFAULT_SAMPLES)[:-1], deadline)
         if finer.status == "completed":
             t, states = np.append(finer.t, path.t[-1]), np.hstack([finer.states, path.states[:, -1:]])
-            path, held = dataclasses.replace(path, t=t, states=states), np.empty((0, t.size))
-    return loop.run(path, held)
+            path = dataclasses.replace(path, t=t, states=states)
+    return simulator.run(grid, path, held)
 
 
 def prepared(
@@ -83,8 +80,8 @@ def prepared(
     atol: float,
     deadline: Deadline,
     varied: tuple[str, ...] = (),
-) -> Loop:
-    """The last few are kept, since the symbolic work takes far longer than a short run."""
+) -> Simulator:
+    """The simulator for these arguments. The last few are kept, since preparing one takes longer than a short run."""
     try:
         key = (id(observer), *map(_frozen, changes.values()), _frozen(driving), rtol, atol, varied)
         kept = _PREPARED.get(key)
@@ -95,7 +92,7 @@ def prepared(
         kept = _PREPARED[key] = observer, _prepared(observer, changes, driving, rtol, atol, deadline, varied)
         for oldest in list(_PREPARED)[:-_MOST_PREPARED]:
             _PREPARED.pop(oldest, None)
-    return kept[1].fresh()
+    return kept[1]
 
 
 def _frozen(mapping: Mapping[Any, Any] | None) -> object:
@@ -110,41 +107,12 @@ def _prepared(
     atol: float,
     deadline: Deadline,
     varied: tuple[str, ...],
-) -> Loop:
-    if not (_is_positive(rtol) and _SMALLEST_RTOL <= rtol < 1 and _is_positive(atol)):
+) -> Simulator:
+    if not (is_positive(rtol) and _SMALLEST_RTOL <= rtol < 1 and is_positive(atol)):
         raise InputError(f"rtol must lie between {_SMALLEST_RTOL} and 1, and atol must be positive.")
     watcher = observer if isinstance(observer, Observer) else None
     plant = overridden(watcher.plant if watcher else require_system(observer), changes)
     watcher = watcher and with_plant(watcher, plant)
-    kind = (
-        SerialLoop
-        if isinstance(watcher, SerialObserver)
-        else AdaptiveLoop
-        if isinstance(watcher, AdaptiveObserver)
-        else Loop
-    )
+    kind: Any = FramedSimulator if watcher and watcher._frames() else Simulator
     stimulus = dataclasses.replace(Stimulus.of(plant, **driving), varied=varied)
     return deadline.run("preparing the simulation", lambda: kind(plant, watcher, stimulus, float(rtol), float(atol)))
-
-
-def _is_positive(number: Any) -> bool:
-    try:
-        return not isinstance(number, str) and 0 < float(number) < math.inf
-    except (TypeError, ValueError):
-        return False
-
-
-def time_grid(t_end: float, times: Sequence[float] | Array | None, samples: int = DEFAULT_SAMPLES) -> Array:
-    if times is None:
-        if not _is_positive(t_end):
-            raise InputError(f"The end time must be a positive number, not {t_end!r}.")
-        grid: Array = np.arange(samples, dtype=np.float64) * (float(t_end) / (samples - 1))
-        grid[-1] = t_end
-        return grid
-    try:
-        grid = np.array(times, dtype=float)
-    except (TypeError, ValueError):
-        grid = np.array([])
-    if grid.ndim != 1 or not grid.size or not (0 <= grid[0] <= grid[-1] < math.inf and (grid[1:] > grid[:-1]).all()):
-        raise InputError("The times must be a list of finite numbers that rise, from 0 or later.")
-    return grid

@@ -1,224 +1,139 @@
-"""The plant and its observer as one numeric system, driven by the input signals and the noise."""
+"""A plant and its observer, prepared for any number of runs."""
 
 from __future__ import annotations
 
 import dataclasses
+import functools
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 import sympy as sp
 
 from symobs.algebra.domain import Point, value_at
-from symobs.analysis.linear.noise import noise_of
 from symobs.analysis.linear.sampling import group_places
 from symobs.analysis.riccati.periodic import square_roots
 from symobs.compile.arrays import Array
 from symobs.compile.functions import NumericFunction
+from symobs.core.note import Note
 from symobs.core.observer import Observer
-from symobs.errors import InputError
 from symobs.limits import Deadline
-from symobs.methods.serial.design import SerialObserver
 from symobs.model.coercion import decimal
-from symobs.model.functions import is_undefined, substitute
+from symobs.model.functions import substitute
 from symobs.model.names import listed
-from symobs.model.system import System
-from symobs.model.validation import symbols_in
-from symobs.model.values import dependents, require_values
+from symobs.model.system import FrozenMapping, System
 from symobs.model.writer import bindings_text
-from symobs.run.guards import Guards
+from symobs.run.drivers import EquationDriver, Feed, Readout, StepDriver
+from symobs.run.guards import Guards, cannot_start
 from symobs.run.result import Run
-from symobs.run.simulation.noise import NoiseSource
 from symobs.run.simulation.noise_step import noise_rates
-from symobs.run.simulation.stimulus import Stimulus, prbs
-from symobs.run.start import initial_estimate, initial_state, is_regular
+from symobs.run.simulation.plant import SimulatedPlant
+from symobs.run.simulation.stimulus import Stimulus
+from symobs.run.start import first_estimate_note, initial_estimate, initial_state, is_regular
 from symobs.run.time_grid import TimeGrid, discrete_steps, noise_steps, require_few, with_moments
-from symobs.solvers.breakpoints import Breakpoints
-from symobs.solvers.integration import Problem, Schedule, Trajectory, integrate, iterate, run_each
-from symobs.solvers.kernels.shape import Shape
-from symobs.solvers.series import Series
-
-_LARGEST_WRITTEN_OUT = 6
+from symobs.solvers.integration import Problem, Schedule, Trajectory, integrate, run_each
 
 
-class Loop:
-    """`prior` is the covariance that the observer expects of its first estimate, if it expects one."""
+class Simulator:
+    """`notes` say what was chosen for the user. It does not change after it is made, so threads may share it."""
+
+    # Whether the inputs are held over the steps of a frame. Such runs go one by one, and others in batches too.
+    holds_inputs = False
 
     def __init__(self, plant: System, observer: Observer | None, stimulus: Stimulus, rtol: float, atol: float) -> None:
-        self.plant, self.observer, self.notes, self._stimulus = plant, observer, list[str](), stimulus
-        self._noise = source = NoiseSource(plant, stimulus) if stimulus.matrices else None
-        self.seed = stimulus.seed if source else None
-        own, recursion = (observer.dynamics, observer.recursion) if observer else (None, None)
-        if recursion is not None and "R" in plant.noise:
-            noise_of(plant, needs_definite_r=True)
-        is_sampled = recursion is not None and plant.sampling is not None
-        self._stand_ins = {p: sp.Dummy() for p in plant.parameters if p.name in stimulus.varied}
-        self._varied = self._stand_ins | dependents(plant, self._stand_ins)
-        if source and (fixed := symbols_in(source.joint) & self._varied.keys()):
-            names = listed(sorted(fixed, key=str))
-            raise InputError(f"The noise depends on {names}, but all runs share its size. Move that into G.")
-        if isinstance(observer, SerialObserver) and symbols_in(plant.signals) & self._varied.keys():
-            raise InputError("A serial observer's runs share their signals. Vary a parameter that is not in them.")
-        u, f, h, held = self._inputs(is_sampled)
-        self._signals = u | {name: substitute(value, u) for name, value in zip(plant.outputs, h, strict=True)}
-        self._signals |= dict.fromkeys(recursion.gains if recursion else (), sp.S.Zero)
+        self.plant, self.observer, self.notes = plant, observer, list[str]()
+        is_sampled = observer is not None and observer.recursion is not None and plant.sampling is not None
+        self.source = source = SimulatedPlant(plant, self._completed(stimulus), self.holds_inputs, is_sampled)
+        self.seed = stimulus.seed if source.noise else None
+        self._guards = Guards(plant, observer, source.noise.conditions if source.noise else ())
+        self.driver = (StepDriver if plant.is_discrete else EquationDriver)(plant, observer, self._feed(atol))
+        self.values = self.driver.values
+        self._guards.require(self.values)
+        self._resting = np.array([value_at(value, {}) for value in source.resting(self.values).values()])
+        self._is_smooth = not plant.is_discrete and source.noise is None and not (observer and plant.sampling)
+        self.problem = self._problem(self._start(), rtol, atol)
 
-        self._states = [*plant.states, *(own.states if own else ())]
-        rates = self._driven([*f, *(own.f if own else ())])
-        readings = self._driven([*plant.inputs, *plant.outputs, *(own.h if own else ())])
-        parts = self._driven(recursion.parts) if recursion else []
-        if any(map(is_undefined, [*rates, *readings, *parts])):
-            raise InputError("The model is not defined for these inputs. Give others, as in 'signal u = 1'.")
-        self._guards = Guards(plant, observer, source.conditions if source else ())
-        edges = self._guards.edges(atol)
-        edges = self._driven([e if own and e.has(*own.states) else e.xreplace(self._varied) for e in edges])
-        prior = recursion.start if recursion else observer and observer.steady_prior
-        extra = [*plant.initial.values(), *([*observer.start, *plant.estimate.values()] if observer else [])]
-        needed = [
-            rates,
-            readings,
-            parts,
-            edges,
-            extra,
-            prior,
-            plant.sample_time,
-            plant.signals,
-            plant.sampling and observer and (plant.sampling.times, plant.sampling.frame),
-            source and source.joint,
-            self._guards.constant,
-            list(self._stand_ins),
-        ]
-        self.values = values = require_values(plant, needed)
-        self._guards.require(values)
-        resting = dict.fromkeys(held, sp.S.Zero) | {stand_in: values[p] for p, stand_in in self._stand_ins.items()}
-        self._held, self._resting = held, np.array([value_at(value, {}) for value in resting.values()])
-        self.prior = None if prior is None else self._numbers(prior)
-        steady = observer.steady_covariance if observer and not recursion else None
-        self._steady = None if steady is None else self._numbers(steady)
-
-        order = len(own.states) if own and recursion else 0
-        rhs = NumericFunction([*rates, *[sp.S.Zero] * order**2, *edges, *parts], plant.time, self._states, values, held)
-        self.readings = NumericFunction(readings, plant.time, self._states, values, held)
-        self._setting = values | {plant.time: sp.S.Zero}
-        self._setting |= {name: substitute(signal, self._setting | resting) for name, signal in u.items()}
-        self._moving_starts = {
-            state: NumericFunction(self._driven([value.xreplace(self._varied)]), plant.time, [], values, held)
-            for state, value in plant.initial.items()
-            if value.has(*self._varied)
-        }
-        start = self._start()
-        if self.prior is not None and recursion:
-            start = np.append(start, square_roots(self.prior) if plant.is_discrete else self.prior)
-        at_start = rhs(0.0, start, self._resting)
-        sides = self._guards.sides(at_start[start.size :][: len(edges)], self._states)
-        if not np.isfinite(at_start[: start.size]).all():
-            owner = "estimate" if np.isfinite(at_start[: len(plant.states)]).all() else "initial"
-            raise InputError(f"The run cannot start: its equations have no value at t = 0. Change '{owner}'.")
-        shape = Shape(
-            start.size, len(plant.states), len(edges), len(held), order, len(plant.outputs) * bool(order), is_sampled
-        )
-        self._is_smooth = not plant.is_discrete and source is None and not (observer and plant.sampling)
-        series = self._series(rates, edges, held) if self._is_smooth else None
-        moving = [] if plant.is_discrete else [*rates, *parts]
-        breakpoints = Breakpoints.of(moving, plant.time, values, held, list(self._stand_ins.values()))
-        expansion = None if series is None else (series, series.order(rtol))
-        self.problem = Problem(rhs, shape, start, sides, rtol, atol, expansion, breakpoints)
-
-    def _series(self, rates: list[sp.Expr], edges: list[sp.Expr], held: list[sp.Symbol]) -> Series | None:
-        """A small filter with a constant R has its Riccati equation written out."""
-        states, recursion = self._states, self.observer.recursion if self.observer else None
-        if recursion is not None:
-            size, first, r = recursion.A.rows, len(self.plant.states), recursion.R.xreplace(self.values)
-            if size > _LARGEST_WRITTEN_OUT or not all(entry.is_Rational for entry in r):
-                return None
-            entries = sp.Matrix(size, size, lambda *_: sp.Dummy())
-            p = sp.Matrix(size, size, lambda i, j: entries[min(i, j), max(i, j)])
-            a, c, w, z = (
-                m.applyfunc(lambda e: self._driven([e])[0])
-                for m in (recursion.A, recursion.C, recursion.W, recursion.Z)
-            )
-            cross = p * c.T + z
-            gain, half = cross * r.inv(), a * p
-            change = half + half.T + w - gain * cross.T
-            pushes = gain * sp.Matrix(self._driven(recursion.innovation))
-            rates = [*rates[:first], *(rate + push for rate, push in zip(rates[first:], pushes, strict=True))]
-            rates += [change[min(i, j), max(i, j)] for i in range(size) for j in range(size)]
-            states = [*states, *entries]
-        return Series.of(rates, edges, self.plant.time, states, self.values, held)
-
-    def _inputs(self, is_sampled: bool) -> tuple[Point, list[sp.Expr], list[sp.Expr], list[sp.Symbol]]:
-        """The inputs, and f and h with their noise.
-
-        The held signals are some for the inputs, then the parameters that vary, then w, and then v.
-        """
-        plant, source, binary = self.plant, self._noise, self._stimulus.prbs
-        is_stepped = isinstance(self.observer, SerialObserver)
-        slots = {name: sp.Dummy() for name in plant.inputs if is_stepped or name.name in binary}
-        u = {
-            name: slots.get(name, 0)
-            + (sp.S.Zero if is_stepped else plant.signals.get(name, sp.S.Zero).xreplace(self._varied))
-            for name in plant.inputs
-        }
-        if (
-            silent := [name for name in plant.inputs if name not in plant.signals and name.name not in binary]
-        ) and getattr(self.observer, "feedback", None) is None:
+    def _completed(self, stimulus: Stimulus) -> Stimulus:
+        """Note the inputs that have no signal. An observer that learns gets a PRBS, since it needs excitation."""
+        plant = self.plant
+        silent = [u for u in plant.inputs if u not in plant.signals and u.name not in stimulus.prbs]
+        if silent and self.observer is not None and self.observer._learned():
+            self.notes.append(f"No signal was given for {listed(silent)}, so it is a PRBS of ±1.")
+            return dataclasses.replace(stimulus, prbs={**stimulus.prbs, **dict.fromkeys(map(str, silent), 1.0)})
+        if silent and not self._closes_the_loop():
             self.notes.append(f"No signal was given for {listed(silent)}, so that input is zero.")
-        # A sampled filter is told by a NaN in v that an output is not read.
-        v = source.on_outputs if source else [sp.Dummy() for _ in plant.outputs if is_sampled]
-        f = [rate + push for rate, push in zip(plant.f, source.on_states, strict=True)] if source else list(plant.f)
-        h = [value + error for value, error in zip(plant.h, v, strict=True)] if v else list(plant.h)
-        f, h = ([item.xreplace(self._varied) for item in items] if self._varied else items for items in (f, h))
-        return u, f, h, [*slots.values(), *self._stand_ins.values(), *(source.symbols if source else v)]
+        return stimulus
 
-    def _driven(self, expressions: Sequence[sp.Expr]) -> list[sp.Expr]:
-        own_time = {self.observer.dynamics.time: self.plant.time} if self.observer else {}
-        return [item if item.is_Rational else substitute(item, self._signals | own_time) for item in expressions]
+    def _closes_the_loop(self) -> bool:
+        return False
 
-    def _numbers(self, matrix: sp.MatrixBase) -> Array:
-        return NumericFunction(matrix.flat(), self.plant.time, [], self.values)(0.0, np.empty(0)).reshape(matrix.shape)
+    def _feed(self, atol: float) -> Feed:
+        """The plant's guards move with its varied parameters, and the observer's do not."""
+        own, sampling = self.observer.dynamics.states if self.observer else (), self.plant.sampling
+        edges = [e if own and e.has(*own) else e.xreplace(self.source.varied) for e in self._guards.edges(atol)]
+        return self.source.feed(edges, [self._guards.constant, own and sampling and (sampling.times, sampling.frame)])
 
     def _start(self) -> Array:
-        plant, observer, setting = self.plant, self.observer, self._setting
+        plant, observer, prior = self.plant, self.observer, self.driver.prior
+        setting, resting = self.values | {plant.time: sp.S.Zero}, self.source.resting(self.values)
+        setting |= {name: substitute(signal, setting | resting) for name, signal in self.source.inputs.items()}
         state, origin = initial_state(plant, observer, setting), "starts at"
         guess: Point = initial_estimate(observer, setting, state) if observer else {}
-        if not plant.initial and self._noise and self.prior is not None:
-            error = square_roots(self.prior) @ self.generator(-1).standard_normal(len(guess))
+        if not plant.initial and self.source.noise and prior is not None:
+            errors = square_roots(prior) @ self.source.generator(-1).standard_normal(len(guess))
             drawn = {
-                name: guess[name] + decimal(float(f"{e:.3g}")) for name, e in zip(plant.states, error, strict=True)
+                x: guess[x] + decimal(float(f"{error:.3g}")) for x, error in zip(plant.states, errors, strict=True)
             }
             if is_regular(plant, observer, setting | drawn):
                 state, origin = drawn, "starts at a draw from the filter's first covariance:"
         if not plant.initial:
             self.notes.append(f"No initial state was given, so the plant {origin} {bindings_text(state)}.")
-        if observer is not None and len(plant.estimate) < len(state):
-            self.notes.append(f"The estimate starts at {bindings_text(guess) if any(guess.values()) else 'zero'}.")
-        own = [value_at(item, setting | guess) for item in observer.start] if observer else []
-        return np.array([*(value_at(value, {}) for value in state.values()), *own])
+        self.notes += first_estimate_note(plant, guess)
+        return np.append([value_at(value, {}) for value in state.values()], self.driver.start(0.0, setting | guess))
+
+    def _problem(self, start: Array, rtol: float, atol: float) -> Problem:
+        driver, shape = self.driver, self.driver.shape
+        at_start = driver.rhs(0.0, start, self._resting)
+        sides = self._guards.sides(at_start[shape.size :][: shape.guards], driver.states)
+        if not np.isfinite([*at_start[: shape.size], *start[: len(driver.states)]]).all():
+            owner = "estimate" if np.isfinite(at_start[: shape.plant]).all() else "initial"
+            raise cannot_start("its equations have no value at t = 0", f"Change '{owner}'.")
+        problem = driver.problem(start, sides, rtol, atol)
+        if not isinstance(driver, EquationDriver):
+            return problem
+        series, breakpoints = (
+            driver.series() if self._is_smooth else None,
+            driver.breakpoints([*self.source.stand_ins.values()]),
+        )
+        return dataclasses.replace(
+            problem, series=(series, series.order(rtol)) if series else None, breakpoints=breakpoints
+        )
 
     def variants(self, varied: Mapping[str, Array], count: int) -> tuple[Array, Array]:
         """The start and the held signals of each run, from the values of states and parameters by name."""
-        plant = self.plant
+        plant, source = self.plant, self.source
         starts, held = np.tile(self.problem.start, (count, 1)), np.tile(self._resting, (count, 1))
-        for parameter, stand_in in self._stand_ins.items():
-            held[:, self._held.index(stand_in)] = varied[parameter.name]
+        for parameter, stand_in in source.stand_ins.items():
+            held[:, source.held.index(stand_in)] = varied[parameter.name]
         for place, state in enumerate(plant.states):
             if state.name in varied:
                 starts[:, place] = varied[state.name]
-            elif state in self._moving_starts:
-                starts[:, place] = self._moving_starts[state](np.zeros(count), np.empty(0), held.T)[0]
+            elif state in self._varied_starts:
+                starts[:, place] = self._varied_starts[state](np.zeros(count), np.empty(0), held.T)[0]
         return starts, held
 
-    def fresh(self) -> Loop:
-        """A copy for one more run, which may add its own notes."""
-        found = object.__new__(type(self))
-        found.__dict__ = self.__dict__ | {"notes": list(self.notes)}
-        return found
+    @functools.cached_property
+    def _varied_starts(self) -> dict[sp.Symbol, NumericFunction]:
+        varied, time = self.source.varied, self.plant.time
+        return {
+            state: NumericFunction(
+                self.driver.driven([value.xreplace(varied)]), time, [], self.values, self.source.held
+            )
+            for state, value in self.plant.initial.items()
+            if value.has(*varied)
+        }
 
-    def generator(self, number: int = 0) -> np.random.Generator:
-        """Each batch of an ensemble has its own, whatever the order in which they are run."""
-        return np.random.default_rng([self._stimulus.seed, number + 1])
-
-    def moments(self, end: float) -> Array:
-        """Those at which a sampled observer acts."""
+    def _moments(self, end: float) -> Array:
+        """The times up to `end`, and a little beyond, at which an observer with sampled outputs acts."""
         sampling = self.plant.sampling
         if sampling is None or not self.problem.shape.is_sampled:
             return np.empty(0)
@@ -226,155 +141,111 @@ class Loop:
         require_few(len(times) * end / frame, f"with frames of {frame:g}")
         return (frame * np.arange(int(end / frame) + 2)[:, None] + times).ravel()
 
-    def course(
-        self, grid: Array, is_chosen: bool, deadline: Deadline, extremes: Sequence[tuple[Array, Array]] = ()
+    def time_grid(
+        self, times: Array, is_chosen: bool, deadline: Deadline, extremes: Sequence[tuple[Array, Array]] = ()
     ) -> TimeGrid:
-        """`extremes` are the starts and the held signals of the runs of an ensemble that may be the fastest."""
+        """The steps of a run that is recorded at these times.
+
+        `extremes` are the starts and the held signals of those runs of an ensemble that may be the fastest.
+        """
+        plant, source, steps, kept = self.plant, self.source, times, np.arange(times.size)
         if self._is_smooth:
-            return TimeGrid(grid, np.arange(grid.size), None, is_smooth=True)
-        plant, source, moments = self.plant, self._noise, self.moments(grid[-1])
-        steps, kept = grid, np.arange(grid.size)
-        is_white = source is not None and not plant.is_discrete and grid[-1] > 0
+            return TimeGrid(steps, kept, is_smooth=True)
+        moments, notes = self._moments(times[-1]), []
         if plant.sample_time is not None:
-            steps, kept = discrete_steps(grid, is_chosen, value_at(plant.sample_time, self.values))
-        elif is_white and (
-            plant.sampling is None or source is None or any(source.joint[: -len(plant.outputs) or None, :])
-        ):
-            steps, kept = noise_steps(grid, *self._noise_rates(grid[-1], extremes, deadline))
-            self.notes.append(
-                f"The noise is held over steps of at most {np.diff(steps).max():.3g}, and scaled for them."
-            )
-        elif not moments.size and not is_white:
-            return TimeGrid(grid, kept, None, is_smooth=True)
+            steps, kept = discrete_steps(times, is_chosen, value_at(plant.sample_time, self.values))
+        elif source.has_white_noise and times[-1] > 0:
+            steps, kept = noise_steps(times, *self._noise_rates(times[-1], extremes, deadline))
+            notes.append(f"The noise is held over steps of at most {np.diff(steps).max():.3g}, and scaled for them.")
+        elif not moments.size and not (source.noise and times[-1] > 0):
+            return TimeGrid(steps, kept, is_smooth=True)
         if not plant.is_discrete and plant.sampling is not None:
             steps, kept = with_moments(steps, kept, moments, is_chosen)
-        if source is None:
-            return TimeGrid(steps, kept, None)
-        last = steps[-1] - steps[kept[-2] if kept.size > 1 else 0] or 1.0
-        lengths = np.zeros(steps.size) if plant.is_discrete else np.append(np.diff(steps), last)
-        joint = self._driven(source.joint.flat())
-        if symbols_in(joint) - {plant.time, *self.values}:
-            raise InputError("The noise depends on an input that is itself made during the run. Move that into G.")
-        draw = source.sampler(np.minimum(steps + lengths / 2, steps[-1]), joint, plant.time, self.values)
-        is_intensity = np.arange(len(source.symbols)) < len(source.symbols) - len(plant.outputs) * (
-            plant.sampling is not None
-        )
-        scale = 1.0 if plant.is_discrete else np.where(is_intensity, 1 / np.sqrt(lengths)[:, None], 1.0)
-        return TimeGrid(steps, kept, lambda generator, runs: draw(generator, runs) * scale)
-
-    def rows(self, course: TimeGrid, generator: np.random.Generator | None = None, held: Array | None = None) -> Array:
-        """The held signals of each run at each step. `held` has a row for each run, from `variants`."""
-        held = self._resting[None] if held is None else held
-        rows, stimulus = np.repeat(held[:, None], course.steps.size, axis=1), self._stimulus
-        if course.draw is not None:
-            drawn = course.draw(generator or self.generator(), len(held))
-            rows[..., rows.shape[2] - drawn.shape[2] :] = drawn
-        for slot, name in enumerate([u.name for u in self.plant.inputs if u.name in stimulus.prbs]):
-            rows[..., slot] = stimulus.prbs[name] * prbs(course.steps.size, stimulus.seed + 1000 * slot)
-        return rows
-
-    def _as_read(self, course: TimeGrid, rows: Array) -> Array:
-        """With NaN for the noise of each output that is not read at a step."""
-        if not self.problem.shape.is_sampled:
-            return rows
-        groups, moments = group_places(self.plant), self.moments(course.steps[-1])
-        places = np.searchsorted(
-            course.steps, moments - 1e-10 * course.steps[-1] / max(course.steps.size, moments.size)
-        )
-        mask = np.full((course.steps.size + 1, len(self.plant.outputs)), np.nan)
-        for number, group in enumerate(groups):
-            mask[np.ix_(places[number :: len(groups)], group)] = 0
-        return rows + np.pad(mask[:-1], ((0, 0), (rows.shape[-1] - mask.shape[1], 0)))
+        grid = TimeGrid(steps, kept, notes=tuple(notes))
+        if source.noise is None:
+            return grid
+        return source.with_noise_drawn(grid, self.driver.driven(source.noise.joint.flat()), self.values)
 
     def _noise_rates(
         self, end: float, extremes: Sequence[tuple[Array, Array]], deadline: Deadline
     ) -> tuple[Array, Array]:
-        if self._stimulus.step is not None:
-            return np.array([0, end]), np.array([1 / self._stimulus.step])
-        usual = [(self.problem.start, self._resting)]
+        if (step := self.source.stimulus.step) is not None:
+            return np.array([0, end]), np.array([1 / step])
         found = [
             noise_rates(dataclasses.replace(self.problem, start=start), held, end, deadline)
-            for start, held in extremes or usual
+            for start, held in extremes or [(self.problem.start, self._resting)]
         ]
         return found[0][0], np.array([rates for _, rates in found], dtype=np.float64).max(axis=0)
 
-    def path(
-        self, course: TimeGrid, deadline: Deadline, rows: Array | None = None, start: Array | None = None
-    ) -> tuple[Trajectory, Array]:
-        """The states, and the held signals beside them."""
-        problem = self.problem if start is None else dataclasses.replace(self.problem, start=start)
-        if course.is_smooth and not self.plant.is_discrete:
-            held = self._resting if rows is None else rows[0]
-            path = integrate(problem, course.steps, deadline, held=held)
-            return path, held[:, None]
-        rows = self.rows(course)[0] if rows is None else rows
-        if self.plant.is_discrete:
-            path = iterate(problem, course.kept, deadline, Schedule(course.steps, rows))
-            return path, rows[np.searchsorted(course.steps, path.t)].T
-        path = integrate(
-            problem, course.steps[course.kept], deadline, Schedule(course.steps, self._as_read(course, rows))
-        )
-        return path, self._at_samples(course, rows)[: path.t.size].T
+    def _rows(self, grid: TimeGrid) -> Array:
+        return self.source.rows(grid, self._resting[None], self.source.generator())[0]
 
-    def _at_samples(self, course: TimeGrid, rows: Array) -> Array:
-        """Continuous noise is averaged up to the next sample."""
+    def _schedule(self, grid: TimeGrid, rows: Array) -> Schedule:
+        """For a sampled filter, the noise of each output is NaN at the steps at which it is not read."""
+        if not self.problem.shape.is_sampled:
+            return Schedule(grid.steps, rows)
+        groups, moments = group_places(self.plant), self._moments(grid.steps[-1])
+        places = np.searchsorted(grid.steps, moments - 1e-10 * grid.steps[-1] / max(grid.steps.size, moments.size))
+        mask = np.full((grid.steps.size + 1, len(self.plant.outputs)), np.nan)
+        for number, group in enumerate(groups):
+            mask[np.ix_(places[number :: len(groups)], group)] = 0
+        return Schedule(grid.steps, rows + np.pad(mask[:-1], ((0, 0), (rows.shape[-1] - mask.shape[1], 0))))
+
+    def _at_samples(self, grid: TimeGrid, rows: Array) -> Array:
+        """The held signals at the recorded times. Continuous noise is averaged up to the next of them."""
         if self.plant.is_discrete or self.plant.sampling is not None:
-            return rows[..., course.kept, :]
-        return np.add.reduceat(rows, course.kept, axis=-2) / np.diff(course.kept, append=course.steps.size)[:, None]
+            return rows[..., grid.kept, :]
+        return np.add.reduceat(rows, grid.kept, axis=-2) / np.diff(grid.kept, append=grid.steps.size)[:, None]
 
-    def paths(self, course: TimeGrid, rows: Array, starts: Array) -> tuple[Trajectory, Array, Array]:
-        """Of several runs at once, with the runs before the times; and which of them are finished."""
-        samples, finished = run_each(self.problem, starts, course, self._as_read(course, rows), self.plant.is_discrete)
-        t = np.broadcast_to(course.steps[course.kept], samples.shape[:2])
-        held = self._at_samples(course, rows).transpose(2, 0, 1)
-        return Trajectory(t, samples.transpose(2, 0, 1), "completed"), held, finished
+    def path(
+        self, grid: TimeGrid, deadline: Deadline, rows: Array | None = None, start: Array | None = None
+    ) -> tuple[Trajectory, Array]:
+        """One run's state vectors, and the held signals beside them. An ensemble gives its own `rows` and `start`."""
+        problem = self.problem if start is None else dataclasses.replace(self.problem, start=start)
+        if grid.is_smooth:
+            held = self._resting if rows is None else rows[0]
+            return integrate(problem, grid.steps, deadline, held=held), held[:, None]
+        rows = self._rows(grid) if rows is None else rows
+        path = self.driver.trajectory(problem, self._schedule(grid, rows), grid.kept, deadline)
+        if self.plant.is_discrete:
+            return path, rows[np.searchsorted(grid.steps, path.t)].T
+        return path, self._at_samples(grid, rows)[: path.t.size].T
 
-    def signals(self, path: Trajectory, held: Array) -> tuple[Array, Array, Array]:
-        """The inputs, the outputs and the estimate."""
-        first, order = self.problem.shape.plant, self.problem.shape.n
-        is_corrected = order and self.plant.is_discrete
-        states = np.vstack([path.states[:first], path.states[-order:]]) if is_corrected else path.states
-        found, inputs = self.readings(path.t, states, held), len(self.plant.inputs)
-        return (
-            found[:inputs],
-            found[inputs : inputs + len(self.plant.outputs)],
-            found[inputs + len(self.plant.outputs) :],
-        )
+    def paths(self, grid: TimeGrid, rows: Array, starts: Array) -> tuple[Trajectory, Array, Array]:
+        """The same for several runs at once, with the runs before the times, and which of them have finished."""
+        samples, finished = run_each(self.problem, starts, grid.kept, self._schedule(grid, rows), grid.is_smooth)
+        t, held = np.broadcast_to(grid.steps[grid.kept], samples.shape[:2]), self._at_samples(grid, rows)
+        return Trajectory(t, samples.transpose(2, 0, 1), "completed"), held.transpose(2, 0, 1), finished
 
-    def covariance(self, path: Trajectory) -> Array | None:
-        order = self.problem.shape.n
-        if order:
-            return path.states[len(self._states) :][: order**2].reshape(order, order, *path.t.shape)
-        steady = self._steady
-        return None if steady is None else np.broadcast_to(steady.T, (*path.t.shape[::-1], *steady.shape)).T
+    def read(self, path: Trajectory, held: Array) -> Readout:
+        found, steady = self.driver.read(path, held), self.driver.steady_covariance(path.t.shape)
+        return found if steady is None else found._replace(covariance=steady)
 
-    def message(self, path: Trajectory) -> str:
-        return self._guards.message(path, self._states, len(self.plant.states))
+    def message(self, path: Trajectory) -> Note:
+        return self._guards.message(path, self.driver.states)
 
-    def run(self, path: Trajectory, held: Array) -> Run:
-        plant, observed, notes = self.plant, self.observer is not None, list(self.notes)
-        u, y, estimate = self.signals(path, held)
-        x, own = path.states[: len(plant.states)], path.states[len(plant.states) : len(self._states)]
-        if (
-            np.isnan(estimate).any()
-            and (gaps := path.t[np.isnan(estimate).any(axis=0) & np.isfinite(path.states).all(axis=0)]).size
-        ):
-            span = f"between t = {gaps[0]:.4g} and t = {gaps[-1]:.4g}"
-            notes.append(f"The estimate is NaN at {gaps.size} times {span}, where the inverse of T has no value.")
-        if self._noise is None and self.prior is not None and plant.noise.keys() & {"Q", "R"}:
+    def run(self, grid: TimeGrid, path: Trajectory, held: Array) -> Run:
+        plant, found, notes = self.plant, self.read(path, held), [*self.notes, *grid.notes]
+        if found.estimate is not None and np.isnan(found.estimate).any():
+            gaps = path.t[np.isnan(found.estimate).any(axis=0) & np.isfinite(path.states).all(axis=0)]
+            if gaps.size:
+                span = f"between t = {gaps[0]:.4g} and t = {gaps[-1]:.4g}"
+                notes.append(f"The estimate is NaN at {gaps.size} times {span}, where the inverse of T has no value.")
+        if self.source.noise is None and self.driver.prior is not None and plant.noise.keys() & {"Q", "R"}:
             notes.append("The run has no noise. To add the model's, give --noise or a seed.")
         return Run(
             system=plant,
             observer=self.observer,
             t=path.t,
-            x=x,
-            u=u,
-            y=y,
-            estimate=estimate if observed else None,
-            observer_state=own if observed else None,
+            x=path.states[: len(plant.states)],
+            u=found.shown[: len(plant.inputs)],
+            y=found.shown[len(plant.inputs) :],
+            estimate=found.estimate,
+            observer_state=found.state,
             status=path.status,
             message=self.message(path),
             notes=tuple(notes),
-            covariance=self.covariance(path),
+            covariance=found.covariance,
             seed=self.seed,
+            parameters=FrozenMapping(found.learned) if found.learned else {},
         )

@@ -1,1 +1,1 @@
-"""The inner loops. Each is written once, in the part of Python that `native.translation` describes."""
+"""The inner loops, as kernels: `compile.native` says which part of Python they keep to."""

@@ -8,7 +8,6 @@ import numpy as np
 
 from symobs.compile.arrays import Array, Function, Integers
 from symobs.compile.native.maths import isfinite, power, sqrt
-from symobs.solvers.kernels.covariance import keep_positive
 from symobs.solvers.kernels.explicit import error_of, fit_step, is_held_back, stages
 from symobs.solvers.kernels.implicit import find_jacobian, radau_step
 from symobs.solvers.kernels.shape import (
@@ -29,7 +28,7 @@ from symobs.solvers.kernels.shape import (
     copy,
     crossed_guard,
 )
-from symobs.solvers.kernels.stepper import interpolate, rates_at, take_readings
+from symobs.solvers.kernels.stepper import interpolate, mend_covariance, rates_at, take_readings
 
 _GUARD_SAMPLES = 8
 # The other method takes over after so many steps that speak for it. The implicit one must have this much to save.
@@ -62,7 +61,7 @@ def advance(
     From each of the `edges` to the next, the first parameters are that row of `held`. Each guard must keep its sign
     in `sides`. Where the shape is implicit, `slopes` writes the Jacobian from its `own` parameters.
     """
-    size, n = shape.size, shape.n
+    size = shape.size
     rates, fit, values = np.zeros((16, shape.width)), np.zeros((7, size)), np.zeros(shape.width)
     new, work, jacobian = np.zeros(size), np.zeros(size), np.zeros(size * size if shape.is_implicit else 1)
     t, wanted, sample, interval = progress[TIME], progress[STEP], int(progress[SAMPLE]), int(progress[INTERVAL])
@@ -136,12 +135,10 @@ def advance(
             interpolate(shape, inside, state, fit, new)
         while sample < times.size and times[sample] < end:
             interpolate(shape, (times[sample] - t) / h, state, fit, samples[sample])
-            if n:
-                keep_positive(samples[sample][shape.plain :], n, work)
+            mend_covariance(shape, samples[sample])
             sample += 1
 
-        if n:
-            keep_positive(new[shape.plain :], n, work)
+        mend_covariance(shape, new)
         copy(size, new, state)
         copy(size, rates[12], rates[0])
         grown = min(h * min(1.0 if progress[SHRUNK] else 10.0, growth), longest_step)

@@ -1,14 +1,14 @@
 """What the steppers share: the sizes that are built into them, and how they end.
 
-The state holds the plant's, the observer's, and then the n × n covariance if the gain varies. The right-hand side
-`rhs(t, state, parameters, out)` writes a rate or a next value for each of those; then the guards, whose change of sign
-ends the run; and then the parts of the covariance recursion: the innovation, A, C and the joint covariance of the
+The state vector holds the plant's states, then the observer's, and then the n × n covariance if the gain varies. The
+right-hand side `rhs(t, state, parameters, out)` writes a rate for each of those. Then it writes the guards, whose
+change of sign ends the run. Last come the filter's matrices: the innovation, A, C and the joint covariance of the
 measurement and the process noise. The first parameters are the signals that are held over an interval.
 """
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,37 +19,41 @@ PAUSED, FINISHED, CROSSED, COLLAPSED, SWITCH, SUSPECT = range(6)
 TIME, STEP, SAMPLE, GUARD, INTERVAL, SHRUNK, SUSPICION = range(7)
 HIGHEST_ORDER = 24
 EPSILON = float(np.finfo(float).eps)
-# A large covariance makes a filter fast for a while. A fixed step is halved until h tr(L C) is this small.
-FILTER_SHARE, MOST_TRIES = 0.05, 100_000
 
 
 class Shape(NamedTuple):
-    """`n` and `m` are the states and the outputs of the covariance recursion, and `slots` the held signals.
+    """The sizes of a problem.
 
-    A recursion that `is_sampled` is corrected at the ends of the intervals alone. One that `is_constant` has constant
-    matrices, and no cross term in its noise.
+    The state vector has `size` entries, of which the first `plant` are the plant's. There are `guards` conditions, and
+    `slots` held signals. `filter` is what the covariance kernels know of the model, or None for a constant gain.
     """
 
     size: int
     plant: int
     guards: int = 0
     slots: int = 0
-    n: int = 0
-    m: int = 0
-    is_sampled: bool = False
-    is_constant: bool = False
+    filter: Any = None
     is_implicit: bool = False
 
     @property
+    def n(self) -> int:
+        """The order of the covariance, or 0 without one."""
+        return self.filter.n if self.filter else 0
+
+    @property
+    def is_sampled(self) -> bool:
+        """Whether a filter is corrected at the ends of the intervals alone."""
+        return bool(self.filter and self.filter.is_sampled)
+
+    @property
     def plain(self) -> int:
-        """The states before the covariance."""
+        """The number of states before the covariance."""
         return self.size - self.n**2
 
     @property
     def width(self) -> int:
-        """Of what the right-hand side writes."""
-        n, m = self.n, self.m
-        return self.size + self.guards + (m + n * n + m * n + (m + n) ** 2 if n else 0)
+        """The number of values that the right-hand side writes."""
+        return self.size + self.guards + (self.filter.matrices.size if self.filter else 0)
 
 
 def crossed_guard(shape: Shape, values: Array, sides: Array) -> int:

@@ -2,27 +2,39 @@
 
 from __future__ import annotations
 
-import math
+import numpy as np
 
 from symobs.compile.arrays import Array, Function
 from symobs.compile.native.maths import sqrt, unrolled
-from symobs.solvers.kernels.covariance import add_riccati, correct_covariance
 from symobs.solvers.kernels.shape import EPSILON, Shape
+from symobs.steps.covariance import add_riccati, correct_covariance, keep_positive
 
 
 def rates_at(rhs: Function, shape: Shape, t: float, state: Array, parameters: Array, row: Array) -> None:
+    """The right-hand side, with a filter's correction and its Riccati equation."""
     rhs(t, state, parameters, row)
     if shape.n:
-        parts = row[shape.size + shape.guards :]
-        for k in range(shape.m if shape.is_sampled else 0):
-            parts[k] = math.nan
-        add_riccati(state[shape.plain :], parts, shape.n, shape.m, row[shape.plant :])
+        model, n = shape.filter, shape.n
+        at, seen = model.matrices(row[shape.size + shape.guards :]), np.zeros((model.m, n + 1))
+        p, slope = state[shape.plain : shape.size].reshape(n, n), row[shape.plain : shape.size].reshape(n, n)
+        add_riccati(
+            model, at.innovation, at.innovation, at.a, at.c, at.joint, p, seen, row[shape.plant : shape.plain], slope
+        )
 
 
 def take_readings(rhs: Function, shape: Shape, t: float, state: Array, parameters: Array, row: Array) -> None:
     """The correction of a sampled filter, by the outputs that the held signals give."""
     rhs(t, state, parameters, row)
-    correct_covariance(state[shape.plant :], state[shape.plain :], row[shape.size + shape.guards :], shape.n, shape.m)
+    at, p = (
+        shape.filter.matrices(row[shape.size + shape.guards :]),
+        state[shape.plain : shape.size].reshape(shape.n, shape.n),
+    )
+    correct_covariance(shape.filter, at.innovation, at.innovation, at.c, at.joint, state[shape.plant : shape.plain], p)
+
+
+def mend_covariance(shape: Shape, state: Array) -> None:
+    if shape.n:
+        keep_positive(shape.filter, state[shape.plain : shape.size].reshape(shape.n, shape.n))
 
 
 def tolerance(

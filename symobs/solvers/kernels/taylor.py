@@ -8,7 +8,6 @@ import numpy as np
 
 from symobs.compile.arrays import Array
 from symobs.compile.native.maths import power
-from symobs.solvers.kernels.covariance import keep_positive
 from symobs.solvers.kernels.shape import (
     FINISHED,
     HIGHEST_ORDER,
@@ -22,7 +21,7 @@ from symobs.solvers.kernels.shape import (
     Shape,
     copy,
 )
-from symobs.solvers.kernels.stepper import greatest, tolerance
+from symobs.solvers.kernels.stepper import greatest, mend_covariance, tolerance
 
 Expansion = Callable[[float, Array, Array, int, Array], None]
 
@@ -90,7 +89,7 @@ def expand(
     steps: int,
 ) -> int:
     """Take up to `steps` steps towards the last of `times`. SWITCH leaves `state` before the trouble."""
-    size, n, last = shape.size, shape.n, times[times.size - 1]
+    size, last = shape.size, times[times.size - 1]
     table, new, slope, weights = np.zeros((HIGHEST_ORDER + 1, width)), np.zeros(size), np.zeros(size), np.zeros(size)
     t, sample, work = progress[TIME], int(progress[SAMPLE]), np.zeros(size)
     series(t, state, parameters, order, table)
@@ -120,11 +119,9 @@ def expand(
         while sample < times.size and times[sample] <= end:
             _sum_at(size, table, order, times[sample] - t, work)
             copy(size, work, samples[sample])
-            if n:
-                keep_positive(samples[sample][shape.plain :], n, work)
+            mend_covariance(shape, samples[sample])
             sample += 1
-        if n:
-            keep_positive(new[shape.plain :], n, work)
+        mend_covariance(shape, new)
         series(end, new, parameters, order, table)
         defect = 0.0
         for i in range(size):

@@ -14,19 +14,20 @@ from symobs.algebra.domain import Domain, nonzero
 from symobs.algebra.matrices import ExactMatrix, in_one_field
 from symobs.analysis.derivation import Derivation, Item, Step, Verbatim, named, provided, say, series
 from symobs.analysis.linear.model import Matrix
+from symobs.analysis.linear.poles import poles_replaced, real_and_paired
 from symobs.analysis.model_step import titled
-from symobs.core.request import Request
+from symobs.core.options import ROUTE
+from symobs.core.request import require_choice
 from symobs.display import Displayed
 from symobs.errors import UndecidedError
 from symobs.limits import DEFAULT_TIME_LIMIT, Deadline, TimeLimit
-from symobs.methods.eigenstructure.explanation import subspaces_step
 from symobs.model.functions import complex_parts
 from symobs.model.names import Names, counted
-from symobs.model.system import System, all_symbols
+from symobs.model.system import System, all_symbols, require_system
 from symobs.model.validation import is_false, resolved_values, symbols_in
 from symobs.model.writer import bindings_text
 from symobs.synthesis.eigenvectors.jordan import Chain, all_structures
-from symobs.synthesis.eigenvectors.subspaces import Spaces, Subspace, require_route
+from symobs.synthesis.eigenvectors.subspaces import Spaces, Subspace, subspaces_step
 from symobs.synthesis.linear import Setting, divisors
 from symobs.synthesis.placement import Detectable, detectable, require_poles, wanted_polynomial
 from symobs.synthesis.poles import chosen_poles
@@ -34,11 +35,12 @@ from symobs.synthesis.poles import chosen_poles
 
 @dataclass(frozen=True, repr=False)
 class GainFamily(Displayed):
-    """For all real `parameters` that meet the `conditions`, `gain` places the poles with the Jordan `chains`.
+    """For all real `parameters` that meet the `conditions`, `gain` places the `poles` with the Jordan `chains`.
 
     Every gain that does so is among them. `vectors` are its left eigenvectors, with the real and the imaginary part for
     a conjugate pair. Their lengths are parameters too, and cancel in the gain. Repeated poles can have other Jordan
-    structures, whose families are the `others`.
+    structures, whose families are the `others`. `subspaces` are the achievable eigenvectors of each pole, and
+    `derivation` shows the working.
     """
 
     poles: tuple[sp.Expr, ...]
@@ -69,9 +71,10 @@ def gain_family(
 
     Parameters stay symbols, unless their values break a condition.
     """
-    require_route(route)
-    request = Request.checked(system, "luenberger", poles, {})
-    return Deadline.of(time_limit).run("finding all the gains", lambda: _families(request.system, route))
+    require_choice(ROUTE, route)
+    plant = require_system(system) if poles is None else poles_replaced(require_system(system), poles)
+    real_and_paired(plant.poles)
+    return Deadline.of(time_limit).run("finding all the gains", lambda: _families(plant, route))
 
 
 def _families(system: System, route: str) -> GainFamily:

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import sympy as sp
 from sympy.utilities.iterables import partitions
 
+from symobs.analysis.linear.poles import conjugate
 from symobs.model.functions import complex_parts, from_parts
-from symobs.synthesis.poles import conjugate
+from symobs.model.writer import number_text
 
 # For each distinct pole, the lengths of its chains from the longest down.
 Structure = dict[sp.Expr, list[int]]
@@ -90,3 +92,7 @@ def _chains(poles: Sequence[sp.Expr], structure: Structure) -> list[Chain]:
             places = tuple(itertools.islice(own, length))
             chains.append(Chain(pole, places, tuple(itertools.islice(partners, length * pole.has(sp.I)))))
     return chains
+
+
+def chain_records(chains: Iterable[tuple[sp.Expr, int]]) -> list[dict[str, Any]]:
+    return [{"pole": number_text(pole), "length": length} for pole, length in chains]

@@ -11,26 +11,35 @@ import sympy as sp
 from symobs.algebra.domain import Domain
 from symobs.algebra.matrices import ExactMatrix, beside, in_blocks, in_one_field, solve_sylvester, stacked
 from symobs.algebra.tower import Tower
+from symobs.analysis.derivation import Item, Notation, Step, named, say
 from symobs.analysis.linear.discretisation import constant_model
 from symobs.analysis.linear.model import Matrix
+from symobs.core.options import ROUTE
+from symobs.core.request import require_choice
 from symobs.display import Displayed
 from symobs.errors import InputError, UndecidedError
 from symobs.limits import DEFAULT_TIME_LIMIT, Deadline, TimeLimit
 from symobs.model.functions import complex_parts
-from symobs.model.names import listed, suggestion
 from symobs.model.options import read_argument
 from symobs.model.system import System, require_system
 from symobs.model.writer import number_text
 from symobs.synthesis.eigenvectors.jordan import Chain
+from symobs.synthesis.linear import is_legible
 
-ROUTES = ("null", "range", "sylvester")
+_T = r"^{\mathsf{T}}"
+_ROUTES = {
+    "null": rf"the kernel of $N{_T} (A{_T} - \lambda I)$, where the columns of $N$ span the kernel of $C$",
+    "range": rf"the columns of $(A{_T} - \lambda I)^{{-1}} C{_T}$",
+    "sylvester": rf"the solutions of $A{_T} \Psi - \Psi \Lambda = C{_T} H$ for each unit $H$",
+}
 
 
 @dataclass(frozen=True)
 class Subspace(Displayed):
     """The columns of `basis` span the achievable left eigenvectors of `pole`, and (Aᵀ − λI) basis = Cᵀ `weights`.
 
-    A gain gives the eigenvector basis · f when Lᵀ basis · f = weights · f. Symbols are generic.
+    A gain gives the eigenvector basis · f when Lᵀ basis · f = weights · f. `route` names how they were found.
+    Symbols stand for generic values.
     """
 
     pole: sp.Expr
@@ -47,7 +56,7 @@ def eigenvector_subspace(
     "null" takes the kernel of Nᵀ (Aᵀ − λI), where N spans that of C. "range" takes (Aᵀ − λI)⁻¹ Cᵀ, and "sylvester"
     solves Aᵀ Ψ − Ψ Λ = Cᵀ H for each unit H; those two need a pole that A does not have.
     """
-    require_route(route)
+    require_choice(ROUTE, route)
     system = require_system(system)
     given = read_argument(pole, system, "the pole", complex_allowed=True)
     if given.shape != (1, 1):
@@ -59,11 +68,6 @@ def eigenvector_subspace(
         return Spaces(a, c, route).shown(given[0])
 
     return Deadline.of(time_limit).run("finding the subspace", found)
-
-
-def require_route(route: Any) -> None:
-    if route not in ROUTES:
-        raise InputError(f"There is no route '{route}'.{suggestion(str(route), ROUTES)} Choose {listed(ROUTES, 'or')}.")
 
 
 class Spaces:
@@ -191,3 +195,15 @@ def gain_from(vectors: ExactMatrix, weights: ExactMatrix, near: ExactMatrix | No
         return vectors.T.solve(weights.T)
     near = ExactMatrix.zeros(vectors.field, vectors.height, weights.height) if near is None else near
     return near + vectors @ (vectors.T @ vectors).solve(weights.T - vectors.T @ near)
+
+
+def subspaces_step(subspaces: Sequence[Subspace], route: str) -> Step:
+    items: list[Item] = [
+        say(rf"A left eigenvector of $A - L C$, with $h = L{_T} \psi$, obeys"),
+        named(rf"(A{_T} - \lambda I) \psi", Notation(rf"C{_T} h.")),
+        say(f"So it lies in a subspace that depends on its pole alone. That is given by {_ROUTES[route]}."),
+    ]
+    if all(is_legible(subspace.basis, 120) for subspace in subspaces):
+        for number, subspace in enumerate(subspaces, start=1):
+            items += [say(r" For $\lambda$ = ", subspace.pole, ","), named(f"U_{{{number}}}", subspace.basis)]
+    return Step("The achievable eigenvectors", tuple(items))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypedDict, Unpack
 
@@ -16,9 +16,10 @@ from symobs.algebra.domain import Point, matrix_at, value_at
 from symobs.algebra.matrices import decimals
 from symobs.algebra.ring import rational
 from symobs.analysis.linear.discretisation import discretised
-from symobs.analysis.linear.model import LinearModel, linear_model, linear_parts
-from symobs.analysis.linear.modes import pole_values, root_values
+from symobs.analysis.linear.model import LinearModel, linear_model, linear_parts, values_of
+from symobs.analysis.linear.modes import root_values
 from symobs.analysis.linear.noise import noise_of
+from symobs.analysis.linear.poles import pole_values
 from symobs.analysis.linear.robustness import (
     RESOLVED_CONDITION,
     condition_number,
@@ -29,15 +30,15 @@ from symobs.analysis.linear.robustness import (
 )
 from symobs.compile.arrays import Array
 from symobs.core.observer import Observer, require_observer
-from symobs.display import Displayed, Plotted
 from symobs.errors import InputError
 from symobs.limits import DEFAULT_TIME_LIMIT, Deadline, TimeLimit, one_thread
 from symobs.model.functions import substitute
 from symobs.model.options import overridden, read_argument
 from symobs.model.system import FrozenMapping, System, require_system
 from symobs.model.values import known_values, require_values
-from symobs.synthesis.linear import LinearObserver, filled, values_of
-from symobs.synthesis.robustness.transient import Transient, transient
+from symobs.synthesis.linear import LinearObserver, filled
+from symobs.synthesis.robustness.results import Comparison, Robustness, SteadyError
+from symobs.synthesis.robustness.transient import transient
 
 
 class Scenario(TypedDict, total=False):
@@ -51,98 +52,6 @@ class Scenario(TypedDict, total=False):
 
 
 _USUAL_GAIN, _DELICATE = 1.02, 1e5
-
-
-@dataclass(frozen=True, eq=False)
-class SteadyError:
-    """x̂ − x for each state, and its size as a share of x.
-
-    They are NaN where the plant or the error does not settle.
-    """
-
-    absolute: Array
-    relative: Array
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Robustness(Displayed):
-    """The error in the observer's state obeys ‖e(t)‖ ≤ `condition_number` exp(−`decay_rate` t) ‖e(0)‖.
-
-    `rho[r, i]` and `g[i]` measure how well output r, and all outputs, see the mode of `poles[i]`; they are None for a
-    Jordan block or an observer that is not of full order. From the error `initial_error`, each state's error `error` at
-    the times `t` has its `peak` and the `integral` of its size. `worst_peak` is the most that any first error can grow.
-    `covariance` is the steady one under the model's noise.
-    """
-
-    observer: Observer
-    poles: Any
-    condition_number: float
-    right_condition_number: float
-    gain_norm: float
-    decay_rate: float
-    rho: Array | None
-    g: Array | None
-    initial_error: Array
-    t: Array
-    error: Array
-    peak: Array
-    integral: Array
-    worst_peak: float
-    steady_errors: Mapping[str, SteadyError]
-    covariance: Array | None
-
-    def __repr__(self) -> str:
-        return f"<Robustness: condition number {self.condition_number:.4g}, gain norm {self.gain_norm:.4g}>"
-
-
-class Comparison(Mapping[str, Robustness], Plotted):
-    """The Robustness of several observers, by name. `symobs.plot` draws their errors in one figure."""
-
-    def __init__(self, results: Mapping[str, Robustness]) -> None:
-        self._results = dict(results)
-
-    def __getitem__(self, name: str) -> Robustness:
-        return self._results[name]
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._results)
-
-    def __len__(self) -> int:
-        return len(self._results)
-
-    def rows(self) -> list[list[str]]:
-        """The table, with a column for each observer."""
-        first = next(iter(self.values()))
-        states = [state.name for state in first.observer.plant.states]
-        figures: dict[str, list[float]] = {
-            title: [getattr(result, name) for result in self.values()]
-            for title, name in {
-                "κ₂": "condition_number",
-                "‖L‖₂": "gain_norm",
-                "decay rate": "decay_rate",
-                "worst peak": "worst_peak",
-            }.items()
-        }
-        figures["least g"] = [math.nan if result.g is None else result.g.min() for result in self.values()]
-        if first.covariance is not None:
-            figures["tr P"] = [math.nan if r.covariance is None else r.covariance.trace() for r in self.values()]
-        for place, state in enumerate(states):
-            figures[f"{state}: peak"] = [result.peak[place] for result in self.values()]
-            figures[f"{state}: integral"] = [result.integral[place] for result in self.values()]
-            for fault, found in first.steady_errors.items():
-                is_relative = np.isfinite(found.relative[place])
-                errors = (result.steady_errors[fault] for result in self.values())
-                title = f"{state}: steady, {fault.replace('_', ' ')}{', %' * bool(is_relative)}"
-                figures[title] = [100 * e.relative[place] if is_relative else e.absolute[place] for e in errors]
-        return [
-            ["", *self],
-            *([title, *("-" if math.isnan(x) else f"{x:.5g}" for x in row)] for title, row in figures.items()),
-        ]
-
-    def __str__(self) -> str:
-        rows = self.rows()
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        return "\n".join("  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows)
 
 
 def compare(
@@ -221,19 +130,16 @@ def _analysed(observer: Any, scenario: Mapping[str, Any]) -> Robustness:
     exact = filled(observer.error_matrix, values)
     poles, vectors = left_eigenvectors(exact)
     order = in_order(pole_values(observer.poles, plant), poles)
-    poles, vectors = poles[order], None if vectors is None else vectors[:, order]
-    if hasattr(observer, "eigenvectors") and (
-        observer.eigenvectors is not None or observer.condition_number == math.inf
-    ):
-        vectors = observer.eigenvectors
-    is_full = observer.tracked == sp.eye(len(plant.states))
+    poles, vectors = poles[order], observer._left_eigenvectors(None if vectors is None else vectors[:, order])
     condition = math.inf if vectors is None else kappa(vectors)
     if vectors is not None and condition >= RESOLVED_CONDITION:
         vectors, condition = None, condition_number(exact)
-    rho, g = observability_measures(c, vectors) if vectors is not None and is_full else (None, None)
+    rho, g = (
+        observability_measures(c, vectors) if vectors is not None and observer._is_of_full_order() else (None, None)
+    )
     usual = [plant.estimate.get(x, 0) - plant.initial.get(x, 0) for x in plant.states] if plant.initial else 1
     first = _vector(scenario.get("error", usual), len(plant.states), plant, "the first error")
-    course: Transient = transient(exact, parts.h, parts.t, first, poles, period, condition > _DELICATE)
+    response = transient(exact, parts.h, parts.t, first, poles, period, condition > _DELICATE)
     slowest = poles.real.max() if period is None else math.log(max(np.abs(poles).max(), 1e-300)) / period
     with np.errstate(all="ignore"):
         faults = {
@@ -250,7 +156,7 @@ def _analysed(observer: Any, scenario: Mapping[str, Any]) -> Robustness:
         rho=rho,
         g=g,
         initial_error=first,
-        **dataclasses.asdict(course),
+        **dataclasses.asdict(response),
         steady_errors=FrozenMapping(faults),
         covariance=_covariance(model.system, parts, values, period) if slowest < 0 else None,
     )

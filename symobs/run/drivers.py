@@ -1,0 +1,235 @@
+"""The two drivers of an observer: one integrates its equations, and one takes its step once a sample.
+
+A driver does not know where the signals come from. A simulated plant and a log both reach it as a `Feed`.
+"""
+
+from __future__ import annotations
+
+import abc
+import dataclasses
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import sympy as sp
+
+from symobs.algebra.domain import Point, matrix_at, value_at
+from symobs.analysis.linear.noise import noise_of
+from symobs.compile.arrays import Array, Integers
+from symobs.compile.functions import NumericFunction
+from symobs.compile.native.records import Known, Layout, Memory
+from symobs.compile.printer import IfMissing
+from symobs.core.observer import Observer
+from symobs.errors import InputError
+from symobs.limits import Deadline
+from symobs.model.functions import is_undefined, substitute
+from symobs.model.system import FrozenMapping, System
+from symobs.model.values import require_values
+from symobs.solvers.breakpoints import Breakpoints
+from symobs.solvers.integration import Problem, Schedule, Trajectory, integrate, iterate
+from symobs.solvers.kernels.shape import Shape
+from symobs.solvers.series import Series
+from symobs.steps.compiled import CompiledStep
+from symobs.steps.covariance import add_riccati
+from symobs.steps.settling import with_settling
+from symobs.steps.step import ObserverStep, pass_over
+
+# A larger filter's Riccati equation is not written out for the Taylor method.
+_LARGEST_WRITTEN_OUT = 6
+
+
+@dataclass(frozen=True)
+class Feed:
+    """`signals` are the inputs and the outputs, written in time, the feed's own `states` and the `held` signals.
+
+    The states move by `rates`. The held signals are numbers that change from one interval to the next. A run ends when
+    one of the `guards` changes its sign. The outputs in `gaps` are NaN where they did not report. `shown` is worked
+    out beside the estimate. `needed` has further expressions whose parameters must have values.
+    """
+
+    signals: Point
+    held: Sequence[sp.Symbol]
+    states: Sequence[sp.Symbol] = ()
+    rates: Sequence[sp.Expr] = ()
+    guards: Sequence[sp.Expr] = ()
+    gaps: Sequence[sp.Symbol] = ()
+    shown: Sequence[sp.Expr] = ()
+    needed: object = ()
+
+
+class Readout(NamedTuple):
+    """What a trajectory holds, with time as the last axis. `state` is the observer's own."""
+
+    shown: Array
+    estimate: Array | None = None
+    state: Array | None = None
+    covariance: Array | None = None
+    learned: Mapping[str, Array] = FrozenMapping({})
+
+
+class Driver(abc.ABC):
+    """The feed and the observer, if there is one, as one numeric problem.
+
+    The state vector begins with `states`: those of the feed, and then those of the observer.
+    """
+
+    rhs: NumericFunction
+    shape: Shape
+    states: list[sp.Symbol]
+
+    def __init__(self, plant: System, observer: Observer | None, feed: Feed) -> None:
+        self.plant, self.observer, self.feed = plant, observer, feed
+        own, recursion = (observer.dynamics, observer.recursion) if observer else (None, None)
+        if recursion is not None and "R" in plant.noise:
+            noise_of(plant, needs_definite_r=True)
+        # An observer with a constant gain is not corrected by a reading that is missing. A filter sees to that itself.
+        predicted = observer._predicted_outputs() if observer and feed.gaps and not recursion else None
+        pairs = zip(plant.outputs, predicted or (), strict=False)
+        self._stand_ins = {y: IfMissing(y, value, y) for y, value in pairs if y in feed.gaps}
+        self._signals = feed.signals | {y: substitute(value, feed.signals) for y, value in self._stand_ins.items()}
+        self._signals |= dict.fromkeys(recursion.gains if recursion else (), sp.S.Zero)
+        self._signals |= {own.time: plant.time} if own else {}
+        self._rates, self._estimates = (self.driven(items) for items in ((own.f, own.h) if own else ((), ())))
+        self._matrices = self.driven(recursion.parts if recursion else ())
+        self._guards = self.driven(feed.guards)
+        formulas = [*feed.rates, *feed.shown, *self._rates, *self._estimates, *self._matrices]
+        if feed.states and any(map(is_undefined, formulas)):
+            raise InputError("The model is not defined for these inputs. Give others, as in 'signal u = 1'.")
+        prior = recursion.start if recursion else observer and observer.steady_prior
+        starting = [observer.start, [*plant.estimate.values()], prior] if observer else []
+        self.values = require_values(plant, [formulas, self._guards, starting, plant.sample_time, feed.needed])
+        # The covariance that the observer expects of its first estimate, if it expects one.
+        self.prior = None if prior is None else matrix_at(prior, self.values)
+        steady = observer.steady_covariance if observer and not recursion and not feed.gaps else None
+        self._steady = None if steady is None else matrix_at(steady, self.values)
+
+    def driven(self, expressions: Sequence[sp.Expr]) -> list[sp.Expr]:
+        """With the feed's signals for the inputs and the outputs."""
+        return [item if item.is_Rational else substitute(item, self._signals) for item in expressions]
+
+    def steady_covariance(self, times: tuple[int, ...]) -> Array | None:
+        """The covariance that the design fixes, if it fixes one, repeated for times of this shape."""
+        return None if self._steady is None else np.broadcast_to(self._steady.T, (*times[::-1], *self._steady.shape)).T
+
+    def _function(self, expressions: Sequence[sp.Expr]) -> NumericFunction:
+        return NumericFunction(expressions, self.plant.time, self.states, self.values, self.feed.held)
+
+    @abc.abstractmethod
+    def start(self, t: float, setting: Point) -> Array:
+        """The observer's part of the state vector. `setting` has the values, the time and the first estimate."""
+
+    @abc.abstractmethod
+    def problem(self, start: Array, sides: Array, rtol: float, atol: float) -> Problem: ...
+
+    @abc.abstractmethod
+    def trajectory(self, problem: Problem, schedule: Schedule, kept: Integers, deadline: Deadline) -> Trajectory:
+        """The run through the schedule, at those of its times that are numbered `kept`."""
+
+    @abc.abstractmethod
+    def read(self, path: Trajectory, held: Array) -> Readout: ...
+
+
+class EquationDriver(Driver):
+    """Integrates the observer's differential equations together with the feed's, to a tolerance."""
+
+    def __init__(self, plant: System, observer: Observer | None, feed: Feed) -> None:
+        super().__init__(plant, observer, feed)
+        self.states, structure = [*feed.states, *(observer.dynamics.states if observer else ())], None
+        if observer is not None and observer.recursion is not None:
+            m, n = observer.recursion.C.shape
+            matrices = Layout.of({"innovation": (m,), "a": (n, n), "c": (m, n), "joint": (m + n, m + n)})
+            structure = Known(**observer.recursion._structure(plant.sampling is not None), matrices=matrices)
+        entries = structure.n**2 if structure else 0
+        self.shape = Shape(len(self.states) + entries, len(feed.states), len(feed.guards), len(feed.held), structure)
+        self.rhs = self._function([*feed.rates, *self._rates, *[sp.S.Zero] * entries, *self._guards, *self._matrices])
+        self._shown = self._function([*feed.shown, *self._estimates])
+
+    def start(self, t: float, setting: Point) -> Array:
+        own = np.array([value_at(item, setting) for item in self.observer.start] if self.observer else [])
+        return own if self.prior is None or not self.shape.n else np.append(own, self.prior)
+
+    def problem(self, start: Array, sides: Array, rtol: float, atol: float) -> Problem:
+        return Problem(self.rhs, self.shape, start, sides, rtol, atol)
+
+    def breakpoints(self, steady: Sequence[sp.Symbol]) -> Breakpoints | None:
+        """`steady` are the held signals that stay the same over a run."""
+        moving = [*self.feed.rates, *self._rates, *self._matrices]
+        return Breakpoints.of(moving, self.plant.time, self.values, self.feed.held, steady)
+
+    def series(self) -> Series | None:
+        """The equations for the Taylor method. A filter's are traced by running its kernel on symbols."""
+        states, rates, model, n = self.states, np.array(self._rates, dtype=object), self.shape.filter, self.shape.n
+        slope = np.zeros((n, n), dtype=object)
+        if n:
+            at, m = model.matrices(np.array(self._matrices, dtype=object)), model.m
+            noise = [entry.xreplace(self.values) for entry in at.joint[:m, :m].flat]
+            if n > _LARGEST_WRITTEN_OUT or not all(entry.is_Rational for entry in noise):
+                return None
+            at.joint[:m, :m] = np.reshape(noise, (m, m))
+            entries = np.array([[sp.Dummy() for _ in range(n)] for _ in range(n)])
+            p, seen = np.triu(entries) + np.triu(entries, 1).T, np.zeros((m, n + 1), dtype=object)
+            add_riccati(model, np.zeros(m), at.innovation, at.a, at.c, at.joint, p, seen, rates, slope)
+            states = [*states, *entries.flat]
+        return Series.of(
+            [*self.feed.rates, *rates, *slope.flat], self._guards, self.plant.time, states, self.values, self.feed.held
+        )
+
+    def trajectory(self, problem: Problem, schedule: Schedule, kept: Integers, deadline: Deadline) -> Trajectory:
+        return integrate(problem, schedule.times[kept], deadline, schedule)
+
+    def read(self, path: Trajectory, held: Array) -> Readout:
+        found, count, shape = self._shown(path.t, path.states, held), len(self.feed.shown), self.shape
+        if self.observer is None:
+            return Readout(found)
+        covariance = path.states[shape.plain :].reshape(shape.n, shape.n, *path.t.shape) if shape.n else None
+        return Readout(found[:count], found[count:], path.states[shape.plant : shape.plain], covariance)
+
+
+class StepDriver(Driver):
+    """Takes the observer's step once a sample. A continuous observer takes Runge–Kutta steps of at most `max_step`."""
+
+    def __init__(self, plant: System, observer: Observer | None, feed: Feed, max_step: float | None = None) -> None:
+        super().__init__(plant, observer, feed)
+        step = observer._step() if observer else _NO_OBSERVER
+        if max_step is not None:
+            step = dataclasses.replace(step, settings={**step.settings, "max_step": max_step})
+        # A parameter that multiplies a signal which is zero needs no value.
+        stand_ins = self._stand_ins | {name: value for name, value in feed.signals.items() if value == 0}
+        sizes = len(plant.states) if observer else 0, len(plant.outputs), len(plant.inputs)
+        self.step = CompiledStep(with_settling(step, self.values), sizes, plant.time, self.values, stand_ins)
+        self.closes_the_loop, self._learned = step.control is not None, step.learned
+        self.states = [*feed.states, *(observer.dynamics.states if observer and self.step.model.size else ())]
+        self.shape = Shape(len(feed.states), len(feed.states), len(feed.guards), len(feed.held))
+        signals = [feed.signals[name] for name in (*plant.inputs, *plant.outputs)]
+        self.rhs, self._shown = self._function([*feed.rates, *self._guards, *signals]), self._function(feed.shown)
+
+    def start(self, t: float, setting: Point) -> Array:
+        first = [value_at(state, setting) for state in self.plant.states] if self.observer else []
+        return self.step.started(t, np.array(first))
+
+    def problem(self, start: Array, sides: Array, rtol: float = 0.0, atol: float = 0.0) -> Problem:
+        return Problem(self.rhs, self.shape, start, sides, rtol, atol, step=self.step.model)
+
+    def trajectory(self, problem: Problem, schedule: Schedule, kept: Integers, deadline: Deadline) -> Trajectory:
+        return iterate(problem, kept, deadline, schedule)
+
+    def read(self, path: Trajectory, held: Array) -> Readout:
+        shown, memory = self._shown(path.t, path.states, held), self.step.model.memory
+        if self.observer is None:
+            return Readout(shown)
+
+        def field(name: str) -> Array:
+            return path.states[self.shape.size :][memory.span(name)].reshape(*memory.by_name[name].shape, *path.t.shape)
+
+        state = field("state") if self.step.model.size else None
+        covariance = field("covariance") if "covariance" in memory.by_name else None
+        learned = {f"{name}{i}": row for name in self._learned for i, row in enumerate(field(name), start=1)}
+        return Readout(shown, field("estimate"), state, covariance, learned)
+
+
+def _stay(model: Known, observer: Memory) -> None:
+    """There is nothing to start."""
+
+
+_NO_OBSERVER = ObserverStep(_stay, pass_over, pass_over)

@@ -1,0 +1,104 @@
+"""An observer's step with numbers for its parameters, as the library runs it."""
+
+from __future__ import annotations
+
+import functools
+import math
+import types
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from symobs.algebra.domain import Point, matrix_at
+from symobs.compile.arrays import Array
+from symobs.compile.functions import NumericFunction, as_kernel
+from symobs.compile.native import cache
+from symobs.compile.native.records import Known, Layout
+from symobs.model.coercion import decimal
+from symobs.model.functions import substitute
+from symobs.steps.step import Formulas, Kernel, ObserverStep
+
+
+class CompiledStep:
+    """`model` is the kernels' known argument, and `model.memory` the layout of their memory.
+
+    The memory begins with the `model.size` entries of the field `state`, if there is one. The `model.recorded` entries
+    after those hold the estimate, the covariance and what is learned. `stand_ins` replace outputs in the formulas.
+    """
+
+    def __init__(
+        self,
+        step: ObserverStep,
+        sizes: tuple[int, int, int],
+        time: sp.Symbol,
+        values: Point,
+        stand_ins: Point | None = None,
+    ) -> None:
+        self._step, self._time, self._values = step, time, values
+        self._constants = list[float]()
+        for_the_start = {key: item for key, item in step.formulas.items() if "state" not in item.arguments}
+        running = {
+            key: self._kernel(item, stand_ins or {}) for key, item in step.formulas.items() if key not in for_the_start
+        }
+        shapes = {"estimate": sizes[:1]} | {field.name: field.shape for field in step.fields}
+        recorded = [name for name in ("estimate", "covariance", *step.learned) if name in shapes]
+        shapes = {name: shapes.get(name, (0,)) for name in ("state", *recorded)} | shapes
+        memory = Layout.of(
+            shapes | {"t": (), "parameters": (len(self._constants),)},
+            [field.name for field in step.fields if field.is_integer],
+        )
+        known = {**step.known, **running, **dict(zip("nmp", sizes, strict=True))}
+        known |= {"memory": memory, "size": shapes["state"][0], "recorded": sum(math.prod(shapes[n]) for n in recorded)}
+        vital = tuple((span.start, span.stop) for span in map(memory.span, step.vital))
+        self.model = Known(**known, correct=step.correct, predict=step.predict, timing=step.timing, vital=vital)
+        exact = {key: functools.partial(self._exactly, item) for key, item in for_the_start.items()}
+        self._at_the_start = types.SimpleNamespace(**known, **exact, **step.settings)
+
+    def started(self, t: float, estimate: Array) -> Array:
+        """The memory for this first estimate."""
+        array = np.zeros(self.model.memory.size)
+        given = {"t": t, "estimate": estimate, "parameters": self._constants, **self._step.settings}
+        for name in given.keys() & self.model.memory.by_name.keys():
+            array[self.model.memory.span(name)] = given[name]
+        with np.errstate(all="ignore"):
+            self._step.start(self._at_the_start, self.model.memory(array))
+        return array
+
+    def control(self, memory: Array) -> Array:
+        """The feedback, which is zero where the observer closes no loop."""
+        u = np.zeros(self.model.p)
+        if self._step.control is not None:
+            self._step.control(self.model, self.model.memory(memory), u)
+        return u
+
+    def _exactly(self, formulas: Formulas, *given: Any) -> None:
+        """Formulas that are needed once are worked out in full precision, and not compiled."""
+        names = [self._time, *(symbol for symbols in formulas.arguments.values() for symbol in symbols)]
+        numbers = np.hstack(given[: len(formulas.arguments) + 1]).tolist() if formulas.arguments else []
+        point = self._values | {name: decimal(x) for name, x in zip(names, numbers, strict=False)}
+        entries = iter(matrix_at(sp.Matrix(formulas.entries), point).ravel())
+        for result in given[-len(formulas.shapes) :]:
+            result.flat = np.fromiter(entries, float, result.size)
+
+    def _kernel(self, formulas: Formulas, stand_ins: Point) -> Kernel:
+        """The formulas with the arguments that generated code has. Their constants join the memory's parameters."""
+        others = {name: symbols for name, symbols in formulas.arguments.items() if name != "state"}
+        held = [symbol for symbols in others.values() for symbol in symbols]
+        entries = [entry if entry.is_Rational else substitute(entry, stand_ins) for entry in formulas.entries]
+        function = NumericFunction(entries, self._time, formulas.arguments["state"], self._values, held)
+        given, found = Layout.of({name: (len(item),) for name, item in others.items()}), Layout.of(formulas.shapes)
+        lines = [
+            f"def {formulas.name}(t, {', '.join([*formulas.arguments, 'parameters', *formulas.shapes])}):",
+            f"own, all_results = parameters[{len(self._constants)}:], np.zeros({found.size})",
+            *(f"own[{given.span(name).start}:{given.span(name).stop}] = {name}" for name in others),
+            "formulas(t, state, own, all_results)",
+        ]
+        for name, shape in formulas.shapes.items():
+            lines.append(f"new_{name} = all_results[{found.span(name).start}:{found.span(name).stop}].reshape{shape}")
+            lines.append(f"{name}[:] = new_{name}")
+        self._constants += function.parameters.tolist()
+        kernel = as_kernel("\n    ".join(lines), formulas.name)
+        kernel.__globals__.update(np=np, formulas=function.kernel)
+        kernel.fingerprint = kernel.source, cache.identity(function.kernel)
+        return kernel

@@ -1,0 +1,41 @@
+"""The step of an observer that is a difference equation, with a constant gain or as a Kalman filter."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from symobs.compile.arrays import Array
+from symobs.compile.native.records import Known, Memory
+from symobs.steps.covariance import cholesky, measurement_update, square, time_update
+
+
+def start(model: Known, observer: Memory) -> None:
+    """Fills the memory from the first estimate."""
+    model.initial_state(observer.t, observer.estimate, observer.parameters, observer.state)
+    if model.is_filter:
+        model.initial_covariance(observer.parameters, observer.covariance)
+        observer.factor[:, :] = observer.covariance
+        cholesky(observer.factor, 0, model.n)
+
+
+def correct(model: Known, observer: Memory, y: Array, u: Array) -> None:
+    """Makes the estimate for the time of this sample."""
+    if model.is_filter:
+        n, m = model.n, model.m
+        innovation, a, c, joint = np.zeros(m), np.zeros((n, n)), np.zeros((m, n)), np.zeros((m + n, m + n))
+        model.filter_matrices(observer.t, observer.state, y, u, observer.parameters, innovation, a, c, joint)
+        measurement_update(model, y, innovation, c, joint, observer.state, observer.factor)
+        square(model, observer.factor, observer.covariance)
+    model.plant_estimate(observer.t, observer.state, y, u, observer.parameters, observer.estimate)
+
+
+def predict(model: Known, observer: Memory, y: Array, u: Array) -> None:
+    """Goes on to the next sample."""
+    following = np.zeros(model.size)
+    model.rates(observer.t, observer.state, y, u, observer.parameters, following)
+    if model.is_filter:
+        n, m = model.n, model.m
+        innovation, a, c, joint = np.zeros(m), np.zeros((n, n)), np.zeros((m, n)), np.zeros((m + n, m + n))
+        model.filter_matrices(observer.t, observer.state, y, u, observer.parameters, innovation, a, c, joint)
+        time_update(model, y, innovation, a, c, joint, following, observer.factor)
+    observer.state[:] = following

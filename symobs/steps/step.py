@@ -1,0 +1,100 @@
+"""An observer as a step with memory: what the library runs once a sample, and what generated code is printed from."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple
+
+import sympy as sp
+
+from symobs.compile.arrays import Array
+from symobs.compile.native.records import Known, Memory
+
+Kernel = Callable[..., Any]
+
+
+class Field(NamedTuple):
+    """One entry of an observer's memory: a float, or an array of this `shape`. `about` is its comment in C.
+
+    An "index" counts from 1 in MATLAB. A "nested" matrix is an array of arrays in C, where others lie row by row.
+    A field that is not public has a leading underscore in Python.
+    """
+
+    name: str
+    shape: tuple[int, ...] = ()
+    about: str = ""
+    kind: Literal["real", "nested", "integer", "index"] = "real"
+    is_public: bool = False
+
+    @property
+    def is_integer(self) -> bool:
+        return self.kind in ("integer", "index")
+
+
+@dataclass(frozen=True)
+class Formulas:
+    """A function that is written from the model's equations. `purpose` is its comment.
+
+    A kernel calls it with the time and the `arguments`, if it has any, then `observer.parameters`, and then an array
+    for each result. `entries` has the results one after the other, row by row. A function that takes no argument
+    called "state" is for the kernel `start` alone.
+    """
+
+    name: str
+    purpose: str
+    arguments: Mapping[str, Sequence[sp.Symbol]]
+    shapes: Mapping[str, tuple[int, ...]]
+    entries: Sequence[sp.Expr]
+
+    @staticmethod
+    def of(name: str, purpose: str, arguments: Mapping[str, Sequence[sp.Symbol]], **results: Any) -> Formulas:
+        """Each result is an expression, a list of them, or a matrix."""
+        shapes = {
+            key: (len(item),) if isinstance(item, list) else item.shape if item.is_Matrix else ()
+            for key, item in results.items()
+        }
+        entries = [entry for key, item in results.items() for entry in (item if shapes[key] else [item])]
+        return Formulas(name, purpose, arguments, shapes, entries)
+
+
+@dataclass(frozen=True)
+class ObserverStep:
+    """The kernels of an observer, and all that they need.
+
+    Each kernel takes `model` and `observer`. `model` has the numbers of states, outputs and inputs as `n`, `m` and `p`,
+    the entries of `known`, and the `formulas` by their keys. `observer` has `t`, `parameters`, `estimate` and the
+    `fields`, of which `settings` gives the constant ones. A setting that names no field is an entry of `model` for
+    `start` alone. No kernel advances `t`.
+
+    - `start(model, observer)` fills the memory from the first `estimate`.
+    - `correct(model, observer, y, u)` takes the readings of the time `t`, and writes the `estimate`.
+    - `predict(model, observer, y, u)` goes on to the next sample. Where the `timing` is by "intervals", it takes
+      `(model, observer, dt, y, u, y_next, u_next)`. Where it is by "frames", the fields `group` and `timing` hold the
+      present step of the frame and each step's length and delay.
+    - `control(model, observer, u)`, if there is one, writes the feedback.
+
+    With `may_miss`, an output may be NaN. The state is lost once a `vital` field is not finite. `learned` names the
+    fields that estimate parameters. `operations` is the cost of one step where the formulas do not show it, and
+    `remark` is a line for the banner of generated code.
+    """
+
+    start: Kernel
+    correct: Kernel
+    predict: Kernel
+    timing: Literal["samples", "intervals", "frames"] = "samples"
+    fields: tuple[Field, ...] = ()
+    formulas: Mapping[str, Formulas] = dataclasses.field(default_factory=dict)
+    known: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    settings: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    may_miss: bool = False
+    vital: tuple[str, ...] = ("estimate",)
+    learned: tuple[str, ...] = ()
+    control: Kernel | None = None
+    operations: int | None = None
+    remark: str = ""
+
+
+def pass_over(model: Known, observer: Memory, y: Array, u: Array) -> None:
+    """This half of the step has nothing to do."""
