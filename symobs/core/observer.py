@@ -44,6 +44,7 @@ class CovarianceRecursion:
     start: sp.ImmutableMatrix
 
     @property
+    @sp.cacheit
     def joint_noise(self) -> sp.ImmutableMatrix:
         """The covariance of the measurement noise and then the process noise."""
         return self.R.row_join(self.Z.T).col_join(self.Z.row_join(self.W))
@@ -53,7 +54,8 @@ class CovarianceRecursion:
         """The entries of the innovation, A, C and the joint noise, row by row."""
         return [*self.innovation, *self.A.flat(), *self.C.flat(), *self.joint_noise.flat()]
 
-    def _structure(self, is_sampled: bool) -> dict[str, Any]:
+    @sp.cacheit
+    def _structure(self, is_sampled: bool) -> Mapping[str, Any]:
         return structure(self.A, self.C, self.joint_noise, is_sampled)
 
 

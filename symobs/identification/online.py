@@ -9,8 +9,6 @@ import numpy as np
 import sympy as sp
 
 from symobs.compile.arrays import Array
-from symobs.compile.native.program import program
-from symobs.compile.native.records import Known
 from symobs.errors import InputError
 from symobs.identification.adaptive_step import Tuning, adaptive_step
 from symobs.limits import progress
@@ -81,12 +79,12 @@ class OnlineIdentifier:
     def run(self, u: Any, y: Any) -> tuple[Array, Array, Array]:
         """Take many samples. Returns x̂, â and b̂ after each, with one column a sample."""
         inputs = signal(u, "input")
-        outputs, model = signal(y, "output", inputs.size, may_miss=True), _compiled(self._tuning).model
-        out, kernel, done = np.empty((inputs.size, model.recorded)), program(_adapt, model), 0
+        outputs, step = signal(y, "output", inputs.size, may_miss=True), _compiled(self._tuning)
+        model, out, done = step.model, np.empty((inputs.size, step.model.recorded)), 0
         while done < inputs.size:
-            work = _WORK_AT_ONCE if kernel.is_compiled else _WORK_IN_PYTHON
+            work = _WORK_AT_ONCE if step.take.is_compiled else _WORK_IN_PYTHON
             part = slice(done, min(inputs.size, done + 1 + work // (50 + model.taps**2 + 6 * model.n**2)))
-            kernel(self._memory, inputs[part], outputs[part], out[part])
+            step.take(self._memory, inputs[part, None], outputs[part, None], out[part], np.empty(1))
             done = part.stop
             progress(f"adapting, at sample {done} of {inputs.size}" if done < inputs.size else "")
         x, a, b = np.split(out.T, 3)
@@ -96,15 +94,6 @@ class OnlineIdentifier:
 @functools.lru_cache(maxsize=64)
 def _compiled(tuning: Tuning) -> CompiledStep:
     return CompiledStep(adaptive_step(tuning), (len(tuning.filter), 1, 1), sp.Dummy(), {})
-
-
-def _adapt(model: Known, memory: Array, u: Array, y: Array, out: Array) -> int:
-    observer = model.memory(memory)
-    for k in range(u.size):
-        model.correct(model, observer, y[k : k + 1], u[k : k + 1])
-        out[k, :] = memory[: model.recorded]
-        model.predict(model, observer, y[k : k + 1], u[k : k + 1])
-    return 0
 
 
 def signal(values: Any, role: str, size: int | None = None, may_miss: bool = False) -> Array:

@@ -14,7 +14,8 @@ from symobs.algebra.domain import Point, matrix_at
 from symobs.compile.arrays import Array
 from symobs.compile.functions import NumericFunction, as_kernel
 from symobs.compile.native import cache
-from symobs.compile.native.records import Known, Layout
+from symobs.compile.native.program import Program, program
+from symobs.compile.native.records import Known, Layout, Memory
 from symobs.model.coercion import decimal
 from symobs.model.functions import substitute
 from symobs.steps.step import Formulas, Kernel, ObserverStep
@@ -65,12 +66,13 @@ class CompiledStep:
             self._step.start(self._at_the_start, self.model.memory(array))
         return array
 
-    def control(self, memory: Array) -> Array:
-        """The feedback, which is zero where the observer closes no loop."""
-        u = np.zeros(self.model.p)
-        if self._step.control is not None:
-            self._step.control(self.model, self.model.memory(memory), u)
-        return u
+    @functools.cached_property
+    def take(self) -> Program:
+        """`take(memory, u, y, recorded, feedback)` takes a step for each row of u and y, where no time is needed.
+
+        It fills a row of `recorded` for each step, and then writes the feedback if the observer closes a loop.
+        """
+        return program(_take_steps, self.model, self._step.control or _no_feedback)
 
     def _exactly(self, formulas: Formulas, *given: Any) -> None:
         """Formulas that are needed once are worked out in full precision, and not compiled."""
@@ -102,3 +104,19 @@ class CompiledStep:
         kernel.__globals__.update(np=np, formulas=function.kernel)
         kernel.fingerprint = kernel.source, cache.identity(function.kernel)
         return kernel
+
+
+def _take_steps(
+    model: Known, control: Kernel, memory: Array, u: Array, y: Array, recorded: Array, feedback: Array
+) -> int:
+    observer = model.memory(memory)
+    for k in range(y.shape[0]):
+        model.correct(model, observer, y[k][: model.m], u[k][: model.p])
+        recorded[k, :] = memory[: model.recorded]
+        model.predict(model, observer, y[k][: model.m], u[k][: model.p])
+    control(model, observer, feedback[: model.p])
+    return 0
+
+
+def _no_feedback(model: Known, observer: Memory, u: Array) -> None:
+    """The feedback stays at zero."""

@@ -82,7 +82,8 @@ class KernelWriter(abc.ABC):
     def __init__(self, target: Target, step: ObserverStep, sizes: tuple[int, int, int]) -> None:
         self.target, self.functions, self.constants = target, dict[str, str](), dict[str, float]()
         kernels = {"start": step.start, "correct": step.correct, "predict": step.predict, "control": step.control}
-        known = {**step.known, **step.settings} | dict(zip("nmp", sizes, strict=True)) | dict(step.formulas) | kernels
+        known: dict[str, Any] = {**step.known, **step.settings, **step.formulas, **kernels}
+        known |= zip("nmp", sizes, strict=True)
         self._model = types.SimpleNamespace(**known, fit_max_step=fit_max_step)
         n, m, p = (self._constant(Size(size, name)) for size, name in zip(sizes, "NMP", strict=True))
         self._lengths: dict[Any, sp.Expr] = {sizes[0]: n}

@@ -54,10 +54,15 @@ class FramedSimulator(Simulator):
             for times in (frames.start(numbers), frames.reading(numbers))
         )
         signals, states = self._signals(edges[firsts], np.empty(0)).T, np.empty((state.size, edges.size))
-        memory = step.started(0.0, state[size:])
+        memory, feedback, recorded = (
+            step.started(0.0, state[size:]),
+            np.zeros(inputs),
+            np.empty((1, step.model.recorded)),
+        )
+        step.take(memory, rows[:0], rows[:0], recorded, feedback)
         for first, last, reading, signal in zip(firsts, [*firsts[1:], edges.size - 1], readings, signals, strict=True):
             span = slice(first, last + 1)
-            rows[span, :inputs] = u = signal + step.control(memory)
+            rows[span, :inputs] = u = signal + feedback
             state[size:] = memory[step.model.memory.span("estimate")]
             problem = dataclasses.replace(self.problem, start=state)
             part = integrate(problem, edges[span], deadline, Schedule(edges[span], rows[span]))
@@ -69,12 +74,6 @@ class FramedSimulator(Simulator):
             state = part.states[:, -1].copy()
             if reading < edges.size:
                 at = Trajectory(edges[reading], states[:, reading], "completed")
-                sample = np.append(u, self.driver.read(at, rows[reading]).shown[inputs:])
-                memory = self._stepped(memory, Schedule(edges[first : first + 1], sample[None]), deadline)
+                y = self.driver.read(at, rows[reading]).shown[inputs:]
+                step.take(memory, u[None], np.array([y]), recorded, feedback)
         return Trajectory(edges[grid.kept], states[:, grid.kept], "completed"), rows[grid.kept].T
-
-    def _stepped(self, memory: Array, sample: Schedule, deadline: Deadline) -> Array:
-        problem = self._stepper.problem(memory, np.empty(0))
-        following = self._stepper.trajectory(problem, sample, np.zeros(1, np.int64), deadline).following
-        assert following is not None
-        return following
