@@ -88,7 +88,6 @@ __version__ = "0.1.0"
 
 # Each module is imported when one of its names is first used, so that the command line starts quickly.
 _EXPORTS = {
-    "stored": "answer_for_old_modules",
     "algebra.calculus": (
         "ad generic_rank integrate_form is_involutive lie_bracket lie_derivative lie_derivative_of_form"
     ),

@@ -9,12 +9,12 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 import sympy as sp
 
-from symobs.algebra.field import Vector
+from symobs.algebra.field import Field, Vector
 from symobs.algebra.lie import VectorField
 from symobs.algebra.linear import dual_vectors
 from symobs.algebra.ring import Fraction
@@ -22,6 +22,9 @@ from symobs.analysis.derivation import Item, Step, ad_name, named, say, shown, s
 from symobs.analysis.flag import successive
 from symobs.analysis.normal_form.plant import Plant
 from symobs.analysis.verdict import Condition
+
+# The output i and the order k of a bracket.
+Key = tuple[int, int]
 
 
 @dataclass(frozen=True)
@@ -46,27 +49,21 @@ def filter_conditions(
         taus = dual_vectors(field, rows, [end - 1 for end in itertools.accumulate(map(len, psi))])
     else:
         taus = [field.vector(tau) for tau in chosen]
-    fields: dict[tuple[int, int], VectorField] = {}
-    zeta: dict[tuple[int, int], Vector] = {}
+    fields: dict[Key, VectorField] = {}
+    zeta: dict[Key, Vector] = {}
     for i, tau in enumerate(taus):
         fields[i, 0], zeta[i, 0] = plant.flow.beside(tau), [field.zero] * sum(orders)
         for k in range(1, lengths[i]):
             fields[i, k] = plant.flow.bracket(fields[i, k - 1])
             zeta[i, k] = _next_zeta(plant, orders, fields[i, k - 1], zeta[i, k - 1])
 
-    def name(key: tuple[int, int]) -> str:
-        return ad_name(*key, along="f")
-
-    def zeta_name(key: tuple[int, int]) -> str:
-        return rf"\zeta_{{{key[0] + 1}}}^{{{key[1]}}}"
-
     brackets = (
-        (f"[{name(a)}, {name(b)}]", fields[a].bracket(fields[b]).components)
+        (f"[{_name(a)}, {_name(b)}]", fields[a].bracket(fields[b]).components)
         for a, b in itertools.combinations(fields, 2)
     )
     slopes = (
         (
-            rf"(\partial {zeta_name(a)}/\partial x)\,{name(b)}",
+            rf"(\partial {_zeta_name(a)}/\partial x)\,{_name(b)}",
             [fields[b].derivative(entry) for entry in zeta[a]],
         )
         for a, b in itertools.permutations(fields, 2)
@@ -74,35 +71,7 @@ def filter_conditions(
     first, first_items = _all_vanish(plant, "(22)", r"all $\operatorname{ad}_f^k \tau_i$ commute.", brackets)
     claim = r"$(\partial \zeta_i^k/\partial x)\,\operatorname{ad}_f^l \tau_j = 0$ whenever $(i, k) \ne (j, l)$."
     second, second_items = _all_vanish(plant, "(23)", claim, slopes)
-    items: list[Item] = [
-        say(
-            r"Jo states the conditions without the filter states. ",
-            r"Let $\psi_j^k = L_f^{k-1} h_j$ if $q_j = 0$, and otherwise ",
-            r"$\psi_j^k = \sum_{s=0}^{k-1} (-1)^{k-1-s} \binom{k+q_j-2-s}{q_j-1} L_f^s h_j$. Here",
-        ),
-        *(
-            named(rf"\psi_{{{j + 1}}}^{{{k + 1}}}", shown(field, item))
-            for j, row in enumerate(psi)
-            for k, item in enumerate(row)
-        ),
-        say(
-            r"The field $\tau_i$ gives 1 on the last $\psi_i^k$, and 0 on the others"
-            if chosen is None
-            else r"The extended indices are unequal, so $\tau_i$ is taken from the extended system",
-            r". With its brackets:",
-        ),
-        *(named(name(key), shown_column(field, vector.components)) for key, vector in fields.items()),
-        say(
-            r"The bracket of order $k$ in the extended system is $(\operatorname{ad}_f^k \tau_i, \zeta_i^k)$. ",
-            r"Here $\zeta_i^0 = 0$, and the entry $\zeta$ for filter $s$ of output $j$ goes over to ",
-            r"$L_f \zeta + \zeta - b$ ",
-            r"at the next order, where $b$ is the entry for filter $s - 1$, or for $s = 1$ ",
-            r"the derivative of $h_j$ along $\operatorname{ad}_f^k \tau_i$. So",
-        ),
-        *(named(zeta_name(key), shown_column(field, vector)) for key, vector in zeta.items()),
-        *first_items,
-        *second_items,
-    ]
+    items = [*_definitions(field, psi, fields, zeta, chosen is None), *first_items, *second_items]
     if second.verdict == "no":
         items.append(say("That condition is only sufficient. The verdict rests on the extended system."))
     found = FilterConditions(
@@ -116,6 +85,46 @@ def filter_conditions(
         condition_23=second,
     )
     return found, Step("The conditions in the original coordinates", tuple(items), is_part=True)
+
+
+def _name(key: Key) -> str:
+    return ad_name(*key, along="f")
+
+
+def _zeta_name(key: Key) -> str:
+    return rf"\zeta_{{{key[0] + 1}}}^{{{key[1]}}}"
+
+
+def _definitions(
+    field: Field, psi: Sequence[Vector], fields: Mapping[Key, VectorField], zeta: Mapping[Key, Vector], is_unique: bool
+) -> list[Item]:
+    return [
+        say(
+            r"Jo states the conditions without the filter states. ",
+            r"Let $\psi_j^k = L_f^{k-1} h_j$ if $q_j = 0$, and otherwise ",
+            r"$\psi_j^k = \sum_{s=0}^{k-1} (-1)^{k-1-s} \binom{k+q_j-2-s}{q_j-1} L_f^s h_j$. Here",
+        ),
+        *(
+            named(rf"\psi_{{{j + 1}}}^{{{k + 1}}}", shown(field, item))
+            for j, row in enumerate(psi)
+            for k, item in enumerate(row)
+        ),
+        say(
+            r"The field $\tau_i$ gives 1 on the last $\psi_i^k$, and 0 on the others"
+            if is_unique
+            else r"The extended indices are unequal, so $\tau_i$ is taken from the extended system",
+            r". With its brackets:",
+        ),
+        *(named(_name(key), shown_column(field, vector.components)) for key, vector in fields.items()),
+        say(
+            r"The bracket of order $k$ in the extended system is $(\operatorname{ad}_f^k \tau_i, \zeta_i^k)$. ",
+            r"Here $\zeta_i^0 = 0$, and the entry $\zeta$ for filter $s$ of output $j$ goes over to ",
+            r"$L_f \zeta + \zeta - b$ ",
+            r"at the next order, where $b$ is the entry for filter $s - 1$, or for $s = 1$ ",
+            r"the derivative of $h_j$ along $\operatorname{ad}_f^k \tau_i$. So",
+        ),
+        *(named(_zeta_name(key), shown_column(field, vector)) for key, vector in zeta.items()),
+    ]
 
 
 def _psi(plant: Plant, reading: Fraction, order: int, count: int) -> Vector:

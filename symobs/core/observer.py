@@ -8,11 +8,12 @@ from typing import Any
 
 import sympy as sp
 
-from symobs.analysis.derivation import Derivation, Verbatim, say
+from symobs.algebra.domain import Point
+from symobs.analysis.derivation import Derivation, Step, Text, Verbatim, say
 from symobs.analysis.given_values import given_values
 from symobs.analysis.linear.model import values_of
 from symobs.analysis.linear.sampling import SampledModel
-from symobs.analysis.model_step import equations
+from symobs.analysis.model_step import equations, titled
 from symobs.core.equations_step import equations_step
 from symobs.core.fact import Fact, Shown
 from symobs.display import Displayed
@@ -140,6 +141,29 @@ class Observer(Displayed):
     def _predicted_outputs(self) -> list[sp.Expr] | None:
         """The outputs that its state stands for. With these in place of a reading, it is not corrected."""
         return outputs_at(self.plant, self.dynamics.h)
+
+
+def explained(
+    plant: System,
+    guarantee: Text,
+    steps: Sequence[Step],
+    notes: Sequence[str | Text] = (),
+    region: Sequence[sp.Rel] = (),
+    *,
+    fixed_values: Point | None = None,
+    known: Sequence[Text] = (),
+    title: str = "An observer for",
+) -> dict[str, Any]:
+    """The fields of an Observer that say what holds for it, and why. Its summary opens with what was `known` before."""
+    summary = (*known, guarantee, *(say(Verbatim(note)) if isinstance(note, str) else note for note in notes))
+    return {
+        "plant": plant,
+        "region": tuple(region),
+        "fixed_values": FrozenMapping(fixed_values or {}),
+        "notes": tuple(map(str, notes)),
+        "guarantee": str(guarantee),
+        "derivation": Derivation(titled(title, plant), summary, tuple(steps)),
+    }
 
 
 def outputs_at(system: System, estimates: Sequence[sp.Expr]) -> list[sp.Expr] | None:

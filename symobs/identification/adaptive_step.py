@@ -85,6 +85,7 @@ def adaptive_step(tuning: Tuning) -> ObserverStep:
         fields += [Field("past", (taps,)), Field("response_fit", (taps, taps + 1)), Field("response", (taps,))]
     fields += [
         Field("turn", kind="integer"),
+        Field("count", (), "of the samples so far"),
         Field("filter", (n,), "the first column of F"),
         Field("forgetting"),
         Field("prior", about="one over the root of the first covariance"),
@@ -160,6 +161,7 @@ def start(model: Known, observer: Memory) -> None:
         observer.response[:] = 0.0
         start_fit(observer.response_fit, observer.response, observer.prior)
     observer.turn = 0
+    observer.count = 0.0
 
 
 def correct(model: Known, observer: Memory, y: Array, u: Array) -> None:
@@ -204,3 +206,4 @@ def predict(model: Known, observer: Memory, y: Array, u: Array) -> None:
         moved[i, n + i] += u[0]
     observer.filters[:, :] = moved
     observer.turn = (observer.turn + 1) % model.turns
+    observer.count += 1.0

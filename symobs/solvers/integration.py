@@ -156,8 +156,7 @@ def _expanded(problem: Problem, held: Array, given: tuple[Array, ...], deadline:
     if held.size:
         parameters = np.concatenate([held, parameters[held.size :]])
     arguments = parameters, *given, problem.rtol, problem.atol, end / _FEWEST_STEPS, order
-    stepper = program(taylor.expand, series.kernel, problem.shape, series.width, series.flat, is_packed=True)
-    tested = 0.0
+    stepper, tested = program(taylor.expand, series.kernel, problem.shape, series.width, series.flat), 0.0
     while status == SUSPECT:
         status = _in_bursts(stepper, arguments, position, end, deadline, order * series.width)
         if status == SUSPECT and position[SUSPICION] > 2 * tested:

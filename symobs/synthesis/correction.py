@@ -21,16 +21,28 @@ def corrected_model(
     plant: System, hats: Mapping[sp.Symbol, sp.Symbol], correction: Sequence[sp.Expr], gains: Sequence[sp.Symbol] = ()
 ) -> System:
     names = Names([*all_symbols(plant), *hats.values(), *gains])
+    rates = [rate.xreplace(hats) + push for rate, push in zip(plant.f, correction, strict=True)]
+    states, estimates = list(hats.values()), [names.one(f"{state}_hat") for state in plant.states]
+    return observer_system(plant, states, rates, states, estimates, gains)
+
+
+def observer_system(
+    plant: System,
+    states: Sequence[sp.Symbol],
+    f: Sequence[sp.Expr],
+    h: Sequence[sp.Expr],
+    estimates: Sequence[sp.Symbol],
+    gains: Sequence[sp.Symbol] = (),
+) -> System:
+    """An observer's `dynamics`. It reads the plant's inputs and outputs, and then the `gains` where those vary."""
     return System(
-        list(hats.values()),
-        [rate.xreplace(hats) + push for rate, push in zip(plant.f, correction, strict=True)],
-        list(hats.values()),
-        outputs=[names.one(f"{state}_hat") for state in plant.states],
+        *(states, f, h),
+        outputs=estimates,
         inputs=(*plant.inputs, *plant.outputs, *gains),
         parameters=plant.parameters,
         values=plant.values,
-        name=f"{plant.name}_observer",
         sample_time=plant.sample_time,
+        name=f"{plant.name}_observer",
     )
 
 

@@ -44,16 +44,17 @@ from symobs.analysis.linear.modes import as_pole
 from symobs.analysis.linear.robustness import condition_number
 from symobs.analysis.model_step import equations, model_step, titled
 from symobs.core.fact import Fact, Shown, evaluated, keyed
-from symobs.core.observer import Observer, outputs_at
+from symobs.core.observer import Observer, explained, outputs_at
 from symobs.core.request import Task
 from symobs.errors import DesignError, InputError
 from symobs.limits import attempt
 from symobs.model.coercion import decimal
 from symobs.model.functions import is_undefined, substitute
 from symobs.model.names import Names
-from symobs.model.system import FrozenMapping, System, all_symbols
+from symobs.model.system import System, all_symbols
 from symobs.model.validation import is_false, resolved_values, symbols_in
 from symobs.model.writer import bindings_text, is_short, number_text, text
+from symobs.synthesis.correction import observer_system
 from symobs.synthesis.refusals import Refusal
 
 _SECONDS_IN_SYMBOLS = 10.0
@@ -242,16 +243,7 @@ class Setting:
     def dynamics(
         self, states: Sequence[sp.Symbol], f: Sequence[sp.Expr], h: Sequence[sp.Expr], gains: Sequence[sp.Symbol] = ()
     ) -> System:
-        plant = self.plant
-        return System(
-            *(states, f, h),
-            outputs=self.estimates,
-            inputs=(*plant.inputs, *plant.outputs, *gains),
-            parameters=plant.parameters,
-            values=plant.values,
-            sample_time=plant.sample_time,
-            name=f"{plant.name}_observer",
-        )
+        return observer_system(self.plant, states, f, h, self.estimates, gains)
 
     def fields(
         self, method: str, guarantee: Text, steps: Sequence[Step], notes: Sequence[str], region: Sequence[sp.Rel]
@@ -266,21 +258,13 @@ class Setting:
         """The same for any Observer."""
         if self.is_linearised:
             guarantee = say("For the linearised model: ", guarantee)
-        notes = [*map(str, self.remarks), *notes]
         if self.fixed_values:
-            notes.append(f"This observer holds for {bindings_text(self.fixed_values)} alone.")
+            notes = [*notes, f"This observer holds for {bindings_text(self.fixed_values)} alone."]
         if region:
             guarantee = say(guarantee, " This holds where ", provided(region), ".")
-        summary = (guarantee, *self.remarks, *(say(Verbatim(note)) for note in notes[len(self.remarks) :]))
-        return {
-            "method": method,
-            "plant": self.plant,
-            "region": tuple(region),
-            "fixed_values": FrozenMapping(self.fixed_values),
-            "notes": tuple(notes),
-            "guarantee": str(guarantee),
-            "derivation": Derivation(titled("An observer for", self.plant), summary, (*self.steps, *steps)),
-        }
+        steps, fixed = (*self.steps, *steps), dict(self.fixed_values)
+        fields = explained(self.plant, guarantee, steps, [*self.remarks, *notes], region, fixed_values=fixed)
+        return fields | {"method": method}
 
 
 def _refusal(plant: System, steps: Sequence[Step], why: Text) -> DesignError:

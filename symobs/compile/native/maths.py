@@ -86,3 +86,9 @@ class ByPrecision(float):
 
     def __init__(self, double: float, single: float) -> None:
         self.single = single
+
+
+def checks_itself(kernel: Any) -> Any:
+    """Marks a kernel that tests each of its steps, so that it may be optimised more boldly."""
+    kernel.checks_itself = True
+    return kernel

@@ -23,13 +23,10 @@ _COMPILER = threading.Lock()
 class Program:
     """The kernel's first arguments are `known`. The others are numbers, and arrays of doubles or 64-bit integers
     that lie row by row. It returns a whole number. SYMOBS_COMPILE may be "never" or "always".
-
-    With `is_packed`, LLVM packs neighbouring statements into vector instructions. LLVM 22 has been seen to write wrong
-    x86 code for those, so it is for a kernel that checks each of its own steps.
     """
 
-    def __init__(self, kernel: Callable[..., int], *known: Any, is_packed: bool = False) -> None:
-        self._kernel, self._known, self._is_packed = kernel, known, is_packed
+    def __init__(self, kernel: Callable[..., int], *known: Any) -> None:
+        self._kernel, self._known = kernel, known
         self._native: Any = None
         self._seconds, self._is_looked_up = 0.0, False
 
@@ -64,11 +61,11 @@ class Program:
             else ("f" if isinstance(item, float) else "i", 0)
             for item in arguments
         )
-        key = cache.key_of(*map(cache.identity, (self._kernel, *self._known)), kinds, self._is_packed, _machine_name())
+        key = cache.key_of(*map(cache.identity, (self._kernel, *self._known)), kinds, _machine_name())
         code, self._is_looked_up = cache.read(key), True
         if code is None and may_compile:
             progress("compiling")
-            code = in_the_background(lambda: _compiled(self._kernel, self._known, kinds, self._is_packed))
+            code = in_the_background(lambda: _compiled(self._kernel, self._known, kinds))
             cache.write(key, code)
         if code is not None:
             self._native = _loaded(code, kinds)
@@ -84,8 +81,8 @@ def _address(array: Any) -> int:
 
 
 @functools.lru_cache(maxsize=256)
-def program(kernel: Callable[..., int], *known: Any, is_packed: bool = False) -> Program:
-    return Program(kernel, *known, is_packed=is_packed)
+def program(kernel: Callable[..., int], *known: Any) -> Program:
+    return Program(kernel, *known)
 
 
 @functools.cache
@@ -110,7 +107,7 @@ def _machine() -> Any:
     )
 
 
-def _compiled(kernel: Any, known: Sequence[Any], kinds: Sequence[tuple[str, int]], is_packed: bool) -> bytes:
+def _compiled(kernel: Any, known: Sequence[Any], kinds: Sequence[tuple[str, int]]) -> bytes:
     from llvmlite import binding, ir
 
     from symobs.compile.native.translation import Translation
@@ -129,7 +126,8 @@ def _compiled(kernel: Any, known: Sequence[Any], kinds: Sequence[tuple[str, int]
         module.triple, module.data_layout = machine.triple, str(machine.target_data)
         module.verify()
         tuning = binding.create_pipeline_tuning_options(speed_level=2)
-        tuning.loop_vectorization, tuning.slp_vectorization = True, is_packed
+        # LLVM 22 has written wrong x86 code for statements that it had packed into vector instructions.
+        tuning.loop_vectorization, tuning.slp_vectorization = True, getattr(kernel, "checks_itself", False)
         passes = binding.create_pass_builder(machine, tuning)
         passes.getModulePassManager().run(module, passes)
         return bytes(machine.emit_object(module))

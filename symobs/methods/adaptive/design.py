@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import numbers
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,18 +13,17 @@ import sympy as sp
 
 from symobs.algebra.domain import Domain, matrix_at
 from symobs.algebra.matrices import ExactMatrix, in_one_field, stacked
-from symobs.analysis.derivation import Derivation, Equation, Item, Notation, Step, Verbatim, named, rounded, say
+from symobs.analysis.derivation import Equation, Item, Notation, Step, Verbatim, named, rounded, say
 from symobs.analysis.linear.model import Matrix, affine
 from symobs.analysis.linear.modes import pole_variable
 from symobs.analysis.linear.poles import pole_values
-from symobs.analysis.model_step import titled
 from symobs.core.fact import Fact, Shown, evaluated, keyed
-from symobs.core.observer import Observer
+from symobs.core.observer import Observer, explained
 from symobs.core.request import Task
 from symobs.identification.adaptive_step import MOST_TAPS, Tuning, adaptive_step, usual_pole
 from symobs.model.coercion import decimal
 from symobs.model.names import Names, counted
-from symobs.model.system import FrozenMapping, System, all_symbols
+from symobs.model.system import System, all_symbols
 from symobs.model.validation import resolved_values
 from symobs.run.duration import cycle_time
 from symobs.steps.step import ObserverStep
@@ -70,18 +69,10 @@ class AdaptiveObserver(Observer):
 
 
 def design(task: Task) -> AdaptiveObserver:
-    setting, options = Setting.for_task(task), task.options
+    setting = Setting.for_task(task)
     plant, a, b, change = _canonical(setting)
-    size, notes = len(a), [*map(str, setting.remarks)]
-    given = options.get("filter")
-    if given is None and len(poles := pole_values(plant.poles, plant)) == size:
-        given = -np.poly(poles).real[1:]
-    elif given is None:
-        notes.append(f"No filter was given, so its poles are all at {usual_pole(size):g}.")
-    filter = matrix_at(given, resolved_values(plant)) if isinstance(given, sp.MatrixBase) else given
-    taps, remarks = _taps(plant, a, b, options.get("taps"))
-    tuning = Tuning.checked(size, filter, taps, options.get("forgetting", 1.0), options.get("covariance", 100.0))
-    notes += remarks
+    (tuning, remarks), size = _tuning(plant, a, b, task.options), len(a)
+    notes, taps = [*map(str, setting.remarks), *remarks], tuning.taps
     if change is not None:
         notes.append("The states are those of the observable canonical form, T x, and not the model's.")
     if taps and "Q" in plant.noise:
@@ -94,15 +85,7 @@ def design(task: Task) -> AdaptiveObserver:
 
     f, variable = [decimal(entry) for entry in tuning.filter], pole_variable(plant)
     shift = sp.Matrix(size, size, lambda i, j: f[i] if j == 0 else int(j == i + 1))
-    names = Names([*all_symbols(plant), *setting.estimates])
-    s, free = entry_symbols(names, "S", size, 2 * size), entry_symbols(names, "w", size, 1)
-    hats = [*entry_symbols(names, "a_hat", size, 1), *entry_symbols(names, "b_hat", size, 1)]
     (u,), (y,) = plant.inputs, plant.outputs
-    rates = shift * s + (sp.eye(size) * y).row_join(sp.eye(size) * u)
-    estimate = affine(s, [hat - part for hat, part in zip(hats, [*f, *[0] * size], strict=True)], list(free))
-    dynamics = dataclasses.replace(setting, plant=plant).dynamics(
-        [*s, *free], [*rates, *(shift * free)], estimate, hats
-    )
     below = variable**size - sp.Add(*(entry * variable ** (size - 1 - k) for k, entry in enumerate(f)))
     regressors = tuple(variable ** (size - 1 - k) / below * signal for signal in (y, u) for k in range(size))
     guarantee = say(
@@ -113,24 +96,47 @@ def design(task: Task) -> AdaptiveObserver:
     )
     steps = (*setting.steps, *_steps(a, b, change, sp.ImmutableMatrix(shift), regressors, tuning))
     return AdaptiveObserver(
+        **explained(
+            plant, guarantee, steps, notes, fixed_values=dict(setting.fixed_values), title="An adaptive observer for"
+        ),
         method="adaptive",
-        plant=plant,
-        dynamics=dynamics,
-        start=(*[sp.S.Zero] * len(s), *plant.states),
-        region=(),
-        fixed_values=FrozenMapping(setting.fixed_values),
+        dynamics=_filters(dataclasses.replace(setting, plant=plant), shift),
+        start=(*[sp.S.Zero] * (2 * size**2), *plant.states),
         gain=sp.ImmutableMatrix(f),
         poles=(),
-        notes=tuple(notes),
-        derivation=Derivation(
-            titled("An adaptive observer for", plant), (guarantee, *(say(Verbatim(note)) for note in notes)), steps
-        ),
-        guarantee=str(guarantee),
         a=a,
         b=b,
         regressors=regressors,
         tuning=tuning,
     )
+
+
+def _tuning(
+    plant: System, a: Sequence[sp.Expr], b: Sequence[sp.Expr], options: Mapping[str, Any]
+) -> tuple[Tuning, list[str]]:
+    """With notes on what was chosen."""
+    size, notes = len(a), []
+    given = options.get("filter")
+    if given is None and len(poles := pole_values(plant.poles, plant)) == size:
+        given = -np.poly(poles).real[1:]
+    elif given is None:
+        notes.append(f"No filter was given, so its poles are all at {usual_pole(size):g}.")
+    filter = matrix_at(given, resolved_values(plant)) if isinstance(given, sp.MatrixBase) else given
+    taps, remarks = _taps(plant, a, b, options.get("taps"))
+    tuning = Tuning.checked(size, filter, taps, options.get("forgetting", 1.0), options.get("covariance", 100.0))
+    return tuning, notes + remarks
+
+
+def _filters(setting: Setting, shift: Matrix) -> System:
+    """S[k+1] = F S + (y I, u I), and the response w to the first estimate. `shift` is F."""
+    plant, size, f = setting.plant, shift.rows, shift[:, 0]
+    names = Names([*all_symbols(plant), *setting.estimates])
+    s, free = entry_symbols(names, "S", size, 2 * size), entry_symbols(names, "w", size, 1)
+    hats = [*entry_symbols(names, "a_hat", size, 1), *entry_symbols(names, "b_hat", size, 1)]
+    (u,), (y,) = plant.inputs, plant.outputs
+    rates = shift * s + (sp.eye(size) * y).row_join(sp.eye(size) * u)
+    estimate = affine(s, [hat - part for hat, part in zip(hats, [*f, *[0] * size], strict=True)], list(free))
+    return setting.dynamics([*s, *free], [*rates, *(shift * free)], estimate, hats)
 
 
 def _canonical(setting: Setting) -> tuple[System, tuple[sp.Expr, ...], tuple[sp.Expr, ...], Matrix | None]:

@@ -119,18 +119,7 @@ def _designed(setting: Setting, choice: str, options: Mapping[str, Any]) -> Eige
     spaces = Spaces(pair.a, pair.c, options.get("route", "null"))
     is_repeated = len(set(placeable)) < len(placeable)
     chains = shortest(placeable, pair.split.indices if is_repeated else [len(poles)])
-    unvalued = sorted(symbols_in([model.A, model.C, placeable]), key=str)
-    if len(spaces.used) == 1 and (not pair.modes or unvalued) and choice != "given" and "route" not in options:
-        choice, found = "forced", _Found(placed(pair, placeable)[0], None)
-    elif choice in ("given", "measure"):
-        found = _from_desired(
-            setting, pair, spaces, chains, _desired(setting, spaces, chains, choice, options), bool(unvalued)
-        )
-    elif unvalued:
-        example = f"as in --set {unvalued[0]}=1, or choose the vectors 'measure' or your own"
-        raise InputError(f"The vectors '{choice}' are found in numbers. Give a value to {listed(unvalued)}, {example}.")
-    else:
-        found = _searched(setting, pair, spaces, chains, placeable, choice, options)
+    choice, found = _gain(setting, pair, spaces, chains, placeable, choice, options)
     if found.is_fallback:
         choice = "chains"
         notes.append(f"{CHOICES[choice]}.")
@@ -145,14 +134,11 @@ def _designed(setting: Setting, choice: str, options: Mapping[str, Any]) -> Eige
     if found.numbers is not None:
         notes.append("The gain is numeric, and the poles that it gives were checked.")
     unit = None if long else _unit_vectors(setting, pair, chains, found, placeable)
-    is_defective = bool(long) or (unit is None and not unvalued)
-    notes += ["The error matrix is defective: a fixed mode has a Jordan block."] * (is_defective and not long)
-    remark = _remark(
-        unit,
-        is_defective,
-        found.numbers if found.numbers is not None else values_of(found.gain.as_sympy(), plant),
-        plant.is_discrete,
-    )
+    is_defective = bool(long) or (unit is None and not symbols_in([model.A, model.C, placeable]))
+    if is_defective and not long:
+        notes.append("The error matrix is defective: a fixed mode has a Jordan block.")
+    numbers = values_of(found.gain.as_sympy(), plant) if found.numbers is None else found.numbers
+    remark = _remark(unit, is_defective, numbers, plant.is_discrete)
     subspaces = (
         [spaces.shown(chain.pole) for chain in {c.pole: c for c in chains}.values()]
         if model.A.rows <= _LARGEST_SHOWN
@@ -164,21 +150,36 @@ def _designed(setting: Setting, choice: str, options: Mapping[str, Any]) -> Eige
         robustness_step(unit, values_of(model.C, plant), remark),
     ]
     shown_gain = None if found.numbers is None else sp.ImmutableMatrix(found.numbers)
+    notes += pair.notes
     fields = full_order(
-        setting,
-        "eigenstructure",
-        found.gain,
-        poles,
-        steps,
-        [*notes, *pair.notes],
-        pair.conditions,
-        shown_gain,
-        pair.modes,
+        setting, "eigenstructure", found.gain, poles, steps, notes, pair.conditions, shown_gain, pair.modes
     )
     fields["derivation"] = replace(fields["derivation"], summary=(*fields["derivation"].summary, remark))
     return EigenstructureObserver(
         **fields, is_exact=found.numbers is None, vectors=choice, chains=lengths, eigenvectors=unit
     )
+
+
+def _gain(
+    setting: Setting,
+    pair: Detectable,
+    spaces: Spaces,
+    chains: Sequence[Chain],
+    poles: Sequence[sp.Expr],
+    choice: str,
+    options: Mapping[str, Any],
+) -> tuple[str, _Found]:
+    """With the choice of vectors that gave it. One output leaves no choice."""
+    unvalued = sorted(symbols_in([setting.model.A, setting.model.C, poles]), key=str)
+    if len(spaces.used) == 1 and (not pair.modes or unvalued) and choice != "given" and "route" not in options:
+        return "forced", _Found(placed(pair, poles)[0], None)
+    if choice in ("given", "measure"):
+        wanted = _desired(setting, spaces, chains, choice, options)
+        return choice, _from_desired(setting, pair, spaces, chains, wanted, bool(unvalued))
+    if unvalued:
+        example = f"as in --set {unvalued[0]}=1, or choose the vectors 'measure' or your own"
+        raise InputError(f"The vectors '{choice}' are found in numbers. Give a value to {listed(unvalued)}, {example}.")
+    return choice, _searched(setting, pair, spaces, chains, poles, choice, options)
 
 
 def _desired(

@@ -13,15 +13,15 @@ from numpy.typing import NDArray
 
 from symobs.algebra.domain import Point, matrix_at
 from symobs.algebra.jacobian import jacobian
-from symobs.analysis.derivation import Derivation, Item, Notation, Step, Verbatim, named, say
+from symobs.analysis.derivation import Item, Notation, Step, named, say
 from symobs.analysis.linear.model import Matrix, affine
 from symobs.analysis.linear.noise import required_noise
-from symobs.analysis.model_step import model_step, titled
-from symobs.core.observer import CovarianceRecursion
+from symobs.analysis.model_step import model_step
+from symobs.core.observer import CovarianceRecursion, explained
 from symobs.methods.ekf.unknown import with_parameters_as_states
 from symobs.model.coercion import decimal
 from symobs.model.names import Names, listed
-from symobs.model.system import FrozenMapping, System, all_symbols
+from symobs.model.system import System, all_symbols
 from symobs.synthesis.correction import corrected_model, entry_symbols, estimate_symbols
 from symobs.synthesis.filter import Form, RunningFilter
 
@@ -85,17 +85,12 @@ def extended_kalman_filter(
     )
     steps = (model_step(plant), _filter_step(form, a, c, recursion))
     return ExtendedKalmanFilter(
+        **explained(plant, guarantee, steps, notes),
         method="ekf",
-        plant=plant,
         dynamics=corrected_model(plant, hats, affine(gain, innovation), list(gain)),
         start=tuple(plant.states),
-        region=(),
-        fixed_values=FrozenMapping({}),
         gain=sp.ImmutableMatrix(gain),
         poles=(),
-        notes=tuple(notes),
-        derivation=Derivation(titled("An observer for", plant), (guarantee, *(say(Verbatim(n)) for n in notes)), steps),
-        guarantee=str(guarantee),
         recursion=recursion,
         form=form,
         A=a,

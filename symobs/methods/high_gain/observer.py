@@ -3,21 +3,21 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import sympy as sp
 
-from symobs.analysis.derivation import Derivation, Item, Notation, Step, Verbatim, named, say, series
+from symobs.analysis.derivation import Item, Notation, Step, named, say, series
 from symobs.analysis.linear.poles import pole_values
-from symobs.analysis.model_step import equations, model_step, titled
+from symobs.analysis.model_step import equations, model_step
 from symobs.analysis.normal_form.explanation import region_statement
 from symobs.analysis.triangular import ObservabilityMap
 from symobs.core.fact import Fact, Shown, keyed
-from symobs.core.observer import Observer
+from symobs.core.observer import Observer, explained
 from symobs.errors import InputError
 from symobs.model.names import counted
-from symobs.model.system import FrozenMapping, System
+from symobs.model.system import System
 from symobs.run.duration import duration_of_rates
 from symobs.synthesis.correction import corrected_model, estimate_symbols
 from symobs.synthesis.linear import is_legible
@@ -63,12 +63,28 @@ def high_gain_observer(plant: System, found: ObservabilityMap, theta: sp.Expr) -
     dynamics = corrected_model(plant, hats, list(found.inverse_jacobian.xreplace(hats) * gain * innovation))
     guarantee = say(
         r"It converges in a region: with stable poles and a large enough $\theta$, the error decays exponentially ",
-        "while the inputs stay bounded, and " * bool(plant.inputs) or "while ",
+        "while the inputs stay bounded, and " if plant.inputs else "while ",
         r"plant and estimate stay in a compact set that $\Phi$ maps one to one onto a convex one. ",
         r"$\Phi$ is regular ",
         region_statement(found.region, plant),
         r". How large $\theta$ must be depends on that set, and is not worked out.",
     )
+    steps = (model_step(plant), found.step, _observer_step(dynamics, theta, poles, gain))
+    return HighGainObserver(
+        **explained(plant, guarantee, steps, warnings_about(poles, plant), found.region),
+        method="high-gain",
+        dynamics=dynamics,
+        start=tuple(plant.states),
+        gain=gain,
+        poles=tuple(poles),
+        theta=theta,
+        chains=found.chains,
+        transformation=found.functions,
+        singular_set=found.singular_set,
+    )
+
+
+def _observer_step(dynamics: System, theta: sp.Expr, poles: Sequence[sp.Expr], gain: sp.ImmutableMatrix) -> Step:
     items: list[Item] = [
         say(
             r"In $z = \Phi(x)$ each chain is a row of integrators, and the other terms are triangular. The observer is"
@@ -91,22 +107,4 @@ def high_gain_observer(plant: System, found: ObservabilityMap, theta: sp.Expr) -
     ]
     if is_legible(dynamics.f, _LONGEST_WRITTEN_OUT):
         items += [say("Written out, the observer is"), *equations(dynamics)]
-    notes = warnings_about(poles, plant)
-    steps = (model_step(plant), found.step, Step("The high-gain observer", tuple(items)))
-    return HighGainObserver(
-        method="high-gain",
-        plant=plant,
-        dynamics=dynamics,
-        start=tuple(plant.states),
-        region=found.region,
-        fixed_values=FrozenMapping({}),
-        gain=gain,
-        poles=tuple(poles),
-        notes=tuple(notes),
-        derivation=Derivation(titled("An observer for", plant), (guarantee, *(say(Verbatim(n)) for n in notes)), steps),
-        guarantee=str(guarantee),
-        theta=theta,
-        chains=found.chains,
-        transformation=found.functions,
-        singular_set=found.singular_set,
-    )
+    return Step("The high-gain observer", tuple(items))

@@ -155,26 +155,12 @@ def kalman_filter(setting: Setting, is_steady: bool | None) -> KalmanFilter:
     if is_steady and not is_constant:
         raise setting.refusal("The model depends on time or on an input, so the gain has no steady state.")
     varies = (noise.P0 is not None or not is_constant) if is_steady is None else not is_steady
-    worked, notes = optimal_gain(model, noise, domain), []
+    worked, notes = optimal_gain(model, noise, domain), list[str]()
     steps = [noise_step(plant, noise), *worked.steps]
     equation = RiccatiEquation.of(domain, data, plant.is_discrete) if is_constant else None
-    steady = None
-    if equation is not None:
-        try:
-            _require_solution_before_rounding(setting)
-            steady = steady_state(equation, resolved_values(plant))
-        except NoSteadyState as error:
-            if not varies:
-                remedy = " With P0 in the model, the filter runs with a gain that varies." * (noise.P0 is None)
-                whole = dataclasses.replace(setting, steps=(*setting.steps, *steps))
-                raise whole.refusal(error.statement, remedy) from None
-            notes.append(f"{'Warning: ' * error.is_proved}{error.statement}")
-            steps.append(Step("The steady state", (error.statement,)))
-        else:
-            notes.append(str(steady.statement))
-            steps.append(_steady_step(plant, steady))
+    steady = None if equation is None else _steady_state(setting, equation, varies, steps, notes)
 
-    start, transient, recursion, region = noise.P0, None, None, noise.conditions
+    transient, recursion, region = None, None, noise.conditions
     holding, escape = tuple[sp.Rel, ...](), None
     if steady is not None and not varies:
         setting = dataclasses.replace(setting, fixed_values={**setting.fixed_values, **steady.fixed_values})
@@ -199,10 +185,9 @@ def kalman_filter(setting: Setting, is_steady: bool | None) -> KalmanFilter:
     else:
         gain = gain if worked.gain is None else worked.gain
         closed = error_matrix(model, gain)
+    guarantee = _guarantee(None if escape else steady, varies)
     return KalmanFilter(
-        **setting.fields(
-            "kalman", _guarantee(None if escape else steady, varies), steps, notes, tuple(dict.fromkeys(region))
-        ),
+        **setting.fields("kalman", guarantee, steps, notes, tuple(dict.fromkeys(region))),
         dynamics=dynamics,
         start=tuple(plant.states),
         gain=gain if steady is None else steady.gain,
@@ -217,6 +202,28 @@ def kalman_filter(setting: Setting, is_steady: bool | None) -> KalmanFilter:
         covariance_in_time=transient,
         covariance_in_time_conditions=holding,
     )
+
+
+def _steady_state(
+    setting: Setting, equation: RiccatiEquation, varies: bool, steps: list[Step], notes: list[str]
+) -> Riccati | None:
+    """Adds its step and its note. A gain that varies can do without a steady state."""
+    plant = setting.plant
+    try:
+        _require_solution_before_rounding(setting)
+        steady = steady_state(equation, resolved_values(plant))
+    except NoSteadyState as error:
+        if not varies:
+            has_start = "P0" in setting.model.system.noise
+            remedy = "" if has_start else " With P0 in the model, the filter runs with a gain that varies."
+            whole = dataclasses.replace(setting, steps=(*setting.steps, *steps))
+            raise whole.refusal(error.statement, remedy) from None
+        notes.append(f"Warning: {error.statement}" if error.is_proved else str(error.statement))
+        steps.append(Step("The steady state", (error.statement,)))
+        return None
+    notes.append(str(steady.statement))
+    steps.append(_steady_step(plant, steady))
+    return steady
 
 
 def first_covariance(noise: Noise, notes: list[str]) -> Matrix:

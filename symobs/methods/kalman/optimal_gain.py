@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
+import functools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -35,72 +37,76 @@ class OptimalGain:
 
 
 def optimal_gain(model: LinearModel, noise: Noise, domain: Domain) -> OptimalGain:
-    system, (outputs, size) = model.system, model.C.shape
-    is_discrete, words = system.is_discrete, _Words(system.is_discrete, noise)
+    (outputs, size), words = model.C.shape, _Words(model.system.is_discrete, noise)
     arbitrary: list[Item] = []
     principle: list[list[Item]] = [[], [], []]
     entries: list[Item] = [say("The system is too large to write this entry by entry.")]
     rates, best = None, None
     if size <= _LARGEST_ENTRYWISE:
-        names = Names(all_symbols(system))
-        p, costate = (entry_symbols(names, stem, size, size, True) for stem in ("P", "Lambda"))
-        gain = entry_symbols(names, "L", size, outputs)
-        equation = RiccatiEquation.of(domain, (model.A, model.C, noise.on_states, noise.R, noise.cross), is_discrete)
-        exact_p, exact_gain = (ExactMatrix.of(equation.a.field, matrix) for matrix in (p, gain))
-        shown = _in_notation({"P": p, r"\Lambda": costate, "L": gain})
-
-        def change(matrix: ExactMatrix, gain: ExactMatrix) -> Matrix:
-            residual = equation.residual(matrix, gain)
-            return (residual + matrix if is_discrete else residual).as_sympy()
-
-        def lines(
-            left: Matrix, right: Matrix, side: Callable[[sp.Expr], sp.Expr] = Next if is_discrete else Rate
-        ) -> list[Item]:
-            return [Equation(side(shown(left[i, j])), shown(right[i, j])) for i in range(size) for j in range(i, size)]
-
-        try:
-            with exact_p.field.ring.limited(_MOST_TERMS):
-                optimum = equation.results(exact_p)[GAIN]
-                riccati, best = change(exact_p, optimum), optimum.as_sympy()
-                rates = {p[i, j]: riccati[i, j] for i in range(size) for j in range(i, size)}
-                entries = [say("For this system,"), named("L", shown(best)), *lines(p, riccati)]
-                if size <= _LARGEST_WORKED and size * outputs <= 2 * _LARGEST_WORKED:
-                    rate = change(exact_p, exact_gain)
-                    general = ExactMatrix.of(exact_p.field, entry_symbols(names, "X", size, size))
-                    hamiltonian, by_gain, by_p = _gradients(equation, p, gain, costate, rate, general, optimum)
-                    arbitrary = [say("Entry by entry, with $P$ symmetric,"), *lines(p, rate)]
-                    principle = [
-                        [
-                            say("For this system, with $\\Lambda$ symmetric as shown below,"),
-                            named("H", shown(hamiltonian)),
-                        ],
-                        [
-                            say("which is"),
-                            *lines(
-                                costate,
-                                by_p if is_discrete else -by_p,
-                                (lambda e: Notation(f"{e.name}[k]")) if is_discrete else Rate,
-                            ),
-                        ],
-                        [
-                            say("Differentiating $H$ entry by entry gives the same:"),
-                            *(
-                                named(rf"\partial H / \partial {shown(entry).name}", shown(slope))
-                                for entry, slope in zip(gain, by_gain, strict=True)
-                            ),
-                        ],
-                    ]
-        except TooLarge:
-            pass
+        worked = _Entrywise(model, noise, domain)
+        with contextlib.suppress(TooLarge), worked.equation.a.field.ring.limited(_MOST_TERMS):
+            rates, best, entries = worked.riccati()
+            if size <= _LARGEST_WORKED and size * outputs <= 2 * _LARGEST_WORKED:
+                arbitrary, principle = worked.principle()
+    proof = (item for general, own in zip(words.principle(), principle, strict=True) for item in (*general, *own))
     steps = (
         Step("The error for any gain", (*words.covariance(), *arbitrary)),
-        Step(
-            "The minimum principle",
-            tuple(item for general, own in zip(words.principle(), principle, strict=True) for item in (*general, *own)),
-        ),
+        Step("The minimum principle", tuple(proof)),
         Step("The Riccati equation", (*words.riccati(), *entries)),
     )
     return OptimalGain(rates, best, steps)
+
+
+class _Entrywise:
+    """The argument for one system, in the entries of P, of the costate Λ and of L."""
+
+    def __init__(self, model: LinearModel, noise: Noise, domain: Domain) -> None:
+        (outputs, size), self._is_discrete = model.C.shape, model.system.is_discrete
+        self._names = names = Names(all_symbols(model.system))
+        self._p, self._costate = (entry_symbols(names, stem, size, size, True) for stem in ("P", "Lambda"))
+        self._gain = entry_symbols(names, "L", size, outputs)
+        data = model.A, model.C, noise.on_states, noise.R, noise.cross
+        self.equation = RiccatiEquation.of(domain, data, self._is_discrete)
+        self._exact_p, self._exact_gain = (ExactMatrix.of(self.equation.a.field, m) for m in (self._p, self._gain))
+        self._shown = _in_notation({"P": self._p, r"\Lambda": self._costate, "L": self._gain})
+
+    @functools.cached_property
+    def _optimum(self) -> ExactMatrix:
+        return self.equation.results(self._exact_p)[GAIN]
+
+    def riccati(self) -> tuple[dict[sp.Symbol, sp.Expr], Matrix, list[Item]]:
+        """The Riccati equation by the entries of P, the best gain, and both written out."""
+        p, change, best = self._p, self._change(self._optimum), self._optimum.as_sympy()
+        rates = {p[i, j]: change[i, j] for i in range(p.rows) for j in range(i, p.rows)}
+        return rates, best, [say("For this system,"), named("L", self._shown(best)), *self._lines(p, change)]
+
+    def principle(self) -> tuple[list[Item], list[list[Item]]]:
+        """The covariance for any gain. Then the Hamiltonian, the costate's equation, and the gradient by the gain."""
+        p, gain, costate, shown, rate = self._p, self._gain, self._costate, self._shown, self._change(self._exact_gain)
+        general = ExactMatrix.of(self._exact_p.field, entry_symbols(self._names, "X", *p.shape))
+        hamiltonian, by_gain, by_p = _gradients(self.equation, p, gain, costate, rate, general, self._optimum)
+        if self._is_discrete:
+            adjoint = self._lines(costate, by_p, lambda entry: Notation(f"{entry.name}[k]"))
+        else:
+            adjoint = self._lines(costate, -by_p)
+        slopes = (
+            named(rf"\partial H / \partial {shown(entry).name}", shown(slope))
+            for entry, slope in zip(gain, by_gain, strict=True)
+        )
+        return [say("Entry by entry, with $P$ symmetric,"), *self._lines(p, rate)], [
+            [say("For this system, with $\\Lambda$ symmetric as shown below,"), named("H", shown(hamiltonian))],
+            [say("which is"), *adjoint],
+            [say("Differentiating $H$ entry by entry gives the same:"), *slopes],
+        ]
+
+    def _change(self, gain: ExactMatrix) -> Matrix:
+        """P′, or the next P."""
+        residual = self.equation.residual(self._exact_p, gain)
+        return (residual + self._exact_p if self._is_discrete else residual).as_sympy()
+
+    def _lines(self, left: Matrix, right: Matrix, side: Callable[[sp.Expr], sp.Expr] | None = None) -> list[Item]:
+        side, shown, size = side or (Next if self._is_discrete else Rate), self._shown, left.rows
+        return [Equation(side(shown(left[i, j])), shown(right[i, j])) for i in range(size) for j in range(i, size)]
 
 
 def _in_notation(matrices: Mapping[str, Matrix]) -> Callable[[sp.Basic], sp.Basic]:

@@ -16,22 +16,22 @@ from symobs.analysis.derivation import (
     Item,
     Notation,
     Step,
-    Verbatim,
     named,
     say,
     series,
 )
 from symobs.analysis.extension import measured_filters
-from symobs.analysis.model_step import equations, titled
+from symobs.analysis.model_step import equations
 from symobs.analysis.normal_form.decision import NormalForm
 from symobs.core.fact import Shown, keyed
-from symobs.core.observer import Observer
+from symobs.core.observer import Observer, explained
 from symobs.errors import UndecidedError
 from symobs.limits import attempt
 from symobs.model.functions import substitute
 from symobs.model.names import Names, listed
 from symobs.model.system import FrozenMapping, System, all_symbols
 from symobs.model.writer import number_text
+from symobs.synthesis.correction import observer_system
 from symobs.synthesis.poles import chain_gain, chain_matrices, completed_poles
 
 _SECONDS_FOR_INVERSE = 10.0
@@ -77,12 +77,49 @@ def normal_form_observer(
     """
     extended, size = form.system, len(plant.states)
     poles, notes = completed_poles(poles, form.chains, plant)
-    a, c = chain_matrices(form.chains)
-    gain = chain_gain(form.chains, poles)
+    (a, c), gain = chain_matrices(form.chains), chain_gain(form.chains, poles)
+    filters, (filter_rates, virtual) = extended.states[size:], signals or _filters(plant, form, orders)
+    inverse = attempt(_SECONDS_FOR_INVERSE, lambda: _inverse(form))
+    dynamics, start = _dynamics(plant, form, gain, filter_rates, virtual, inverse)
+    if inverse is None:
+        notes.append("No closed form was found for the inverse of T, so the observer runs in the original coordinates.")
+    if plant.noise:
+        notes.append(f"This method does not use {listed(plant.noise)}.")
+    typeset = say(
+        r"The observer's error in $z$ obeys $\dot e = (A - K C) e$ exactly, with the poles ", series(poles, ", "), "."
+    )
+    step = _observer_step(form, dynamics, gain, poles, inverse, r"\psi" if signals else "v" if filters else "y")
+    fields = explained(plant, typeset, (*evidence.steps, step), notes, form.region, known=evidence.summary)
+    written = ", ".join(map(number_text, poles))
+    fields["guarantee"] = f"Its error in z obeys e' = (A - K C) e exactly, with the poles {written}."
+    return NormalFormObserver(
+        **fields,
+        method=method,
+        dynamics=dynamics,
+        start=start,
+        gain=gain,
+        poles=tuple(poles),
+        form=form,
+        orders=tuple(orders),
+        filters=FrozenMapping(dict(zip(filters, extended.f[size:], strict=True))),
+        error_matrix=a - gain * c,
+        inverse=inverse,
+        psi=tuple(virtual) if signals else None,
+    )
+
+
+def _dynamics(
+    plant: System,
+    form: NormalForm,
+    gain: sp.ImmutableMatrix,
+    filter_rates: Sequence[sp.Expr],
+    virtual: Sequence[sp.Expr],
+    inverse: Sequence[sp.Expr] | None,
+) -> tuple[System, tuple[sp.Expr, ...]]:
+    """The observer as a system, with its filters first, and its initial state."""
+    extended, size, (a, c) = form.system, len(plant.states), chain_matrices(form.chains)
     names = Names([*all_symbols(plant), *all_symbols(extended), *form.coordinates])
     estimates = [names.one(f"{state}_hat") for state in plant.states]
-    filters = extended.states[size:]
-    filter_rates, virtual = signals or _filters(plant, form, orders)
     measured = sp.Matrix(virtual) - sp.Matrix(form.feedthrough)
     injection = sp.Matrix(
         [substitute(item, dict(zip(extended.outputs, virtual, strict=True))) for item in form.injection]
@@ -92,59 +129,18 @@ def normal_form_observer(
         column = sp.Matrix(z)
         return list(a * column + injection + gain * (measured - c * column))
 
-    resting = dict.fromkeys(filters, sp.S.Zero)
-    inverse = attempt(_SECONDS_FOR_INVERSE, lambda: _inverse(form))
+    resting = dict.fromkeys(extended.states[size:], sp.S.Zero)
     if inverse is not None:
         states = [names.one(f"{coordinate}_hat") for coordinate in form.coordinates]
         f, hats = rates(states), dict(zip(form.coordinates, states, strict=True))
         h = [item.xreplace(hats) for item in inverse[:size]]
         start = [substitute(item, resting) for item in form.transformation]
     else:
-        notes.append("No closed form was found for the inverse of T, so the observer runs in the original coordinates.")
         states = [names.one(f"{state}_obs") for state in extended.states]
-        f = _in_original_coordinates(form, states, rates)
-        h = states[:size]
+        f, h = _in_original_coordinates(form, states, rates), states[:size]
         start = [state.xreplace(resting) for state in extended.states]
-    dynamics = System(
-        (*filters, *states),
-        (*filter_rates, *f),
-        h,
-        outputs=estimates,
-        inputs=(*plant.inputs, *plant.outputs),
-        parameters=plant.parameters,
-        values=plant.values,
-        name=f"{plant.name}_observer",
-    )
-    if plant.noise:
-        notes.append(f"This method does not use {listed(plant.noise)}.")
-    error_matrix = a - gain * c
-    guarantee = say(
-        r"The observer's error in $z$ obeys $\dot e = (A - K C) e$ exactly, with the poles ",
-        series(poles, ", "),
-        ".",
-    )
-    step = _observer_step(form, dynamics, gain, poles, inverse, r"\psi" if signals else "v" if filters else "y")
-    summary = (*evidence.summary, guarantee, *(say(Verbatim(note)) for note in notes))
-    return NormalFormObserver(
-        method=method,
-        plant=plant,
-        dynamics=dynamics,
-        start=(*resting.values(), *start),
-        region=form.region,
-        fixed_values=FrozenMapping({}),
-        gain=gain,
-        poles=tuple(poles),
-        notes=tuple(notes),
-        derivation=Derivation(titled("An observer for", plant), summary, (*evidence.steps, step)),
-        guarantee="Its error in z obeys e' = (A - K C) e exactly, "
-        f"with the poles {', '.join(map(number_text, poles))}.",
-        form=form,
-        orders=tuple(orders),
-        filters=FrozenMapping(dict(zip(filters, extended.f[size:], strict=True))),
-        error_matrix=error_matrix,
-        inverse=inverse,
-        psi=tuple(virtual) if signals else None,
-    )
+    dynamics = observer_system(plant, (*resting, *states), (*filter_rates, *f), h, estimates)
+    return dynamics, (*resting.values(), *start)
 
 
 def _filters(plant: System, form: NormalForm, orders: Sequence[int]) -> tuple[list[sp.Expr], list[sp.Expr]]:

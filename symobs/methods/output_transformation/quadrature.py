@@ -13,14 +13,14 @@ import numpy as np
 import sympy as sp
 from numpy.polynomial import legendre
 
-from symobs.analysis.derivation import Derivation, Item, Notation, Step, Verbatim, named, say, series
-from symobs.analysis.model_step import titled
+from symobs.algebra.domain import Point
+from symobs.analysis.derivation import Derivation, Item, Notation, Step, named, say, series
 from symobs.analysis.output_transformation.single import Quadrature
 from symobs.core.fact import Fact, Shown
-from symobs.core.observer import Observer
+from symobs.core.observer import Observer, explained
 from symobs.model.coercion import decimal
 from symobs.model.functions import substitute
-from symobs.model.system import FrozenMapping, System
+from symobs.model.system import System
 from symobs.synthesis.correction import corrected_model, estimate_symbols
 from symobs.synthesis.poles import chain_gain, chain_matrices, completed_poles
 
@@ -48,6 +48,40 @@ def quadrature_observer(
     chains, (y,) = [len(plant.states)], plant.outputs
     poles, notes = completed_poles(poles, chains, plant)
     gain, (a, c), hats = chain_gain(chains, poles), chain_matrices(chains), estimate_symbols(plant)
+    error = say(
+        r"error in $z$ obeys $\dot e = (A - K C) e$, with the poles ",
+        series(poles, ", "),
+        f", up to a Gauss rule of {_NODES} points over the output error.",
+    )
+    items: tuple[Item, ...] = (
+        *([say("Here $y$ stands for ", form.reading, ". ")] if form.reading != y else []),
+        say(r"With $\hat y$ for the value of $y$ at $\hat x$, and $\hat z = T(\hat x)$, the normal-form observer is"),
+        named(r"\dot{\hat x}", Notation(r"f(\hat x, u) + \sum_s V_{s-1}(\hat x) \, I_s,")),
+        named("I_s", Notation(r"\int_{\hat y}^{y} (r_s(\eta) + K_s) \, \psi'(\eta)/\psi'(\hat y) \, d\eta.")),
+        say("For the poles ", series(poles, ", "), ","),
+        named("K", gain),
+        say(
+            f"The integrals are taken by a Gauss rule, whose error falls as the power {_NODES} or more of ",
+            r"$y - \hat y$.",
+        ),
+    )
+    steps = (*evidence.steps, Step("The observer", items))
+    fields = explained(plant, say("The observer's ", error), steps, notes, form.region, known=evidence.summary)
+    fields["guarantee"] = f"Its {error}"
+    return QuadratureObserver(
+        **fields,
+        method="output-transformation",
+        dynamics=corrected_model(plant, hats, _correction(form, y, hats, gain)),
+        start=tuple(plant.states),
+        gain=gain,
+        poles=tuple(poles),
+        kappa=kappa,
+        error_matrix=a - gain * c,
+    )
+
+
+def _correction(form: Quadrature, y: sp.Symbol, hats: Point, gain: sp.ImmutableMatrix) -> list[sp.Expr]:
+    """The sum of the fields times their integrals, each by the Gauss rule."""
     predicted = form.prediction.xreplace(hats)
     innovation = form.reading - predicted
     roots, weights = legendre.leggauss(_NODES)
@@ -72,42 +106,7 @@ def quadrature_observer(
         )
         for slope, k in zip(form.slopes, gain, strict=True)
     ]
-    correction = form.fields.xreplace(hats) * sp.Matrix(integrals)
-    error = say(
-        r"error in $z$ obeys $\dot e = (A - K C) e$, with the poles ",
-        series(poles, ", "),
-        f", up to a Gauss rule of {_NODES} points over the output error.",
-    )
-    items: tuple[Item, ...] = (
-        *([say("Here $y$ stands for ", form.reading, ". ")] if form.reading != y else []),
-        say(r"With $\hat y$ for the value of $y$ at $\hat x$, and $\hat z = T(\hat x)$, the normal-form observer is"),
-        named(r"\dot{\hat x}", Notation(r"f(\hat x, u) + \sum_s V_{s-1}(\hat x) \, I_s,")),
-        named("I_s", Notation(r"\int_{\hat y}^{y} (r_s(\eta) + K_s) \, \psi'(\eta)/\psi'(\hat y) \, d\eta.")),
-        say("For the poles ", series(poles, ", "), ","),
-        named("K", gain),
-        say(
-            f"The integrals are taken by a Gauss rule, whose error falls as the power {_NODES} or more of ",
-            r"$y - \hat y$.",
-        ),
-    )
-    summary = (*evidence.summary, say("The observer's ", error), *(say(Verbatim(note)) for note in notes))
-    return QuadratureObserver(
-        method="output-transformation",
-        plant=plant,
-        dynamics=corrected_model(plant, hats, [innovation * entry for entry in correction]),
-        start=tuple(plant.states),
-        region=form.region,
-        fixed_values=FrozenMapping({}),
-        gain=gain,
-        poles=tuple(poles),
-        notes=tuple(notes),
-        derivation=Derivation(
-            titled("An observer for", plant), summary, (*evidence.steps, Step("The observer", items))
-        ),
-        guarantee=f"Its {error}",
-        kappa=kappa,
-        error_matrix=a - gain * c,
-    )
+    return [innovation * entry for entry in form.fields.xreplace(hats) * sp.Matrix(integrals)]
 
 
 def _combined(weights: Sequence[float] | np.ndarray, terms: Sequence[sp.Expr]) -> sp.Expr:

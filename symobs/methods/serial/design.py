@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 import itertools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import flint
@@ -16,21 +16,20 @@ import sympy as sp
 from symobs.algebra.balls import enclosed
 from symobs.algebra.domain import Domain, Point, matrix_at, value_at
 from symobs.algebra.matrices import ExactMatrix, in_one_field
-from symobs.analysis.derivation import Derivation, Step, Verbatim, say, series
+from symobs.analysis.derivation import Text, Verbatim, say, series
 from symobs.analysis.linear.aliasing import Aliasing
 from symobs.analysis.linear.model import Matrix, affine
 from symobs.analysis.linear.modes import as_pole
 from symobs.analysis.linear.poles import pole_values
 from symobs.analysis.linear.robustness import eigenvalues_of, in_order, pole_shift
 from symobs.analysis.linear.sampling import SampledModel, group_places, sampled, timing
-from symobs.analysis.model_step import titled
+from symobs.core.observer import explained
 from symobs.core.request import Task
 from symobs.errors import InputError, UndecidedError
 from symobs.methods.serial import explanation, optimal
 from symobs.methods.serial.gains import frame_gains, frame_matrix
 from symobs.methods.serial.observer import SerialObserver
 from symobs.model.names import listed
-from symobs.model.system import FrozenMapping
 from symobs.model.validation import resolved_values, symbols_in
 from symobs.model.writer import bindings_text, number_text
 from symobs.synthesis.linear import Setting, divisors, filled
@@ -51,96 +50,24 @@ def design(task: Task) -> SerialObserver:
 
 
 def serial_observer(setting: Setting, task: Task, is_kalman: bool) -> SerialObserver:
-    options, method = task.options, task.method
-    system, frame = setting.model.system, timing(setting.model.system).frame
-    if not setting.model.is_constant:
-        raise setting.refusal(
-            "A or C depends on time or on an input, so there are no frame poles. Use the method 'ekf'."
-        )
-    model, aliasing = sampled(setting.model)
-    setting = dataclasses.replace(setting, steps=(*setting.steps, *model.derivation.steps[2:]))
-    kind = options.get("feedback") or ("continuous" if system.cost else "none")
-    used = symbols_in(
-        [model.A, model.c, setting.model.A, frame, options.get("gain"), () if is_kalman else system.poles]
-    )
-    used |= symbols_in(
-        [system.noise if is_kalman else (), (system.cost, model.B) if kind != "none" else (), *model.fixed_values]
-    )
-    values = {p: value for p, value in resolved_values(system).items() if p in used and value.is_number}
-    places = [place for group in group_places(system) for place in group]
-    read = setting.model.C.extract(places, list(range(len(system.states))))
-    pair = detectable(setting, *in_one_field(Domain.of(system), filled(setting.model.A, values), filled(read, values)))
-    is_placed = not is_kalman and "gain" not in options
-    notes = [*map(str, setting.remarks), *pair.notes]
-    notes += _require_observable(setting, aliasing, value_at(frame, values), is_placed)
-    notes += [
-        f"No group reads {listed(unread)}."
-        for unread in [[y for i, y in enumerate(system.outputs) if i not in places]]
-        if unread
-    ]
-    per_frame = dataclasses.replace(system, sampling=None, sample_time=frame)
-    poles: Sequence[sp.Expr] = ()
-    if is_placed:
-        poles, remarks = chosen_poles(per_frame, system.poles, [pair.split.rank], ())
-        notes += remarks
-    unvalued = sorted((used & set(system.parameters)) - values.keys(), key=str)
-    if unvalued and (
-        not poles or kind != "none" or options.get("start_up") or pair.modes or len(system.states) > _LARGEST_IN_SYMBOLS
-    ):
-        raise setting.refusal(Verbatim(f"These gains are found in numbers. Give a value to {listed(unvalued)}."))
-
-    a, c = ([filled(matrix, values) for matrix in matrices] for matrices in (model.A, model.c))
-    covariances, achieved, steps = None, None, list[Step]()
-    if unvalued:
-        route, gains = "lifted", _in_symbols(setting, a, c, [pole.xreplace(values) for pole in poles])
-    elif "gain" in options:
-        route, gains = "given", _split(filled(options["gain"], values), c)
-    elif is_kalman:
-        numbers, covariances = optimal.kalman_gains(setting, model, values)
-        route, gains = "kalman", list(map(explanation.in_floats, numbers))
-    else:
-        route, gains = _in_numbers(
-            setting, pair, a, c, [pole.xreplace(values) for pole in poles], options.get("gain_weight", _TIE_BREAKER)
-        )
-    if not unvalued:
-        achieved, warnings = _achieved(a, c, gains, pole_values(poles, system))
-        poles, notes = poles or [as_pole(pole, 8) for pole in achieved], [*notes, *warnings]
-    steps.append(explanation.observer_step(route, gains, achieved, covariances))
-    feedback, loop_poles, cost, maps = None, None, None, None
-    if kind != "none":
-        feedback, cost = optimal.feedback(setting, model, kind, values)
-        loop_poles = _separated(model, gains, feedback, values)
-        steps.append(explanation.loop_step(kind, feedback, loop_poles))
-        notes.append(f"The loop is closed by the {kind} cost: the input is its signal minus F z.")
-    if options.get("start_up", kind != "none"):
-        maps = optimal.start_up([matrix_at(m, {}) for m in a], [matrix_at(m, {}) for m in c], cost)
-        steps.append(explanation.start_up_step(cost is not None))
-        least = "length" if cost is None else "cost"
-        notes.append(f"In the first frame the estimate is the state of least {least} that agrees with the readings.")
-    notes += [f"This observer holds for {bindings_text(values)} alone."] if values else []
-
-    shown = series(poles, ", ") if is_placed else say("about ", explanation.poles_text(achieved or ()))
-    if is_placed and pair.modes:
-        unseen = explanation.poles_text((achieved or ())[pair.split.rank :])
-        shown = say(*[shown, " and "] * bool(pair.split.rank), "about ", unseen)
-    guarantee = say(r"Over each frame the error is multiplied by $\Phi$, which has the poles ", shown, ".")
-    guarantee = say("No other gains give a smaller steady covariance. ", guarantee) if is_kalman else guarantee
-    guarantee = say("For the linearised model: ", guarantee) if setting.is_linearised else guarantee
-    summary = (guarantee, *model.derivation.summary, *(say(Verbatim(note)) for note in notes))
+    design = _Design(setting, task.options, is_kalman)
+    setting, model, pair, values = design.setting, design.model, design.pair, design.values
+    gains, poles, achieved, covariances = design.gains()
+    feedback, loop_poles, cost = design.closed_loop(gains)
+    maps, guarantee = design.start_up(cost), design.guarantee(poles, achieved or ())
+    notes = [*design.notes, *([f"This observer holds for {bindings_text(values)} alone."] if values else [])]
+    region = (*model.conditions, *divisors(setting.model.system, gains), *pair.conditions)
+    remarks: list[str | Text] = [*model.derivation.summary, *notes]
+    fields = explained(setting.plant, guarantee, design.steps, remarks, region, fixed_values=values)
+    fields["notes"] = tuple(notes)
+    rates = affine(setting.model.A, setting.states, list(setting.model.drive))
     return SerialObserver(
-        method=method,
-        plant=setting.plant,
-        dynamics=setting.dynamics(
-            setting.states, affine(setting.model.A, setting.states, list(setting.model.drive)), setting.states
-        ),
-        start=tuple(system.states),
-        region=(*model.conditions, *divisors(system, gains), *pair.conditions),
-        fixed_values=FrozenMapping(values),
+        **fields,
+        method=task.method,
+        dynamics=setting.dynamics(setting.states, rates, setting.states),
+        start=tuple(setting.model.system.states),
         gain=sp.ImmutableMatrix.hstack(*gains),
         poles=tuple(poles),
-        notes=tuple(notes),
-        derivation=Derivation(titled("An observer for", setting.plant), summary, (*setting.steps, *steps)),
-        guarantee=str(guarantee),
         sampled=model,
         gains=tuple(gains),
         achieved_poles=achieved,
@@ -149,6 +76,104 @@ def serial_observer(setting: Setting, task: Task, is_kalman: bool) -> SerialObse
         feedback_poles=loop_poles,
         start_up=None if maps is None else tuple(maps),
     )
+
+
+class _Design:
+    """The sampled `model` with the `values` that its gains depend on. Each stage adds `steps` and `notes`."""
+
+    def __init__(self, setting: Setting, options: Mapping[str, Any], is_kalman: bool) -> None:
+        self._system = system = setting.model.system
+        if not setting.model.is_constant:
+            raise setting.refusal(
+                "A or C depends on time or on an input, so there are no frame poles. Use the method 'ekf'."
+            )
+        self.model, aliasing = sampled(setting.model)
+        self.steps = [*setting.steps, *self.model.derivation.steps[2:]]
+        self.setting = setting = dataclasses.replace(setting, steps=tuple(self.steps))
+        self._options, self._is_kalman, self._is_placed = options, is_kalman, not is_kalman and "gain" not in options
+        self._feedback = options.get("feedback") or ("continuous" if system.cost else "none")
+        used = self._used_symbols()
+        self.values = values = {p: v for p, v in resolved_values(system).items() if p in used and v.is_number}
+        self._unvalued = sorted((used & set(system.parameters)) - values.keys(), key=str)
+        self._a, self._c = (
+            [filled(matrix, values) for matrix in matrices] for matrices in (self.model.A, self.model.c)
+        )
+        places = [place for group in group_places(system) for place in group]
+        a, read = setting.model.A, setting.model.C.extract(places, list(range(len(system.states))))
+        self.pair = detectable(setting, *in_one_field(Domain.of(system), filled(a, values), filled(read, values)))
+        self.notes = [*map(str, setting.remarks), *self.pair.notes]
+        self.notes += _require_observable(setting, aliasing, value_at(timing(system).frame, values), self._is_placed)
+        if unread := [y for place, y in enumerate(system.outputs) if place not in places]:
+            self.notes.append(f"No group reads {listed(unread)}.")
+
+    def _used_symbols(self) -> set[sp.Symbol]:
+        system, model = self._system, self.model
+        used = [model.A, model.c, self.setting.model.A, timing(system).frame, self._options.get("gain")]
+        used += [system.noise if self._is_kalman else system.poles, *model.fixed_values]
+        return symbols_in([used, () if self._feedback == "none" else (system.cost, model.B)])
+
+    def gains(self) -> tuple[list[Matrix], Sequence[sp.Expr], tuple[complex, ...] | None, Any]:
+        """The gains h_i, the frame poles, those that the gains achieve in doubles, and any steady covariances."""
+        setting, options, a, c, poles = self.setting, self._options, self._a, self._c, self._wanted_poles()
+        numbers, covariances, achieved = [pole.xreplace(self.values) for pole in poles], None, None
+        if self._unvalued:
+            route, gains = "lifted", _in_symbols(setting, a, c, numbers)
+        elif "gain" in options:
+            route, gains = "given", _split(filled(options["gain"], self.values), c)
+        elif self._is_kalman:
+            found, covariances = optimal.kalman_gains(setting, self.model, self.values)
+            route, gains = "kalman", list(map(explanation.in_floats, found))
+        else:
+            route, gains = _in_numbers(setting, self.pair, a, c, numbers, options.get("gain_weight", _TIE_BREAKER))
+        if not self._unvalued:
+            achieved, warnings = _achieved(a, c, gains, pole_values(poles, self._system))
+            poles = poles or [as_pole(pole, 8) for pole in achieved]
+            self.notes += warnings
+        self.steps.append(explanation.observer_step(route, gains, achieved, covariances))
+        return gains, poles, achieved, covariances
+
+    def _wanted_poles(self) -> Sequence[sp.Expr]:
+        """Without values, all that can be done is to place the poles of a small, observable plant."""
+        system, poles = self._system, list[sp.Expr]()
+        if self._is_placed:
+            per_frame = dataclasses.replace(system, sampling=None, sample_time=timing(system).frame)
+            poles, remarks = chosen_poles(per_frame, system.poles, [self.pair.split.rank], ())
+            self.notes += remarks
+        is_plain = poles and self._feedback == "none" and not self._options.get("start_up") and not self.pair.modes
+        if self._unvalued and not (is_plain and len(system.states) <= _LARGEST_IN_SYMBOLS):
+            remedy = f"Give a value to {listed(self._unvalued)}."
+            raise self.setting.refusal(Verbatim(f"These gains are found in numbers. {remedy}"))
+        return poles
+
+    def closed_loop(self, gains: Sequence[Matrix]) -> tuple[Any, tuple[complex, ...] | None, Any]:
+        """The feedback of each step, its frame poles, and the cost to go. All are None in an open loop."""
+        if self._feedback == "none":
+            return None, None, None
+        feedback, cost = optimal.feedback(self.setting, self.model, self._feedback, self.values)
+        poles = _separated(self.model, gains, feedback, self.values)
+        self.steps.append(explanation.loop_step(self._feedback, feedback, poles))
+        self.notes.append(f"The loop is closed by the {self._feedback} cost: the input is its signal minus F z.")
+        return feedback, poles, cost
+
+    def start_up(self, cost: Any) -> Sequence[Any] | None:
+        if not self._options.get("start_up", self._feedback != "none"):
+            return None
+        maps = optimal.start_up([matrix_at(m, {}) for m in self._a], [matrix_at(m, {}) for m in self._c], cost)
+        self.steps.append(explanation.start_up_step(cost is not None))
+        least = "length" if cost is None else "cost"
+        self.notes.append(
+            f"In the first frame the estimate is the state of least {least} that agrees with the readings."
+        )
+        return maps
+
+    def guarantee(self, poles: Sequence[sp.Expr], achieved: Sequence[complex]) -> Text:
+        placed = self.pair.split.rank if self._is_placed else 0
+        shown = series(poles, ", ") if placed else say()
+        if not self._is_placed or self.pair.modes:
+            shown = say(shown, " and about " if placed else "about ", explanation.poles_text(achieved[placed:]))
+        found = say(r"Over each frame the error is multiplied by $\Phi$, which has the poles ", shown, ".")
+        found = say("No other gains give a smaller steady covariance. ", found) if self._is_kalman else found
+        return say("For the linearised model: ", found) if self.setting.is_linearised else found
 
 
 def _require_observable(setting: Setting, aliasing: Aliasing, frame: float, is_placed: bool) -> list[str]:

@@ -102,11 +102,7 @@ def advance(
             stages(rhs, shape, 12, 13, t, h, state, parameters, rates, new)
             error = error_of(shape, h, state, new, rates, rtol, atol)
             growth = 0.9 / sqrt(sqrt(sqrt(error))) if error > 0 else 10.0
-            is_long = (
-                edges[edges.size - 1] - t > _STEPS_LEFT * h
-                and edges[interval + 1] - edges[interval] > _STEPS_IN_AN_INTERVAL * h
-            )
-            is_misplaced = is_long and size <= _LARGEST_IMPLICIT and is_held_back(shape, h, work, new, rates)
+            is_misplaced = _has_much_to_save(shape, t, h, edges, interval) and is_held_back(shape, h, work, new, rates)
         if not error <= 1:
             wanted, progress[SHRUNK] = h * (max(0.2, growth) if isfinite(error) else 0.2), 1.0
             continue
@@ -119,19 +115,9 @@ def advance(
         elif shape.guards or (sample < times.size and times[sample] < end):
             stages(rhs, shape, 13, 16, t, h, state, parameters, rates, work)
             fit_step(shape, h, state, new, rates, fit)
-        # Walk along the step, and bisect once a guard has crossed.
-        inside, outside = 0.0, math.inf
-        while shape.guards and inside < 1 and outside - inside > 1e-13:
-            share = inside + 1 / _GUARD_SAMPLES if outside > 1 else (inside + outside) / 2
-            interpolate(shape, share, state, fit, work)
-            rhs(t + share * h, work, parameters, values)
-            guard = crossed_guard(shape, values, sides)
-            if guard < 0:
-                inside = share
-            else:
-                outside, progress[GUARD], status = share, guard, CROSSED
-        if status == CROSSED:
-            end = t + inside * h
+        inside = _share_inside(rhs, shape, t, h, state, fit, parameters, sides, progress) if shape.guards else 1.0
+        if inside < 1:
+            end, status = t + inside * h, CROSSED
             interpolate(shape, inside, state, fit, new)
         while sample < times.size and times[sample] < end:
             interpolate(shape, (times[sample] - t) / h, state, fit, samples[sample])
@@ -152,6 +138,38 @@ def advance(
             break
     progress[TIME], progress[STEP], progress[SAMPLE], progress[INTERVAL] = t, wanted, sample, interval
     return status
+
+
+def _has_much_to_save(shape: Shape, t: float, h: float, edges: Array, interval: int) -> bool:
+    """Whether longer, implicit steps could pay for their cost."""
+    is_far = edges[edges.size - 1] - t > _STEPS_LEFT * h
+    is_long = edges[interval + 1] - edges[interval] > _STEPS_IN_AN_INTERVAL * h
+    return is_far and is_long and shape.size <= _LARGEST_IMPLICIT
+
+
+def _share_inside(
+    rhs: Function,
+    shape: Shape,
+    t: float,
+    h: float,
+    state: Array,
+    fit: Array,
+    parameters: Array,
+    sides: Array,
+    progress: Array,
+) -> float:
+    """The share of the step before a guard crosses. It walks along the step, and bisects once one has crossed."""
+    inside, outside, point, values = 0.0, math.inf, np.zeros(shape.size), np.zeros(shape.width)
+    while inside < 1 and outside - inside > 1e-13:
+        share = inside + 1 / _GUARD_SAMPLES if outside > 1 else (inside + outside) / 2
+        interpolate(shape, share, state, fit, point)
+        rhs(t + share * h, point, parameters, values)
+        guard = crossed_guard(shape, values, sides)
+        if guard < 0:
+            inside = share
+        else:
+            outside, progress[GUARD] = share, guard
+    return inside
 
 
 def advance_each(

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from symobs.compile.arrays import Array
-from symobs.compile.native.maths import power
+from symobs.compile.native.maths import checks_itself, power
 from symobs.solvers.kernels.shape import (
     FINISHED,
     HIGHEST_ORDER,
@@ -71,6 +71,7 @@ def _is_inside(table: Array, order: int, column: int, h: float, side: float) -> 
     return True
 
 
+@checks_itself
 def expand(
     series: Expansion,
     shape: Shape,

@@ -124,29 +124,8 @@ def _family(
     chains: Sequence[Chain],
     subspaces: tuple[Subspace, ...],
 ) -> GainFamily:
-    system, field, hidden = setting.plant, spaces.field, pair.split.hidden
-    names, free = Names(all_symbols(system)), list[sp.Symbol]()
-
-    def unknowns(rows: int, columns: int) -> ExactMatrix:
-        made = [names.one(f"f{len(free) + place + 1}") for place in range(rows * columns)]
-        free.extend(made)
-        return ExactMatrix.of(field, sp.Matrix(rows, columns, made))
-
-    parts = []
-    for chain in chains:
-        basis, weights = spaces.in_real_form(chain, hidden)
-        shares = unknowns(basis.width, 1)
-        parts.append((basis @ shares, weights @ shares))
-    vectors, weights = spaces.assembled(chains, parts)
-    pivots = pair.split.rows.T.independent_rows()
-    square = vectors[pivots, :]
-    gain = ExactMatrix.identity(field, vectors.height)[:, pivots] @ square.T.solve(weights.T)
-    if not (vectors.T @ gain - weights.T).is_zero():
-        raise UndecidedError("The family that was found failed its check.")
-    unused = pair.c.T.null_space().T
-    gain = (gain + hidden @ unknowns(hidden.width, gain.width)) @ spaces.spread + unknowns(
-        gain.height, unused.height
-    ) @ unused
+    system, field = setting.plant, spaces.field
+    gain, free, vectors, weights, square = _general_gain(system, pair, spaces, chains)
     formula = gain.as_sympy()
     parameters = tuple(symbol for symbol in free if formula.has(symbol))
     regular = field.open_conditions([nonzero(field.expression(square.determinant()))]) if parameters else ()
@@ -183,6 +162,36 @@ def _family(
     return GainFamily(
         tuple(poles), lengths, formula, parameters, conditions, vectors.as_sympy(), subspaces, (), derivation
     )
+
+
+def _general_gain(
+    system: System, pair: Detectable, spaces: Spaces, chains: Sequence[Chain]
+) -> tuple[ExactMatrix, list[sp.Symbol], ExactMatrix, ExactMatrix, ExactMatrix]:
+    """The L with Ψᵀ L = Hᵀ, and its free symbols. Then Ψ, H, and the square part of Ψ that must be regular."""
+    field, hidden = spaces.field, pair.split.hidden
+    names, free = Names(all_symbols(system)), list[sp.Symbol]()
+
+    def unknowns(rows: int, columns: int) -> ExactMatrix:
+        made = [names.one(f"f{len(free) + place + 1}") for place in range(rows * columns)]
+        free.extend(made)
+        return ExactMatrix.of(field, sp.Matrix(rows, columns, made))
+
+    parts = []
+    for chain in chains:
+        basis, weights = spaces.in_real_form(chain, hidden)
+        shares = unknowns(basis.width, 1)
+        parts.append((basis @ shares, weights @ shares))
+    vectors, weights = spaces.assembled(chains, parts)
+    pivots = pair.split.rows.T.independent_rows()
+    square = vectors[pivots, :]
+    gain = ExactMatrix.identity(field, vectors.height)[:, pivots] @ square.T.solve(weights.T)
+    if not (vectors.T @ gain - weights.T).is_zero():
+        raise UndecidedError("The family that was found failed its check.")
+    unused = pair.c.T.null_space().T
+    gain = (gain + hidden @ unknowns(hidden.width, gain.width)) @ spaces.spread + unknowns(
+        gain.height, unused.height
+    ) @ unused
+    return gain, free, vectors, weights, square
 
 
 def _check_one_member(
