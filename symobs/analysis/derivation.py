@@ -77,14 +77,14 @@ class Partial(sp.Function):
 
 @dataclass(frozen=True)
 class Verbatim:
-    """Text that is shown as it is, such as a user's name for a system."""
+    """A `text` that is shown as it is, such as a user's name for a system."""
 
     text: str
 
 
 @dataclass(frozen=True)
 class Text:
-    """Prose. A plain string may hold LaTeX mathematics between $ signs; an expression is set inline."""
+    """Prose in `parts`. A plain string may hold LaTeX between $ signs, and an expression is set inline."""
 
     parts: tuple[str | Verbatim | sp.Basic, ...]
 
@@ -111,7 +111,10 @@ Item = Text | Equation | Points
 
 @dataclass(frozen=True)
 class Step:
-    """A step that `is_part` belongs to the last one before it that is not. One that `is_model` states the system."""
+    """A section of a derivation: its `title`, and its sentences and equations as `items`.
+
+    A step that `is_part` belongs to the last one before it that is not. One that `is_model` states the system.
+    """
 
     title: str
     items: tuple[Item, ...]
@@ -121,7 +124,7 @@ class Step:
 
 @dataclass(frozen=True)
 class Derivation:
-    """`summary` states the result, and the steps prove it."""
+    """A document with a `title`. `summary` states the result, and the `steps` prove it."""
 
     title: Text
     summary: tuple[Text, ...]

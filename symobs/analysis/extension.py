@@ -57,11 +57,13 @@ _ONE_OUTPUT_PROOF = (
 
 @dataclass(frozen=True)
 class Extension(Answer):
-    """Whether the system has a normal form once output j passes through q_j filters.
+    """Whether `system` has a normal form once output j passes through q_j filters.
 
-    The filters are w_1' = −w_1 + h_j(x) and w_s' = −w_s + w_(s−1), and the last one replaces the output.
-    `orders` are the q_j, `filters` maps each new state to its right-hand side, and `form` is the result for the
-    extended system, `form.system`. `attempts` holds the answer for each of the orders that were tried.
+    The filters are w_1' = −w_1 + h_j(x) and w_s' = −w_s + w_(s−1), and the last one replaces the output. `orders` are
+    the q_j, `filters` maps each new state to its right-hand side, and `form` is the result for the extended system,
+    `form.system`. `filter_conditions` has the same test in the original coordinates. `attempts` holds the answer for
+    each of the orders that were tried, and `timed_out` says that the time limit ended the search. `derivation` proves
+    the answer. `at_given_values` is the answer for the parameters' values, where the generic one does not carry over.
     """
 
     system: System

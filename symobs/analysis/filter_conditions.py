@@ -29,7 +29,10 @@ Key = tuple[int, int]
 
 @dataclass(frozen=True)
 class FilterConditions:
-    """`psi[j][k-1]` is ψ_j^k, `tau[i]` is τ_i, and `zeta[i][k]` is ζ_i^k. Outputs are counted from 0."""
+    """`psi[j][k-1]` is ψ_j^k, `tau[i]` is τ_i, and `zeta[i][k]` is ζ_i^k. Outputs are counted from 0.
+
+    `condition_22` says that the brackets of the τ_i commute, and `condition_23` that the ζ are constant along them.
+    """
 
     psi: tuple[tuple[sp.Expr, ...], ...]
     tau: tuple[sp.ImmutableMatrix, ...]

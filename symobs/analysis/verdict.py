@@ -16,7 +16,7 @@ Verdict = Literal["yes", "no", "undecided"]
 
 @dataclass(frozen=True)
 class Answer(Displayed):
-    """A verdict with its reason. "Yes" has been checked by substitution, and "no" has a witness."""
+    """A `verdict`, and the `statement` of its reason. "Yes" was checked by substitution, and "no" has a witness."""
 
     verdict: Verdict
     statement: Text = field(repr=False)
@@ -34,7 +34,7 @@ class Answer(Displayed):
 
 @dataclass(frozen=True)
 class Condition(Answer):
-    """One condition of a theorem. `witness` is the expression or vector that shows a failure.
+    """One condition of a theorem, by its `name`. `witness` is the expression or vector that shows a failure.
 
     Where that is too large to work out, `witness` is its value at `point`, to six digits.
     """

@@ -89,7 +89,10 @@ class NumericFunction:
         return as_float(constant) if constant.is_Rational else value_at(constant, self._values)
 
     def _hoisted(self, expression: sp.Expr) -> sp.Expr:
-        """In safe names, with a parameter for each constant. Equal numbers get one each, as they may part later."""
+        """The expression in safe names, with a parameter for each constant.
+
+        Equal numbers may part later, so get one each.
+        """
         if expression not in self._safe or expression.is_Rational:
             if self._is_constant(expression):
                 self._safe[expression] = sp.Symbol(f"p{len(self._constants)}")
@@ -149,7 +152,7 @@ def in_order(terms: Sequence[sp.Expr]) -> list[sp.Expr]:
 
 @functools.lru_cache(maxsize=256)
 def _source(expressions: tuple[tuple[int, sp.Expr], ...], has_table: bool, rows: int, states: int, count: int) -> str:
-    """It holds the safe names and numbers alone, and nothing that a user wrote."""
+    """The kernel's source. It holds the safe names and numbers alone, and nothing that a user wrote."""
     shared, reduced = sp.cse([expression for _, expression in expressions], sp.numbered_symbols("x"), order="none")
     lines = [f"{name} = {kernel_source(value)}" for name, value in shared]
     if len(expressions) < rows:

@@ -38,6 +38,6 @@ class Note(str):
 
 
 def note_of(message: str | Exception) -> Note | None:
-    """None for a message that has no code."""
+    """The message as a `Note`, or None if it has no code."""
     found = message.args[0] if isinstance(message, Exception) and message.args else message
     return found if isinstance(found, Note) else None

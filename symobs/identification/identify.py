@@ -30,12 +30,16 @@ _POORLY_EXCITED, _LOOSE = 1e-8, 0.1
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Identification(Displayed):
-    """x[k+1] = A x + b (u − `input_offset`) and y = x₁ + `output_offset`, where A has the first column `a`.
+    """A discrete model that `method` has fitted to the input `u` and the output `y` at the times `t`.
 
-    `fit` is 1 − ‖y − ŷ‖ / ‖y − mean‖, and `noise` the deviation of y − ŷ. ŷ is the model's response from `initial`, or
-    for an unstable plant its prediction through the `filter`. `errors` are the standard errors of a and b that the
-    method "output error" has under white noise; the others do worse. `taps` are the first stage's.
-    `system` is the model, and `str(system)` its file. `estimate` is the state at the times `t`.
+    It is x[k+1] = A x + `b` (u − `input_offset`) and y = x₁ + `output_offset`, where A has the first column `a` and
+    ones above its diagonal. `system` is that model, and `str(system)` its file. `estimate` is its state at the times
+    `t`.
+
+    `fit` is 1 − ‖y − ŷ‖ / ‖y − mean‖, and `noise` is the deviation of y − ŷ. Here ŷ is the model's response from
+    `initial`, or for an unstable plant its prediction through the `filter`. `errors` are the standard errors of a and b
+    that the method "output error" has under white noise; the others do worse. `taps` counts the taps of the first
+    stage. `warnings` say why the model may be wrong, and `notes` say what was chosen for the user.
     """
 
     method: str
@@ -84,7 +88,9 @@ def identify(
     time_limit: TimeLimit = DEFAULT_TIME_LIMIT,
     **reading: Unpack[Reading],
 ) -> Identification:
-    """From a log's file, or a mapping from names to arrays. Its samples are evenly spaced; cells of y may be empty.
+    """Fit a discrete model to a log: a file, or a mapping from names to arrays, with evenly spaced samples.
+
+    Cells of y may be empty.
 
     A first stage fits the impulse response, and Suzuki's equation is then fitted to its output. Without `filter`, f
     is refined to the estimate of a. Without `taps`, their number follows from the data, and the result is refined to

@@ -39,7 +39,7 @@ def free_responses(f: Array, parts: Sequence[slice]) -> Iterator[list[Array]]:
 
 
 class LeastSquares:
-    """By QR. The last column is the target, and rows where that is NaN are left out."""
+    """A least-squares fit by QR. The last column is the target, and rows where that is NaN are left out."""
 
     def __init__(self, width: int) -> None:
         self._factor, self._rows = np.zeros((width + 1, width + 1)), 0

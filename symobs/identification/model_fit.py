@@ -45,7 +45,7 @@ def radius(a: Array) -> float:
 
 
 def is_stable(a: Array) -> bool:
-    """With a margin, as rounding may put an integrator's pole on either side of 1."""
+    """Whether the poles are inside the unit circle by a margin. Rounding may put an integrator's on either side."""
     return radius(a) < 1 - 1e-7
 
 
@@ -60,7 +60,7 @@ def bridged(y: Array) -> Array:
 
 
 def _stabilised(a: Array, most: float = 0.9999) -> Array:
-    """With the poles beyond `most` mirrored inside it."""
+    """The coefficients with each pole beyond the radius `most` mirrored inside it."""
     poles = np.roots([1, *-a])
     if np.abs(poles).max() <= most:
         return a
@@ -68,7 +68,7 @@ def _stabilised(a: Array, most: float = 0.9999) -> Array:
 
 
 def fitted(u: Array, y: Array, order: int, taps: int | None, f: Array | None) -> Fit:
-    """In the units of the log, and with the constant taken into the offsets."""
+    """The best fit, in the units of the log and with its constant taken into the offsets."""
     means, scales = (float(u.mean()), float(np.nanmean(y))), (float(u.std()), float(np.nanstd(y)))
     if not all(1e-100 < scale < 1e100 for scale in scales):
         raise InputError("The signals are too large or too small to fit. Rescale them, or take a part of the log.")
@@ -93,7 +93,7 @@ def fitted(u: Array, y: Array, order: int, taps: int | None, f: Array | None) ->
 
 
 def _at_rest(fit: Fit) -> Fit:
-    """With offsets in place of the constant: an input and an output that go together, near the means."""
+    """The fit with offsets in place of its constant: an input near the mean, and the output that goes with it."""
     f, order = predictor(fit.a, fit.filter), fit.a.size
     # At z = 1 the model reads: poles × (output's offset) = zeros × (input's offset) + drift.
     poles, zeros, drift = 1 - fit.a.sum(), fit.b.sum(), (1 - f.sum()) * fit.constant
@@ -106,7 +106,7 @@ def _at_rest(fit: Fit) -> Fit:
 
 
 class _Signals:
-    """With the mean 0 and the deviation 1."""
+    """The input and the output, scaled to the mean 0 and the deviation 1."""
 
     def __init__(self, u: Array, y: Array) -> None:
         self._u, self._y, self._readings = u, y, int(np.isfinite(y).sum())
@@ -152,7 +152,7 @@ class _Signals:
         return Fit(f + solution[:order], solution[order : 2 * order], f, spread[: 2 * order])
 
     def _iterated(self, source: Array, target: Array, start: int, f: Array | None, order: int, most: int) -> Fit:
-        """With the filter moved to the estimate until both agree, unless it is given."""
+        """Fit again and again, with the filter moved to the last estimate until both agree. A given filter stays."""
         if f is not None:
             return self._suzuki(source, target, start, f)
         found = self._suzuki(source, target, start, np.zeros(order))
@@ -166,7 +166,7 @@ class _Signals:
         return found
 
     def _with_start(self, fit: Fit, has_constant: bool = True) -> Fit:
-        """With the first state and the constant that suit it best, and what is then left."""
+        """The fit with the first state and the constant that suit it best, and with the error that is then left."""
         if not np.isfinite([fit.a, fit.b]).all():
             return fit
         f, order, parts = predictor(fit.a, fit.filter), fit.a.size, chunks(0, self._u.size)
@@ -185,7 +185,7 @@ class _Signals:
         return self._suzuki(own, self._y, 0, fit.a)
 
     def _with_spread(self, fit: Fit) -> Fit:
-        """That of the output error: a fit to ŷ knows nothing of the readings that are missing."""
+        """The fit with the spread of the output-error method. A fit to ŷ knows nothing of the missing readings."""
         return replace(fit, spread=self._newton(fit).spread) if is_stable(fit.a) and fit.initial.size else fit
 
     def _refined(self, best: Fit) -> Fit:

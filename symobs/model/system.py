@@ -55,14 +55,20 @@ class Sampling:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class System(Displayed):
-    """x' = f(x, u, p, t), y = h(x, u, p, t); or x[k+1] = f(x, u, p, t) when `sample_time` is given.
+    """x' = `f`(x, u, p, t), y = `h`(x, u, p, t); or x[k+1] = f(x, u, p, t) when `sample_time` is given.
 
-    `System(states=[x1, x2], f=[x2, -a*x1], h=[x1])` is a whole system. The outputs are named y, or y1, y2, …,
-    unless `outputs` names them. A symbol named t is time, unless it is declared as something else. Without
-    `parameters`, every other symbol is one. Floats are read as the decimals they print as, and a symbol made
-    with `positive=True` or the like adds that assumption. Mappings take symbols or names as keys.
+    `System(states=[x1, x2], f=[x2, -a*x1], h=[x1])` is a whole system. x are the `states`, and u the `inputs`. The
+    outputs are named y, or y1, y2, …, unless `outputs` names them. A symbol named t is time, unless it is declared as
+    something else. Without `parameters`, every other symbol is one. `values` gives parameters their numbers, and
+    `assumptions` are relations that may be relied on. `name` goes into titles and generated code.
 
-    `str(system)` is a model file that reads back as an equal system.
+    A simulation starts at `initial`, with the first `estimate`, and drives the inputs by `signals`. `at` is the point
+    at which to test regularity or to linearise. A design reads the wanted `poles`, the matrices Q, R, G, N and P0 in
+    `noise`, and the weights of a feedback in `cost`. `sampling` says when the outputs of a continuous system are read.
+
+    Floats are read as the decimals they print as, and a symbol made with `positive=True` or the like adds that
+    assumption. Mappings take symbols or names as keys. `str(system)` is a model file that reads back as an equal
+    system.
     """
 
     states: Sequence[sp.Symbol]

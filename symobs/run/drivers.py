@@ -105,7 +105,7 @@ class Driver(abc.ABC):
         self._steady = None if steady is None else matrix_at(steady, self.values)
 
     def driven(self, expressions: Sequence[sp.Expr]) -> list[sp.Expr]:
-        """With the feed's signals for the inputs and the outputs."""
+        """The expressions with the feed's signals in place of the inputs and the outputs."""
         return [item if item.is_Rational else substitute(item, self._signals) for item in expressions]
 
     def steady_covariance(self, times: tuple[int, ...]) -> Array | None:

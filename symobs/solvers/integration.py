@@ -111,7 +111,7 @@ def _in_bursts(
 
 @functools.cache
 def _stepping() -> Any:
-    """It imports scipy.integrate, which takes a while."""
+    """The Runge–Kutta kernels, imported late because they need scipy.integrate, which takes a while."""
     from symobs.solvers.kernels import advance
 
     return advance
@@ -125,7 +125,7 @@ def _constant(times: Array, held: Array) -> Schedule:
 
 
 def _with_breakpoints(problem: Problem, schedule: Schedule, is_smooth: bool) -> tuple[Schedule, float]:
-    """With the longest step. The schedule's rows may have the runs along a first axis."""
+    """The schedule split at the signals' jumps, and the longest step. Its rows may have the runs along a first axis."""
     edges, shape = schedule.times, problem.shape
     longest = float(edges[-1]) / _FEWEST_STEPS if is_smooth else math.inf
     if problem.breakpoints is None or edges.size < 2:

@@ -100,7 +100,7 @@ class LinearObserver(Observer):
         return bool(self.tracked == sp.eye(self.tracked.cols))
 
     def _left_eigenvectors(self, computed: Any) -> Any:
-        """Those that were `computed` from the error matrix, unless the design knows better ones."""
+        """The left eigenvectors as they were `computed` from the error matrix, unless the design knows better ones."""
         return computed
 
     def _gain_values(self) -> Any:

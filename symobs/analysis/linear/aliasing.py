@@ -29,9 +29,10 @@ _ALIKE, _UNSEEN = 1e-12, 1e-8
 
 @dataclass(frozen=True)
 class CriticalPeriod:
-    """At this T, two eigenvalues of A differ by a multiple of 2πj/(r T). `loses` says whether observability is lost.
+    """At this `period` T, two eigenvalues of A differ by a multiple of 2πj/(r T), for r groups of readings.
 
-    It is None where a parameter has no value. The readings keep their places in the frame.
+    `loses` says whether observability is lost there, and is None where a parameter has no value. The readings keep
+    their places in the frame.
     """
 
     period: sp.Expr

@@ -55,10 +55,13 @@ class Flow:
 
 @dataclass(frozen=True, repr=False)
 class Discretisation(Displayed):
-    """`system` is x[k+1] = A x + B u + w and y = C x + D u + v, where w has the covariance Q, v has R, and the pair N.
+    """The discrete model of a continuous one whose inputs are held between the samples.
+
+    `system` is x[k+1] = `A` x + `B` u + w and y = C x + D u + v. The covariance of w is `Q`, that of v is `R`, and
+    their cross term is `N`. A matrix that the continuous model gives no data for is None.
 
     `is_exact` says that these are closed forms; otherwise they are rounded to 20 digits. They hold where the
-    assumptions of `system` do, and for `fixed_values` alone. What the continuous model does not give is None.
+    assumptions of `system` do, and for the parameters' `fixed_values` alone. `derivation` shows how they were found.
     """
 
     system: System

@@ -27,7 +27,10 @@ Matrix: TypeAlias = sp.ImmutableMatrix
 
 @dataclass(frozen=True)
 class LinearModel:
-    """f = A x + drive and h = C x + offset. The drive and the offset are known: they hold inputs and time alone."""
+    """A linear `system` as f = `A` x + `drive` and h = `C` x + `offset`.
+
+    The drive and the offset are known: they hold inputs and time alone.
+    """
 
     system: System
     A: Matrix

@@ -31,11 +31,15 @@ _MOST_PERIODS = 4
 
 @dataclass(frozen=True, repr=False)
 class SampledModel(Displayed):
-    """Step i of a frame begins at `starts[i]`, lasts `lengths[i]`, and reads its group after `delays[i]`:
+    """The linear `system` from each group of readings to the next, with its inputs held.
 
-    x⁺ = A[i] x + B[i] u and y_i = c[i] x + d[i] u. A constant term is the last column of B and d, where `has_offset`.
-    Over a frame, x⁺ = `lifted_A` x and the readings are `lifted_C` x, for u = 0. `critical_periods` is None where the
-    eigenvalues are not known. Formulas hold where `conditions` do, and for `fixed_values` alone.
+    Step i of a frame begins at `starts[i]`, lasts `lengths[i]`, and reads its group after `delays[i]`. Over it, x⁺ =
+    `A[i]` x + `B[i]` u and y_i = `c[i]` x + `d[i]` u. A constant term is the last column of B and d, where
+    `has_offset`. Over a whole frame with u = 0, x⁺ = `lifted_A` x and the readings are `lifted_C` x.
+
+    `critical_periods` are those at which modes look alike, or None where the eigenvalues are not known. `is_exact` says
+    that the matrices are closed forms. They hold where `conditions` do, and for the parameters' `fixed_values` alone.
+    `derivation` shows how they were found.
     """
 
     system: System

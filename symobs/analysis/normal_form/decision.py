@@ -28,13 +28,17 @@ _MOST_OUTPUT_CHOICES = 30
 
 @dataclass(frozen=True)
 class NormalForm(Answer):
-    """Whether z = T(x) takes the system to z' = A z + γ(y, u), y = C z + d(u), with one chain for each output.
+    """Whether z = T(x) takes `system` to z' = A z + γ(y, u), y = C z + d(u), with one chain for each output.
 
-    In a chain, z_1' = γ_1, z_s' = z_(s−1) + γ_s, and the last coordinate is measured. For "yes", `chains` are
-    the lengths in output order (0 for an output that is a function of the others), `transformation` is T and
-    `injection` is γ, chain by chain, `feedthrough` is d, and T is regular wherever all of `region` holds. An
-    entry of γ that has no closed formula in y is given in x. For "no", a failed condition holds the `witness`.
-    `at_given_values` is the answer for the parameters' values, where the generic one does not carry over.
+    In a chain, z_1' = γ_1, z_s' = z_(s−1) + γ_s, and the last coordinate is measured. `conditions` are those of the
+    theorem, and `derivation` works them out. `increments` are the ranks that each order of the outputs' derivatives
+    adds. `timed_out` says that the time limit left the question open.
+
+    For "yes", `chains` are the lengths in output order, with 0 for an output that is a function of the others.
+    `coordinates` are the symbols z. `transformation` is T and `injection` is γ, chain by chain, and `feedthrough` is d.
+    T is regular wherever all of `region` holds. An entry of γ that has no closed formula in y is given in x. For "no",
+    a failed condition holds the `witness`. `at_given_values` is the answer for the parameters' values, where the
+    generic one does not carry over.
     """
 
     system: System

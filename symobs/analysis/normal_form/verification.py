@@ -17,7 +17,10 @@ from symobs.model.system import System
 
 @dataclass(frozen=True)
 class Form:
-    """A checked normal form. `determinant` is that of ∂T/∂x, and T is regular on `region`."""
+    """A checked normal form, with `chains`, `transformation`, `injection` and `feedthrough` as in `NormalForm`.
+
+    `determinant` is that of ∂T/∂x, and T is regular on `region`.
+    """
 
     chains: tuple[int, ...]
     transformation: tuple[sp.Expr, ...]

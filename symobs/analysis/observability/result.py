@@ -34,16 +34,18 @@ from symobs.model.system import FrozenMapping, System
 
 @dataclass(frozen=True)
 class Observability(Displayed):
-    """The generic rank of the differentials of the outputs and their derivatives.
+    """The generic `rank` of the differentials of the outputs and their derivatives.
 
-    `increments` are s_0 … s_(n−1), the rank that each order of derivative adds, and `indices` has one k_i for
-    each output, the number of k with s_k ≥ i. `targets` says of each expression asked about whether it is
-    observable. With an `at` point, `regular` says whether the s_k there are the generic ones.
-    `at_given_values` is the answer for the parameters' values, where that differs from the generic one.
+    `dimension` counts the states and the unknown parameters, and `unobservable` names those whose differential is not
+    in the span. `increments` are s_0 … s_(n−1), the rank that each order of derivative adds. `indices` has one k_i for
+    each output, the number of k with s_k ≥ i. `targets` says of each expression asked about whether it is observable.
+    With an `at` point, `increments_at_point` and `indices_at_point` are the figures there, and `regular` says whether
+    they are the generic ones. `at_given_values` is the answer for the parameters' values, where that differs from the
+    generic one.
 
-    A rank is never too high. `error_probability` bounds the chance that any figure is too low; it is None in ball
-    arithmetic, where a zero is not proved. The parts that take symbolic work are computed when they are first
-    read, within what was left of the time limit.
+    `route` names the arithmetic, whose random points follow from `seed`. A rank is never too high. `error_probability`
+    bounds the chance that any figure is too low; it is None in ball arithmetic, where a zero is not proved. The parts
+    that take symbolic work are computed when they are first read, within what was left of the time limit.
     """
 
     dimension: int

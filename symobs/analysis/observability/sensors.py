@@ -42,6 +42,7 @@ class Sensors(Displayed):
     `minimal` says that every smaller set was ruled out, and `complete` that every set of this size is listed.
     `essential` are the candidates that no set can do without. `at_given_values` is the answer for the parameters'
     values, where that differs. `route`, `error_probability` and `seed` are as in `Observability`.
+    `timed_out` says that the time limit ended the search, and `derivation` explains the answer.
     """
 
     sets: tuple[tuple[str, ...], ...]

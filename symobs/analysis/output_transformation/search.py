@@ -43,12 +43,15 @@ _SHARE, _LEAST_SECONDS, _MOST_SECONDS = 0.08, 3.0, 120.0
 
 @dataclass(frozen=True)
 class OutputTransformation(Answer):
-    """Whether the system has a normal form in which `psi` is measured in place of the outputs.
+    """Whether `system` has a normal form in which `psi` is measured in place of the outputs.
 
-    `psi` is written in the outputs, the inputs, and the states of the `filters`, of which each output has its number
-    of `orders`. `form` is the normal form for those new outputs. Its γ is written in them, or
-    in the real outputs where ψ cannot be inverted. For one output, `kappa` is ψ″/ψ′. Where an integral has no closed
-    form, `form` is None, perhaps `psi` too, and the observer uses the `quadrature`. "No" has a `witness`.
+    `psi` is written in the outputs, the inputs, and the states of the `filters`, of which each output has its number of
+    `orders`. `form` is the normal form for those new outputs. Its γ is written in them, or in the real outputs where ψ
+    cannot be inverted. For one output, `kappa` is ψ″/ψ′. Where an integral has no closed form, `form` is None, perhaps
+    `psi` too, and the observer uses the `quadrature`.
+
+    "No" has a `witness`, and `derivation` proves either answer. `timed_out` says that the time limit ended the search.
+    `at_given_values` is the answer for the parameters' values, where the generic one does not carry over.
     """
 
     system: System

@@ -38,6 +38,7 @@ class Quadrature:
 
     `kappa`, its integral `log_slope` and the `slopes` are written in the output, which stands for the `reading`.
     That is a formula in the measured signals, and equals `prediction`, a formula in the state.
+    The form holds wherever all of `region` does.
     """
 
     kappa: sp.Expr

@@ -47,7 +47,7 @@ class Riccati(Displayed):
 
     `route` is "closed form", "algebraic" (entries are CRootOf) or "numeric" (floats, right to the last digit).
     Formulas hold where `conditions` do, and for `fixed_values` alone. Where no symbol lacks a value, each matrix has
-    its array in NAME_values, and `poles` are those of A − L C.
+    its array in NAME_values, and `poles` are those of A − L C. `statement` says how it was found.
     """
 
     route: Route

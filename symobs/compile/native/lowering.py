@@ -55,7 +55,7 @@ def lengths(node: ast.expr, shape_of: ShapeOf) -> list[ast.expr]:
 
 
 class Lowering:
-    """Of one statement. The names that it makes up avoid the `taken` ones, and `sums` lists those that are floats."""
+    """Turns one array statement into loops. Its new names avoid the `taken` ones, and `sums` lists those of floats."""
 
     def __init__(self, shape_of: ShapeOf, known: Callable[[ast.expr], Any], taken: Iterable[str]) -> None:
         self._shape_of, self._known, self._taken, self.sums = shape_of, known, set(taken), list[str]()

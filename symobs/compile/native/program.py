@@ -35,7 +35,7 @@ class Program:
         return self._native is not None
 
     def compile_soon(self) -> None:
-        """For a caller who knows that there is much to do."""
+        """Compile at the next call, because the caller knows that there is much to do."""
         self._seconds = _SECONDS_IN_PYTHON
 
     def __call__(self, *arguments: Any) -> int:

@@ -31,7 +31,7 @@ class Translation:
         self._made: dict[object, Any] = {}
 
     def function(self, kernel: Any, arguments: Sequence[Any], name: str | None = None) -> Any:
-        """Its parameters are the parts of the arguments that are not known."""
+        """The kernel as an LLVM function, whose parameters are the parts of the arguments that are not known."""
         key = (kernel, *map(_signature, arguments))
         if key not in self._made:
             tree = tree_of(kernel)
@@ -335,7 +335,7 @@ class _Body:
         return builder.call(self._translation.function(callee, arguments), parts(arguments))
 
     def _zeros(self, shape: tuple[int, ...]) -> Buffer:
-        """Its size is known. A large one is made outside any loop or branch, and freed at the return."""
+        """An array of known size. A large one is made outside any loop or branch, and freed at the return."""
         count, builder = max(1, math.prod(shape)), self._builder
         if count > _MOST_ON_THE_STACK:
             self._heap.append(builder.from_library("calloc", FLOAT.as_pointer(), INTEGER(count), INTEGER(8)))

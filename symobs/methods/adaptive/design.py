@@ -114,7 +114,7 @@ def design(task: Task) -> AdaptiveObserver:
 def _tuning(
     plant: System, a: Sequence[sp.Expr], b: Sequence[sp.Expr], options: Mapping[str, Any]
 ) -> tuple[Tuning, list[str]]:
-    """With notes on what was chosen."""
+    """The tuning from the options, and notes on what was chosen in their place."""
     size, notes = len(a), []
     given = options.get("filter")
     if given is None and len(poles := pole_values(plant.poles, plant)) == size:

@@ -169,7 +169,7 @@ def _gain(
     choice: str,
     options: Mapping[str, Any],
 ) -> tuple[str, _Found]:
-    """With the choice of vectors that gave it. One output leaves no choice."""
+    """The choice of vectors that was followed, and the gain that it gives. One output leaves no choice."""
     unvalued = sorted(symbols_in([setting.model.A, setting.model.C, poles]), key=str)
     if len(spaces.used) == 1 and (not pair.modes or unvalued) and choice != "given" and "route" not in options:
         return "forced", _Found(placed(pair, poles)[0], None)
@@ -270,7 +270,10 @@ def _searched(
     choice: str,
     options: Mapping[str, Any],
 ) -> _Found:
-    """Where the fixed modes have no eigenvectors of their own, the observable part alone is searched."""
+    """The gain from a numeric search.
+
+    Where the fixed modes have no eigenvectors of their own, it keeps to the observable part.
+    """
     size, hidden = pair.a.height, _with_fixed_modes(pair, chains)
     onto = (
         None

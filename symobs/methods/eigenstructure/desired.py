@@ -16,7 +16,7 @@ from symobs.synthesis.eigenvectors.jordan import Chain
 
 
 def in_real_form(given: Matrix, chains: Sequence[Chain], size: int) -> Matrix:
-    """For a conjugate pair the user gives conjugate columns, or the real and the imaginary part."""
+    """The user's vectors as real columns. A conjugate pair may be given as such, or as its real and imaginary part."""
     count = sum(len(chain.columns) for chain in chains)
     if given.rows != size or given.cols not in (count, size):
         shapes = f"{size}×{count}, but are {given.rows}×{given.cols}"

@@ -63,7 +63,7 @@ def _tuned(task: Task) -> Observer:
 
 
 def _first_that_converges(built: Callable[[float], Observer], factors: Sequence[float], deadline: Deadline) -> Observer:
-    """Each factor on Q is tried, and then again from nearer first estimates."""
+    """The first filter whose trial run converges. Each factor on Q is tried, and then again from nearer estimates."""
     first = built(factors[0])
     progress("trying the filter")
     length = trial_length(first)

@@ -23,7 +23,7 @@ _USUAL_GUESS = 0.8
 
 
 def first_guesses(system: System, unknown: Any) -> tuple[dict[sp.Symbol, sp.Expr], list[str]]:
-    """From "all", text such as "k = 2, c", a list of names, or a mapping from names to guesses."""
+    """A first guess for each unknown parameter. `unknown` is "all", text such as "k = 2, c", a list or a mapping."""
     if not isinstance(unknown, Mapping):
         items = unknown.split(",") if isinstance(unknown, str) else as_sequence(unknown)
         free = [p for p in system.parameters if not system.values.get(p, sp.S.One).free_symbols]

@@ -73,8 +73,8 @@ class KalmanFilter(LinearObserver):
     """`steady_state` is the stabilising solution, and `gain` its L, also where the filter's own gain varies.
 
     Without one, `gain` is written in the entries of P. `riccati` is the equation entry by entry, up to 8 states.
-    `covariance_in_time` is P(t), where the gain varies and P(t) has a closed form. It holds under its own
-    conditions, which fix the parameters where there is no formula for all their values.
+    `covariance_in_time` is P(t), where the gain varies and P(t) has a closed form. It holds under the
+    `covariance_in_time_conditions`, which fix the parameters where there is no formula for all their values.
     """
 
     steady_state: Riccati | None = dataclasses.field(compare=False)
@@ -145,7 +145,7 @@ def _to_run(steady: Riccati, name: str) -> Matrix:
 
 
 def kalman_filter(setting: Setting, is_steady: bool | None) -> KalmanFilter:
-    """Without a wish, the gain varies if the model gives P0 or depends on time, and is otherwise steady."""
+    """The filter. Where `is_steady` is None, its gain varies if the model gives P0 or depends on time."""
     setting.require_readings_at_all_times()
     plant, model = setting.plant, setting.model
     noise = required_noise(model.system)

@@ -24,7 +24,7 @@ def design(task: Task) -> Observer:
 
 
 def by_filters(task: Task) -> Observer:
-    """With the filters of the check's extension, of which there may be none."""
+    """The normal-form observer with the filters of the check's extension, of which there may be none."""
     system, asked, check = task.system, task.options.get("orders"), task.check()
     extension = for_given_values(check.dynamic_extension)
     form, orders = extension.form, extension.orders

@@ -133,7 +133,7 @@ class _Design:
         return gains, poles, achieved, covariances
 
     def _wanted_poles(self) -> Sequence[sp.Expr]:
-        """Without values, all that can be done is to place the poles of a small, observable plant."""
+        """The frame poles to place. It refuses what needs numbers, if a parameter has no value."""
         system, poles = self._system, list[sp.Expr]()
         if self._is_placed:
             per_frame = dataclasses.replace(system, sampling=None, sample_time=timing(system).frame)
@@ -223,7 +223,10 @@ def _in_numbers(
 
 
 def _in_symbols(setting: Setting, a: Sequence[Matrix], c: Sequence[Matrix], poles: Sequence[sp.Expr]) -> list[Matrix]:
-    """Where the paper's back-substitution is singular, the later gains are small whole numbers."""
+    """The gains as formulas.
+
+    Where the paper's back-substitution is singular, the later ones are small whole numbers.
+    """
     exact = in_one_field(Domain.of(setting.plant), *a, *c)
     steps, readings, field = exact[: len(a)], exact[len(a) :], exact[0].field
     moved = list(

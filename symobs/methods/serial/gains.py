@@ -37,7 +37,7 @@ def frame_matrix(a: Sequence[Any], c: Sequence[Any], gains: Sequence[Any]) -> An
 
 
 def frame_gains(a: Sequence[Array], c: Sequence[Array], poles: Sequence[sp.Expr], gain_weight: float) -> Gains | None:
-    """For an observable pair. The first choice that is well conditioned, or else the best."""
+    """The gains that place an observable pair's frame poles: the first well-conditioned candidate, or else the best."""
     wanted, found = np.poly([as_complex(pole) for pole in poles]).real, []
     with np.errstate(all="ignore"):
         for gains, route, growth in _candidates(a, c, poles, gain_weight):
@@ -55,7 +55,7 @@ def frame_gains(a: Sequence[Array], c: Sequence[Array], poles: Sequence[sp.Expr]
 def _candidates(
     a: Sequence[Array], c: Sequence[Array], poles: Sequence[sp.Expr], gain_weight: float
 ) -> Iterator[tuple[list[Array], str, float]]:
-    """In the model's units, and then in units in which the readings see each state about equally well."""
+    """Gains found in the model's units, and then in units in which the readings see each state about equally well."""
     for route in (_by_lifted_pair, _by_first_group):
         for units in (np.ones(len(a[0])), _even_units(*_lifted(a, c))):
             scaled = [step * units / units[:, None] for step in a], [reading * units for reading in c]

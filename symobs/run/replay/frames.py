@@ -55,7 +55,7 @@ def replayed_by_frames(
 
 
 def _carried_forward(observer: Observer, values: Point, starts: Array, since: Array) -> Array:
-    """Each row of `starts` has an estimate and the held inputs. The equations are linear, so their flow is exact."""
+    """The estimates between the steps, by the exact flow. Each row of `starts` has an estimate and the held inputs."""
     model, plant = linear_model(observer.dynamics), observer.plant
     assert model is not None
     size, inputs = len(plant.states), len(plant.inputs)

@@ -23,7 +23,7 @@ from symobs.run.time_grid import TimeGrid
 
 
 class SimulatedPlant:
-    """Its `held` signals are some for the inputs, then the parameters that vary between runs, then w, and then v.
+    """The plant as a feed. Its `held` signals are some for the inputs, the parameters that vary between runs, w and v.
 
     With `holds_inputs`, the caller sets each input anew for each step. With `marks_gaps`, a NaN in v tells a sampled
     filter that an output is not read. `varied` has the formula of each parameter that varies or follows one that does.

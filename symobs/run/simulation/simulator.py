@@ -181,7 +181,10 @@ class Simulator:
         return self.source.rows(grid, self._resting[None], self.source.generator())[0]
 
     def _schedule(self, grid: TimeGrid, rows: Array) -> Schedule:
-        """For a sampled filter, the noise of each output is NaN at the steps at which it is not read."""
+        """The held signals over the grid.
+
+        For a sampled filter, an output's noise is NaN at the steps that do not read it.
+        """
         if not self.problem.shape.is_sampled:
             return Schedule(grid.steps, rows)
         groups, moments = group_places(self.plant), self._moments(grid.steps[-1])

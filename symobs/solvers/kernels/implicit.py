@@ -81,7 +81,7 @@ def _factor(size: int, real: Array, imaginary: Array, pivots: Array) -> None:
 
 
 def _solve(size: int, real: Array, imaginary: Array, pivots: Array, x: Array, y: Array) -> None:
-    """For the right side x + i y, in place."""
+    """Solve the factored complex system for the right side x + i y, in place."""
     for k in range(size):
         best = int(pivots[k])
         a, b = x[best], y[best]

@@ -201,7 +201,7 @@ def _check_one_member(
     parameters: Sequence[sp.Symbol],
     conditions: Sequence[sp.Rel],
 ) -> None:
-    """By its characteristic polynomial, which knows nothing of eigenvectors."""
+    """Check one gain of the family by its characteristic polynomial, which knows nothing of eigenvectors."""
     field = gain.field
     for point in Domain(c for c in conditions if c.free_symbols <= set(parameters)).points(parameters):
         values = {symbol: field.convert(point[symbol]) for symbol in parameters}

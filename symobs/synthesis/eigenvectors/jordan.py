@@ -31,7 +31,7 @@ class Chain:
 
     @property
     def columns(self) -> list[int]:
-        """In real form, where the real and the imaginary part of a vector take the places of it and its conjugate."""
+        """The chain's columns in real form: a vector's real and imaginary part stand for it and its conjugate."""
         return [*self.places, *self.partners]
 
 
@@ -70,7 +70,7 @@ def shortest(poles: Sequence[sp.Expr], indices: Sequence[int]) -> list[Chain]:
 
 
 def all_structures(poles: Sequence[sp.Expr], indices: Sequence[int]) -> Iterator[list[Chain]]:
-    """From the longest chains down."""
+    """Every Jordan structure that the observability indices allow, from the longest chains down."""
     poles, outputs = [from_parts(*complex_parts(pole)) for pole in poles], sum(map(bool, indices))
     counts = _counts(poles)
     choices = (

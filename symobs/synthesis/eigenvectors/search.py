@@ -77,7 +77,7 @@ class Freedom:
         return (rows / self._lengths(rows)).T
 
     def gain(self, x: Array) -> Any:
-        """For the independent outputs."""
+        """The gain on the independent outputs."""
         return np.linalg.solve(self._mapped(x, 0), self._mapped(x, 1))
 
     def nearest(self, desired: Array) -> Array:
@@ -170,7 +170,7 @@ def _soft_log_max(values: Array, power: float) -> tuple[float, Array]:
 
 
 def by_singular_vectors(freedom: Freedom) -> Array:
-    """Of the ways to match the vectors to the poles, the one with the least κ₂.
+    """The choice by singular vectors. Of the ways to match them to the poles, it takes the one with the least κ₂.
 
     Small systems try all. Others start from the matching with the least residual, and swap pairs.
     """
@@ -193,7 +193,7 @@ def by_singular_vectors(freedom: Freedom) -> Array:
 
 
 def by_optimisation(freedom: Freedom, size: int, gain_weight: float) -> Array:
-    """From several seeded starts, of which the best are followed further. Larger systems get fewer."""
+    """Minimise from several seeded starts, of which the best are followed further. Larger systems get fewer."""
     generator = np.random.default_rng(0)
     starts, iterations = (16, 100) if size <= 6 else (4, 200) if size <= 12 else (1, max(250, 16 * size))
 

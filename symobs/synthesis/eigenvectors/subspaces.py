@@ -51,7 +51,7 @@ class Subspace(Displayed):
 def eigenvector_subspace(
     system: System, pole: Any, route: str = "null", *, time_limit: TimeLimit = DEFAULT_TIME_LIMIT
 ) -> Subspace:
-    """For a linear system and a pole, which may be complex or a symbol.
+    """The left eigenvectors that A − L C can have at a pole, which may be complex or a symbol. The system is linear.
 
     "null" takes the kernel of Nᵀ (Aᵀ − λI), where N spans that of C. "range" takes (Aᵀ − λI)⁻¹ Cᵀ, and "sylvester"
     solves Aᵀ Ψ − Ψ Λ = Cᵀ H for each unit H; those two need a pole that A does not have.
@@ -96,7 +96,7 @@ class Spaces:
         return real + imaginary * self._unit
 
     def solutions(self, pole: sp.Expr, length: int, hidden: ExactMatrix | None = None) -> ExactMatrix:
-        """With `hidden`, those alone whose vectors are orthogonal to its columns."""
+        """The chains of this length at the pole. With `hidden`, their vectors are orthogonal to its columns."""
         field, (outputs, size) = self.field, (self.c.height, self.a.height)
         value, one = self._complex(pole), ExactMatrix.identity(field, size)
         shifted = self._along(length, self.a.T - one * value, -one)

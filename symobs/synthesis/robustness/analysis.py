@@ -163,7 +163,7 @@ def _analysed(observer: Any, scenario: Mapping[str, Any]) -> Robustness:
 
 
 def _vector(given: Any, size: int, plant: System, role: str) -> Array:
-    """One number stands for all."""
+    """The given numbers as an array of this size. A single number stands for every entry."""
     found = values_of(read_argument(given, plant, role), plant) if size else np.empty(0)
     if found is None or found.size not in (1, size):
         raise InputError(f"Give {role} as one number, or as {size} in the model's order, not {given!r}.")
@@ -193,7 +193,7 @@ def _parts(observer: LinearObserver, values: Point, inputs: Array) -> _Parts:
 def _faults(
     observer: LinearObserver, scenario: Mapping[str, Any], values: Point, inputs: Array
 ) -> dict[str, tuple[Array, ...]]:
-    """For each, the plant as A, its drive, C and its offset."""
+    """The true plant under each fault, as A, its drive, C and its offset."""
     plant, model = observer.plant, observer.model
 
     def matrices(
@@ -218,7 +218,7 @@ def _faults(
 
 
 def _true_model(observer: LinearObserver, given: Any) -> LinearModel:
-    """With its states, inputs and outputs in the observer's order, and sampled as the observer's model was."""
+    """The given plant with its signals in the observer's order, and sampled as the observer's model was."""
     own = observer.model.system
     given = given if given is None or isinstance(given, Mapping) else require_system(given)
     true = given if isinstance(given, System) else overridden(observer.sampled_from or own, {"values": given})
@@ -283,7 +283,7 @@ def _cleaned(terms: Sequence[Array]) -> Array:
 
 
 def _covariance(system: System, parts: _Parts, values: Point, period: float | None) -> Array | None:
-    """None where white noise reaches the estimate directly in continuous time."""
+    """The steady covariance of the error. It is None where continuous white noise reaches the estimate directly."""
     if not system.noise.keys() & {"Q", "R"} or (period is None and parts.direct.any()):
         return None
     noise = noise_of(system)

@@ -16,7 +16,7 @@ from symobs.display import Displayed, Plotted
 
 @dataclass(frozen=True, eq=False)
 class SteadyError:
-    """x̂ − x for each state, and its size as a share of x.
+    """`absolute` is x̂ − x for each state, and `relative` is its size as a share of x.
 
     They are NaN where the plant or the error does not settle.
     """
@@ -27,12 +27,16 @@ class SteadyError:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Robustness(Displayed):
-    """The error in the observer's state obeys ‖e(t)‖ ≤ `condition_number` exp(−`decay_rate` t) ‖e(0)‖.
+    """How the `observer` bears a first error, faults in the model, and noise.
 
-    `rho[r, i]` and `g[i]` measure how well output r, and all outputs, see the mode of `poles[i]`; they are None for a
-    Jordan block or an observer that is not of full order. From the error `initial_error`, each state's error `error` at
-    the times `t` has its `peak` and the `integral` of its size. `worst_peak` is the most that any first error can grow.
-    `covariance` is the steady one under the model's noise.
+    The error in its state obeys ‖e(t)‖ ≤ `condition_number` exp(−`decay_rate` t) ‖e(0)‖. That condition number belongs
+    to the left eigenvectors, and `right_condition_number` to the right ones, each of length 1. `gain_norm` is the
+    2-norm of the gain. `rho[r, i]` and `g[i]` measure how well output r, and all outputs, see the mode of `poles[i]`;
+    they are None for a Jordan block or an observer that is not of full order.
+
+    From the error `initial_error`, each state's `error` at the times `t` has its `peak` and the `integral` of its size.
+    `worst_peak` is the most that any first error can grow. `steady_errors` has the lasting error under each fault, by
+    the fault's name. `covariance` is the steady one under the model's noise.
     """
 
     observer: Observer

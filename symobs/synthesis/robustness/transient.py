@@ -34,7 +34,7 @@ class Transient:
 def transient(
     exact: sp.MatrixBase, h: Array, tracked: Array, first: Array, poles: Any, period: float | None, is_delicate: bool
 ) -> Transient:
-    """Of h exp(f t) tracked · first. What grows without bound is infinite, and what does not end in time is NaN.
+    """The figures of h exp(f t) tracked · first. What grows without bound is infinite, and what never ends is NaN.
 
     Where f `is_delicate`, it would magnify the rounding of doubles past all use, and the flow is kept in 256 bits.
     """
