@@ -1,5 +1,7 @@
 """The extended Kalman filter, against textbook loops."""
 
+import re
+
 import numpy as np
 import pytest
 import sympy as sp
@@ -8,7 +10,8 @@ from scipy.integrate import solve_ivp
 import symobs
 from symobs.algebra.domain import value_at
 from symobs.algebra.jacobian import jacobian
-from tests.support import example, model
+from symobs.analysis.derivation import Equation, Notation
+from tests.support import example, floats, model
 
 NOISE = "Q = 0.3|R = [0.02 0.005; 0.005 0.05]|P0 = diag(0.5, 0.2)|G = [0.2; 1 + 0.1*x1^2]"
 REST = "inputs u|output y1 = sin(x1) + 0.5*u, y2 = x1*x2 + t/10|signal u = cos(t)|initial x1 = 1, x2 = 0.3"
@@ -162,6 +165,59 @@ def test_under_little_noise_p_is_the_covariance_of_the_error(options):
 def test_unknown_parameters_are_recovered(options):
     observer = symobs.design(model(f"params k = 3, c = 0.4|{PENDULUM}"), unknown="k = 2, c", **options)
     assert symobs.simulate(observer, 60).estimate[2:, -1] == pytest.approx([3, 0.4], rel=1e-3)
+
+
+@pytest.mark.parametrize("options", [{}, {"discretise": 0.05}])
+def test_an_unknown_parameter_starts_with_half_its_guess_as_its_deviation(options):
+    """A guess of zero has the deviation 1/2. The first reading tells nothing of the parameters."""
+    system = model(f"params k = 3, c = 0.4|{PENDULUM}|P0 = diag(0.5, 0.2)")
+    run = symobs.simulate(symobs.design(system, unknown="k = 5, c = 0", **options), 1)
+    assert run.covariance[2:, :, 0] == pytest.approx(np.array([[0, 0, 2.5**2, 0], [0, 0, 0, 0.5**2]]), abs=1e-12)
+
+
+def test_an_unknown_parameter_drifts_by_a_share_of_its_squared_guess():
+    observer = symobs.design(model(f"params k = 3, c = 0.4|{PENDULUM}"), unknown="k = 5", drift=0.02, discretise=1)
+    variance = symobs.simulate(observer, times=[0, 0.5]).covariance[2, 2]
+    assert variance[1] - variance[0] == pytest.approx(0.5 * 0.02 * 5**2)
+
+
+def _printed(observer, name, t, x, p, cross=(0, 0), rates=f):
+    """The matrix that the derivation's own LaTeX gives for `name`, with the Jacobians and the noise at x."""
+    items = (item for item in observer.derivation.steps[-1].items if isinstance(item, Equation))
+    formulas = {item.left.name: item.right.name for item in items if isinstance(item.right, Notation)}
+    letters = {"A": slope(rates, t, x), "C": slope(h, t, x), "R": R, "W": Q * g(x) @ g(x).T, "Z": g(x) @ [cross]}
+    letters = {key: sp.Matrix(matrix) for key, matrix in (letters | {"P": p, "I": np.eye(2)}).items()}
+
+    def value(latex):
+        code = latex.rstrip(".,").replace(r"^{\mathsf{T}}", ".T").replace("^{-1}", ".inv()").replace("P^+", "P")
+        gains = {gain: value(formulas[gain]) for gain in "LM" if gain in code}
+        return eval(re.sub(r"(?<=[A-Z)]) (?=[A-Z(])", " * ", code), letters | gains)
+
+    return floats(value(formulas[name]))
+
+
+@pytest.mark.parametrize("cross", [(0, 0), (0.03, -0.05)])
+def test_the_printed_riccati_equation_is_the_one_that_runs(cross):
+    observer = symobs.design(model(f"{FLOW}|N = [{cross[0]}, {cross[1]}]"), "ekf")
+    change = np.diff(symobs.simulate(observer, times=[0, 1e-8], **TIGHT).covariance)[..., 0]
+    assert change / 1e-8 == pytest.approx(_printed(observer, r"\dot P", 0, GUESS, P0, cross), rel=1e-4)
+
+
+def test_the_printed_equations_of_a_sampled_filter_are_those_that_run():
+    observer = symobs.design(model(FLOW), "ekf", discretise=0.25)
+    run = symobs.simulate(observer, times=[0, 1e-7], **TIGHT)
+    x, p = run.estimate[:, 0], run.covariance[..., 0]
+    assert p == pytest.approx(_printed(observer, "P^+", 0, GUESS, P0))
+    assert np.diff(run.covariance)[..., 0] / 1e-7 == pytest.approx(_printed(observer, r"\dot P", 0, x, p), rel=1e-4)
+
+
+@pytest.mark.parametrize("cross", [(0, 0), (0.03, -0.05)])
+def test_the_printed_equations_of_a_discrete_filter_are_those_that_run(cross):
+    observer = symobs.design(model(f"{MAP}|{NOISE}|N = [{cross[0]}, {cross[1]}]"), "ekf")
+    run = symobs.simulate(observer, 0.1)
+    x, p = run.estimate[:, 0], run.covariance[..., 0]
+    predicted = _printed(observer, "P[k+1]", 0, x, p, cross, lambda t, x: x + f(t, x) / 10)
+    assert run.covariance[..., 1] == pytest.approx(_printed(observer, "P^+", 0.1, run.observer_state[:, 1], predicted))
 
 
 def test_a_parameter_with_a_weak_effect_is_recovered():
