@@ -136,7 +136,7 @@ def _add_option(add: Add, option: Option, lead: str = "") -> None:
 
 
 def _add_observer_flag(add: Add, name: str, metavar: str) -> None:
-    meaning = f"add the observer with this {name}"
+    meaning = f"add the observer that 'design' gives with this {_flag(name)}"
     add(_flag(name), dest="observers", action="append", type=lambda value: (name, value), metavar=metavar, help=meaning)
 
 

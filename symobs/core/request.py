@@ -110,5 +110,6 @@ def checked_value(option: Option, value: Any, system: System) -> Any:
 
 def require_choice(option: Option, value: Any) -> None:
     if not isinstance(value, str) or value not in option.choices:
+        hint = suggestion(str(value), option.choices)
         remedy = f"Choose {listed(option.choices, 'or')}{'' if option.kind == 'choice' else ', or give a matrix'}."
-        raise InputError(f"symobs knows no {option.name} '{value}'.{suggestion(str(value), option.choices)} {remedy}")
+        raise InputError(f"The option '{option.name}' has no choice '{value}'.{hint} {remedy}")

@@ -28,7 +28,7 @@ def start(model: Known, observer: Memory) -> None:
 def filter_rates(
     model: Known, observer: Memory, t: float, state: Array, p: Array, y: Array, u: Array, rates: Array, slope: Array
 ) -> float:
-    """Adds the correction to the rates, and writes the covariance's slope. Returns the correction's speed |tr(L C)|."""
+    """Adds the correction to the rates, and writes dP/dt. Returns the correction's speed |tr(L C)|."""
     n, m = model.n, model.m
     innovation, a, c, joint = np.zeros(m), np.zeros((n, n)), np.zeros((m, n)), np.zeros((m + n, m + n))
     seen = np.zeros((m, n + 1))
