@@ -8,7 +8,6 @@ import math
 import threading
 import time
 from collections.abc import Callable, Iterator
-from concurrent.futures import Future, wait
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, TypeVar
@@ -120,6 +119,8 @@ def attempt(seconds: float, work: Callable[[], Result]) -> Result | None:
 
 def in_the_background(work: Callable[[], Result]) -> Result:
     """Return `work()`. It runs in another thread, so that Ctrl-C and a time limit need not wait for native code."""
+    from concurrent.futures import Future, wait  # It would take a seventh of the time of --help.
+
     outcome: Future[Result] = Future()
 
     def run() -> None:

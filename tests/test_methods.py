@@ -158,15 +158,15 @@ def test_a_new_method_is_one_folder(copy):
     def command(line):
         return copy("-m", "symobs", *line.split())
 
-    assert "--rate R" in command("design --help").stdout
+    assert "--speed R" in command("design --help").stdout
     assert "decay" in json.loads(command("check plant.sys --json").stdout)["methods"]
-    record = json.loads(command("design plant.sys --rate 3 --json").stdout)
-    assert (record["method"], record["rate"], record["gain"]) == ("decay", "3", [["11/2"], ["17/4"]])
-    assert "Each error decays at the rate 3" in command("design plant.sys --method decay --rate 3").stdout
-    refused = command("design plant.sys --method kalman --rate 3")
+    record = json.loads(command("design plant.sys --speed 3 --json").stdout)
+    assert (record["method"], record["speed"], record["gain"]) == ("decay", "3", [["11/2"], ["17/4"]])
+    assert "Each error decays at the rate 3" in command("design plant.sys --method decay --speed 3").stdout
+    refused = command("design plant.sys --method kalman --speed 3")
     assert refused.returncode == 2
     assert "belongs to the method 'decay'" in refused.stderr
-    assert "takes a number from 0 on" in command("design plant.sys --rate=-1").stderr
+    assert "takes a number from 0 on" in command("design plant.sys --speed=-1").stderr
 
 
 def test_a_new_method_meets_the_contract(copy, program):
