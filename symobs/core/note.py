@@ -19,6 +19,7 @@ Code = Literal[
     "left-region",
     "design-limit",
     "no-covariance",
+    "bad-signal",
 ]
 
 

@@ -112,4 +112,4 @@ def require_choice(option: Option, value: Any) -> None:
     if not isinstance(value, str) or value not in option.choices:
         hint = suggestion(str(value), option.choices)
         remedy = f"Choose {listed(option.choices, 'or')}{'' if option.kind == 'choice' else ', or give a matrix'}."
-        raise InputError(f"The option '{option.name}' has no choice '{value}'.{hint} {remedy}")
+        raise InputError(f"The choices have no {option.name} '{value}'.{hint} {remedy}")

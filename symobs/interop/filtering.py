@@ -6,20 +6,22 @@ import numpy as np
 
 from symobs.algebra.domain import Point
 from symobs.compile.arrays import Array
-from symobs.compile.native.records import Memory
 from symobs.core.observer import Observer
-from symobs.steps import discrete, runge_kutta
+from symobs.steps import runge_kutta
 from symobs.steps.compiled import CompiledStep
-from symobs.steps.covariance import cholesky
 
 
 class Filter:
-    """It runs the observer's own kernels. In discrete time the state holds what is known before the sample."""
+    """In discrete time the state holds what is known before the sample.
+
+    There P is updated as it is, and not by the library's factor. python-control moves each entry of P to linearise, and
+    a singular P then has no factor.
+    """
 
     def __init__(self, observer: Observer, values: Point) -> None:
         plant, n = observer.plant, len(observer.dynamics.states)
         step = CompiledStep(observer._step(), (n, len(plant.outputs), len(plant.inputs)), plant.time, values)
-        self._model, self._memory = step.model, step.started(0.0, np.zeros(n))
+        self._model, self._memory = step.model, step.model.memory(step.started(0.0, np.zeros(n)))
         self._is_discrete, self._upper = plant.is_discrete, np.triu_indices(n)
         self.covariance_labels = [f"P[{row},{column}]" for row, column in zip(*self._upper, strict=True)]
 
@@ -28,27 +30,38 @@ class Filter:
 
     @np.errstate(all="ignore")
     def update(self, t: float, state: Array, signals: Array) -> Array:
-        (now, y, u), model = self._corrected(t, state, signals), self._model
-        if self._is_discrete:
-            discrete.predict(model, now, y, u)
-            return self.packed(now.state, now.factor @ now.factor.T)
+        (x, p), (u, y), model = self._present(t, state, signals), np.split(signals, [self._model.p]), self._model
         rates, slope = np.zeros(model.n), np.zeros((model.n, model.n))
-        model.rates(t, now.state, y, u, now.parameters, rates)
-        runge_kutta.filter_rates(model, now, t, now.state, now.covariance, y, u, rates, slope)
-        return self.packed(rates, slope)
+        model.rates(t, x, y, u, self._memory.parameters, rates)
+        if not self._is_discrete:
+            runge_kutta.filter_rates(model, self._memory, t, x, p, y, u, rates, slope)
+            return self.packed(rates, slope)
+        innovation, a, c, w, r, z = self._matrices(t, x, signals)
+        share = np.linalg.solve(r, z.T).T
+        return self.packed(rates + share @ innovation, (a - share @ c) @ p @ (a - share @ c).T + w - share @ z.T)
 
     @np.errstate(all="ignore")
     def output(self, t: float, state: Array, signals: Array) -> Array:
-        return self._corrected(t, state, signals)[0].estimate
+        (u, y), estimate = np.split(signals, [self._model.p]), np.zeros(self._model.n)
+        self._model.plant_estimate(t, self._present(t, state, signals)[0], y, u, self._memory.parameters, estimate)
+        return estimate
 
-    def _corrected(self, t: float, state: Array, signals: Array) -> tuple[Memory, Array, Array]:
-        """A memory with this state and the present sample used, and the outputs and the inputs."""
-        model = self._model
-        now, (u, y) = model.memory(self._memory.copy()), np.split(signals, [model.p])
-        now.t, now.state[:] = t, state[: model.n]
-        now.covariance[self._upper] = now.covariance.T[self._upper] = state[model.n :]
-        if self._is_discrete:
-            now.factor[:] = now.covariance
-            cholesky(now.factor, 0, model.n)
-        model.correct(model, now, y, u)
-        return now, y, u
+    def _present(self, t: float, state: Array, signals: Array) -> tuple[Array, Array]:
+        """The estimate and P, with the present sample used."""
+        n = self._model.n
+        x, p = state[:n], np.empty((n, n))
+        p[self._upper] = p.T[self._upper] = state[n:]
+        if not self._is_discrete:
+            return x, p
+        innovation, _, c, _, r, _ = self._matrices(t, x, signals)
+        gain = np.linalg.solve(c @ p @ c.T + r, c @ p).T
+        # Joseph's form, in which rounding keeps P positive.
+        rest = np.eye(n) - gain @ c
+        return x + gain @ innovation, rest @ p @ rest.T + gain @ r @ gain.T
+
+    def _matrices(self, t: float, x: Array, signals: Array) -> tuple[Array, Array, Array, Array, Array, Array]:
+        """The innovation, A, C, W, R and Z."""
+        (u, y), m, n = np.split(signals, [self._model.p]), self._model.m, self._model.n
+        innovation, a, c, joint = np.zeros(m), np.zeros((n, n)), np.zeros((m, n)), np.zeros((m + n, m + n))
+        self._model.filter_matrices(t, x, y, u, self._memory.parameters, innovation, a, c, joint)
+        return innovation, a, c, joint[m:, m:], joint[:m, :m], joint[m:, :m]

@@ -80,7 +80,8 @@ class CompiledStep:
         numbers = np.hstack(given[: len(formulas.arguments) + 1]).tolist() if formulas.arguments else []
         point = self._values | {name: decimal(x) for name, x in zip(names, numbers, strict=False)}
         entries = iter(matrix_at(sp.Matrix(formulas.entries), point).ravel())
-        for result in given[-len(formulas.shapes) :]:
+        fields = [getattr(given[-1], name) for name in formulas.shapes] if isinstance(given[-1], Memory) else None
+        for result in fields or given[-len(formulas.shapes) :]:
             result.flat = np.fromiter(entries, float, result.size)
 
     def _kernel(self, formulas: Formulas, stand_ins: Point) -> Kernel:

@@ -100,6 +100,15 @@ def observe(model: Known, y: Array, innovation: Array, c: Array, joint: Array, m
     whiten(model, y, joint, seen)
 
 
+def propagate(model: Known, a: Array, joint: Array, p: Array, slope: Array) -> None:
+    """Writes A P + P A' + W into slope. That is dP/dt while nothing is measured."""
+    m = model.m
+    slope[:, :] = product(a, p, model.a_pattern)
+    for i in range(model.n):
+        slope[i, : i + 1] += slope[: i + 1, i] + joint[m + i, m : m + i + 1]
+        slope[:i, i] = slope[i, :i]
+
+
 def add_riccati(
     model: Known,
     y: Array,
@@ -114,17 +123,14 @@ def add_riccati(
 ) -> None:
     """Adds L * innovation to the estimate's rates, and writes dP/dt = A P + P A' + W - L R L' into slope."""
     n, m = model.n, model.m
-    if not model.is_sampled:
-        # With the outputs scaled to unit noise, the first columns of seen are the transpose of L = P C' + Z.
-        observe(model, y, innovation, c, joint, p, seen)
-        if model.has_cross:
-            seen[:, :n] += joint[m:, :m].T
-        rates[:] += product(seen[:, n], seen[:, :n])
-    slope[:, :] = product(a, p, model.a_pattern)
+    # With the outputs scaled to unit noise, the first columns of seen are the transpose of L = P C' + Z.
+    observe(model, y, innovation, c, joint, p, seen)
+    if model.has_cross:
+        seen[:, :n] += joint[m:, :m].T
+    rates[:] += product(seen[:, n], seen[:, :n])
+    propagate(model, a, joint, p, slope)
     for i in range(n):
-        slope[i, : i + 1] += slope[: i + 1, i] + joint[m + i, m : m + i + 1]
-        if not model.is_sampled:
-            slope[i, : i + 1] -= product(seen[:, i], seen[:, : i + 1])
+        slope[i, : i + 1] -= product(seen[:, i], seen[:, : i + 1])
         slope[:i, i] = slope[i, :i]
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from symobs.compile.arrays import Array
 from symobs.compile.native.maths import ByPrecision, ceil, isfinite, power, product
 from symobs.compile.native.records import Known, Memory
-from symobs.steps.covariance import add_riccati, correct_covariance, keep_positive, whiten
+from symobs.steps.covariance import add_riccati, correct_covariance, keep_positive, propagate, whiten
 
 # The share of the fastest time constant that one step takes unless it is told otherwise.
 STEP_SHARE = 0.1
@@ -34,8 +34,6 @@ def filter_rates(
     seen = np.zeros((m, n + 1))
     model.filter_matrices(t, state, y, u, observer.parameters, innovation, a, c, joint)
     add_riccati(model, y, innovation, a, c, joint, p, seen, rates, slope)
-    if model.is_sampled:
-        return 0.0
     whiten(model, y, joint, c)
     trace = 0.0
     for k in range(m):
@@ -52,6 +50,9 @@ def runge_kutta(
     state, slope, change = np.zeros(size), np.zeros(size), np.zeros(size)
     if model.is_filter:
         p, p_slope, p_change = np.zeros((n, n)), np.zeros((n, n)), np.zeros((n, n))
+    if model.is_sampled:
+        m = model.m
+        innovation, a, c, joint = np.zeros(m), np.zeros((n, n)), np.zeros((m, n)), np.zeros((m + n, m + n))
     for stage in range(4):
         ahead, weight = h / 2, h / 3
         if stage == 0:
@@ -65,9 +66,13 @@ def runge_kutta(
         model.rates(t, state, y_now, u_now, observer.parameters, slope)
         if model.is_filter:
             p[:, :] = observer.covariance + ahead * p_slope
-            speed = filter_rates(model, observer, t, state, p, y_now, u_now, slope, p_slope)
-            if not h * speed <= _FILTER_SHARE:
-                return False
+            if model.is_sampled:
+                model.filter_matrices(t, state, y_now, u_now, observer.parameters, innovation, a, c, joint)
+                propagate(model, a, joint, p, p_slope)
+            else:
+                speed = filter_rates(model, observer, t, state, p, y_now, u_now, slope, p_slope)
+                if not h * speed <= _FILTER_SHARE:
+                    return False
             p_change[:, :] += weight * p_slope
         change[:] += weight * slope
     observer.state[:] += change
@@ -130,7 +135,7 @@ def fit_max_step(model: Known, observer: Memory) -> None:
     speed, exponent = 1.0, 1.0
     if model.is_filter:
         # A covariance has the sums of two modes as its own.
-        speed = 2.0
+        speed *= 2
     while exponent <= 256:
         norm = 0.0
         for i in range(size):

@@ -38,8 +38,9 @@ class Formulas:
     """A function that is written from the model's equations. `purpose` is its comment.
 
     A kernel calls it with the time and the `arguments`, if it has any, then `observer.parameters`, and then an array
-    for each result. `entries` has the results one after the other, row by row. A function that takes no argument
-    called "state" is for the kernel `start` alone.
+    for each result. `entries` has the results one after the other, row by row. A function that takes no argument called
+    "state" is for the kernel `start` alone. That may pass `observer` in place of the arrays, and so fill the fields of
+    their names.
     """
 
     name: str

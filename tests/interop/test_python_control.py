@@ -88,3 +88,11 @@ def test_a_missing_library_gets_the_pip_command(monkeypatch):
     monkeypatch.setitem(sys.modules, "control", None)
     with pytest.raises(symobs.InputError, match=r'pip install "symobs\[control\]"'):
         symobs.to_control(model(LINEAR))
+
+
+def test_a_discrete_filter_can_be_linearised_at_a_singular_covariance():
+    """x⁺ = A (x + P Cᵀ (y − C x)/(C P Cᵀ + R)), so at P = 0 its slope in P[0,1] is A (0, 1)ᵀ (y − x₁)/R."""
+    system = model("discrete|A = [0.5 1; 0 0.25]|C = [1 0]|Q = eye(2)|R = 2|P0 = diag(0, 0)")
+    converted = symobs.to_control(symobs.design(system, "kalman"))
+    slopes = control.linearize(converted, [1, 0, 0, 0, 0], [7]).A
+    assert slopes[:2, converted.state_labels.index("P[0,1]")] == pytest.approx([3, 0.75], rel=1e-4)

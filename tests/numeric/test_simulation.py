@@ -182,3 +182,11 @@ def test_leaving_an_assumption_ends_the_run():
 
 def test_decaying_towards_an_assumed_bound_does_not():
     assert symobs.simulate(symobs.design(model("assume x > 0|x' = -90x|output y = x"))).status == "completed"
+
+
+@pytest.mark.parametrize("method", [None, "luenberger", "adaptive"])
+def test_a_signal_without_a_value_is_named_and_the_plant_is_not_blamed(method):
+    system = model("inputs u|x[k+1] = x/2 + u|output y = x|initial x = 1|signal u = sqrt(5 - t)")
+    run = symobs.simulate(symobs.design(system, method) if method else system, 10)
+    assert run.status != "completed"
+    assert run.message.startswith("The run ended at t = 6: the signal of u has no finite value there.")

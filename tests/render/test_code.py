@@ -159,3 +159,14 @@ def test_a_safe_name_keeps_its_field(title, prefix):
     header = symobs.codegen(symobs.design(model(text + "x' = θ*theta*Θ*int*int_2*I*é")), "c")["observer.h"]
     fields = re.search(r"typedef struct {(.*?)}", header, re.DOTALL)[1]
     assert re.findall(rf"{prefix}_real (\w+);", fields) == ["theta_2", "theta", "Theta", "int_3", "int_2", "I_2", "e"]
+
+
+def test_frame_tables_has_the_feedback_and_the_start_up_maps_too():
+    observer = symobs.design(example("choe-2"), start_up=True)
+    module = {}
+    exec(symobs.codegen(observer, "python")["observer.py"], module)
+    *others, feedback, start_up = module["frame_tables"](module["PARAMETERS"])
+    assert len(others) == 7
+    assert feedback == pytest.approx(np.vstack(observer.feedback))
+    last = start_up[-len(observer.plant.states) :]
+    assert last[:, last.any(axis=0)] == pytest.approx(observer.start_up[-1])  # A group does not read every output.

@@ -34,16 +34,15 @@ def serial_step(
         "is_read": [sp.ones(1, pick.rows) * pick for pick in picks],
         "timing": [sp.Matrix([times]) for times in zip(model.lengths, model.delays, strict=True)],
     }
-    purpose = "The matrices of the steps, one below the other. B and D end with a column for the constant term."
-    formulas, fields = [_stacked("frame_tables", purpose, **tables)], []
+    fields = []
     if feedback is not None:
-        formulas.append(_stacked("feedback_table", "The F of each step.", f_table=list(map(_exact, feedback))))
+        tables["f_table"] = list(map(_exact, feedback))
     if start_up is not None:
         maps = [_exact(item) * sp.diag(*picks[: i + 1]) for i, item in enumerate(start_up)]
-        maps = [item.row_join(sp.zeros(n, m * r - item.cols)) for item in maps]
-        purpose = "For each step of the first frame, the map from the residuals so far to the correction."
-        formulas.append(_stacked("start_up_table", purpose, start_table=maps))
+        tables["start_table"] = [item.row_join(sp.zeros(n, m * r - item.cols)) for item in maps]
         fields = [Field("is_starting", kind="integer"), Field("open_loop", (n,)), Field("residuals", (m, r))]
+    purpose = "The matrices of the steps, one below the other. B and D end with a column for the constant term."
+    stacked = Formulas.of("frame_tables", purpose, {}, **{key: sp.Matrix.vstack(*rows) for key, rows in tables.items()})
     return ObserverStep(
         start,
         pass_over,
@@ -51,20 +50,16 @@ def serial_step(
         timing="frames",
         fields=(
             Field("group", (), "the step of the frame that begins at t", "index", is_public=True),
-            *(Field(name, shape) for item in formulas for name, shape in item.shapes.items()),
+            *(Field(name, shape) for name, shape in stacked.shapes.items()),
             *fields,
         ),
-        formulas={item.name: item for item in formulas},
-        known={"groups": r, "has_feedback": feedback is not None, "has_start_up": start_up is not None},
+        formulas={"frame_tables": stacked},
+        known={"groups": r, "has_start_up": start_up is not None},
         may_miss=True,
         control=None if feedback is None else write_feedback,
         operations=2 * (n + m) * (n + p + 3) + 2 * n * (m + 1),
         remark="z+ = A_i z + B_i u + h_i (c_i z + d_i u - y_i) at step i of each frame. frame_tables has the matrices.",
     )
-
-
-def _stacked(name: str, purpose: str, **tables: Sequence[sp.MatrixBase]) -> Formulas:
-    return Formulas.of(name, purpose, {}, **{key: sp.Matrix.vstack(*blocks) for key, blocks in tables.items()})
 
 
 def _exact(matrix: Array) -> sp.Matrix:
@@ -73,12 +68,7 @@ def _exact(matrix: Array) -> sp.Matrix:
 
 def start(model: Known, observer: Memory) -> None:
     """Goes back to the start of the step that holds the time t. A frame begins at t = 0."""
-    model.frame_tables(
-        observer.parameters, observer.a_table, observer.b_table, observer.c_table, observer.d_table, observer.h_table,
-        observer.is_read, observer.timing,
-    )  # fmt: skip
-    if model.has_feedback:
-        model.feedback_table(observer.parameters, observer.f_table)
+    model.frame_tables(observer.parameters, observer)
     frame = 0.0
     for i in range(model.groups):
         frame += observer.timing[i, 0]
@@ -89,7 +79,6 @@ def start(model: Known, observer: Memory) -> None:
         observer.t += observer.timing[observer.group, 0]
         observer.group += 1
     if model.has_start_up:
-        model.start_up_table(observer.parameters, observer.start_table)
         observer.is_starting = observer.group == 0
         observer.open_loop[:] = observer.estimate
         observer.residuals[:, :] = 0.0

@@ -85,7 +85,7 @@ class KernelWriter(abc.ABC):
         known: dict[str, Any] = {**step.known, **step.settings, **step.formulas, **kernels}
         known |= zip("nmp", sizes, strict=True)
         self._model = types.SimpleNamespace(**known, fit_max_step=fit_max_step)
-        n, m, p = (self._constant(Size(size, name)) for size, name in zip(sizes, "NMP", strict=True))
+        n, m, p = (self._constant(Size(size, name)) for size, name in zip(sizes, ("N", "M", "NU"), strict=True))
         self._lengths: dict[Any, sp.Expr] = {sizes[0]: n}
         if "size" in known:
             self._lengths["state"] = self._constant(Size(known["size"], "SIZE"))
@@ -116,7 +116,7 @@ class KernelWriter(abc.ABC):
                 return frame.known.get(name, frame.kernel.__globals__.get(name, _UNKNOWN))
             case ast.Attribute() if (owner := self._known(node.value)) is not _UNKNOWN:
                 value = getattr(owner, node.attr)
-                return Size(value, node.attr.upper()) if type(value) is int else value
+                return Size(value, "NU" if node.attr == "p" else node.attr.upper()) if type(value) is int else value
             case ast.UnaryOp(op=ast.Not()) if (truth := self._truth(node.operand)) is not None:
                 return not truth
             case ast.BoolOp():
@@ -204,11 +204,8 @@ class KernelWriter(abc.ABC):
             case ast.UnaryOp():
                 return ast.UnaryOp(node.op, self._tree(node.operand, is_row))
             case ast.Compare(left=left, ops=[sign], comparators=[right]):
-                return ast.Name(
-                    self._compared(
-                        ast.unparse(ast.Compare(ast.Name(self._text(left)), [sign], [ast.Name(self._text(right))]))
-                    )
-                )
+                sides = [ast.Name(side) for side in self._sides(left, right)]
+                return ast.Name(self._compared(ast.unparse(ast.Compare(sides[0], [sign], [sides[1]]))))
             case ast.BoolOp():
                 parts = (item for item in node.values if self._truth(item) is None)
                 texts = (
@@ -222,6 +219,14 @@ class KernelWriter(abc.ABC):
         if isinstance(value := self._known(node), float):
             return ast.Name(self.nan if math.isnan(value) else self._named_float(ast.unparse(node), value))
         return self._array_part(node, is_row)
+
+    def _sides(self, left: ast.expr, right: ast.expr) -> tuple[str, str]:
+        """The sides of a comparison. Between whole numbers, a constant term goes to the right."""
+        first, second = self._integer(left), self._integer(right)
+        if first is None or second is None or not second.is_Integer:
+            return self._text(left), self._text(right)
+        shift, rest = first.as_coeff_Add()
+        return self._index(rest), self._index(second - shift)
 
     def _named_float(self, name: str, value: float) -> str:
         if not self.has_constants:
@@ -344,7 +349,10 @@ class KernelWriter(abc.ABC):
     def _call(self, node: ast.Call, result: ast.Name | None) -> list[str]:
         callee = self._known(node.func)
         if isinstance(callee, Formulas):
-            inputs, outputs = node.args[: -len(callee.shapes)], node.args[-len(callee.shapes) :]
+            given_arrays = node.args
+            if (last := self._variable(node.args[-1])) and last.kind == "memory":
+                given_arrays = [*node.args[:-1], *(ast.Attribute(node.args[-1], name) for name in callee.shapes)]
+            inputs, outputs = given_arrays[: -len(callee.shapes)], given_arrays[-len(callee.shapes) :]
             for output in outputs:
                 self._mark_changed(output)
             return [

@@ -236,6 +236,12 @@ class Simulator:
                 notes.append(f"The estimate is NaN at {gaps.size} times {span}, where the inverse of T has no value.")
         if self.source.noise is None and self.driver.prior is not None and plant.noise.keys() & {"Q", "R"}:
             notes.append("The run has no noise. To add the model's, give --noise or a seed.")
+        message = self.message(path)
+        if message.code == "blow-up" and np.isfinite(path.states[: len(plant.states), -1]).all():
+            last = zip(plant.inputs, found.shown[:, -1], strict=False)
+            if bad := [u for u, value in last if not np.isfinite(value)]:
+                cause = f"The run ended at t = {path.t[-1]:.6g}: the signal of {listed(bad)} has no finite value there."
+                message = Note("bad-signal", cause, "Correct that signal.")
         return Run(
             system=plant,
             observer=self.observer,
@@ -246,7 +252,7 @@ class Simulator:
             estimate=found.estimate,
             observer_state=found.state,
             status=path.status,
-            message=self.message(path),
+            message=message,
             notes=tuple(notes),
             covariance=found.covariance,
             seed=self.seed,

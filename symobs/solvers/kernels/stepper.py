@@ -7,7 +7,7 @@ import numpy as np
 from symobs.compile.arrays import Array, Function
 from symobs.compile.native.maths import sqrt, unrolled
 from symobs.solvers.kernels.shape import EPSILON, Shape
-from symobs.steps.covariance import add_riccati, correct_covariance, keep_positive
+from symobs.steps.covariance import add_riccati, correct_covariance, keep_positive, propagate
 
 
 def rates_at(rhs: Function, shape: Shape, t: float, state: Array, parameters: Array, row: Array) -> None:
@@ -17,9 +17,11 @@ def rates_at(rhs: Function, shape: Shape, t: float, state: Array, parameters: Ar
         model, n = shape.filter, shape.n
         at, seen = model.matrices(row[shape.size + shape.guards :]), np.zeros((model.m, n + 1))
         p, slope = state[shape.plain : shape.size].reshape(n, n), row[shape.plain : shape.size].reshape(n, n)
-        add_riccati(
-            model, at.innovation, at.innovation, at.a, at.c, at.joint, p, seen, row[shape.plant : shape.plain], slope
-        )
+        if model.is_sampled:
+            propagate(model, at.a, at.joint, p, slope)
+        else:
+            rates = row[shape.plant : shape.plain]
+            add_riccati(model, at.innovation, at.innovation, at.a, at.c, at.joint, p, seen, rates, slope)
 
 
 def take_readings(rhs: Function, shape: Shape, t: float, state: Array, parameters: Array, row: Array) -> None:
