@@ -223,3 +223,10 @@ def test_the_covariance_in_time_has_its_conditions():
     ]
     generic = symobs.design(model("params a|A = a|C = 1|Q = 0|R = 1|P0 = 1"), "kalman")
     assert generic.covariance_in_time_conditions == (sp.Ne(expr("a"), 0),)
+
+
+def test_the_derivation_calls_r_a_covariance_where_the_outputs_are_sampled():
+    system = model("x' = -x|output y = x|Q = 2|R = 3|sample (y) every 1")
+    latex = " ".join(symobs.derive(symobs.design(system, "kalman", steady_state=False)).split())
+    assert "the covariance of $v$ at a reading is $R$" in latex
+    assert "intensities" not in latex

@@ -268,7 +268,10 @@ def _guarantee(steady: Riccati | None, varies: bool) -> Text:
 
 
 def noise_step(plant: System, noise: Noise) -> Step:
-    kind = "covariances" if plant.is_discrete else "intensities"
+    if plant.sampling is not None:
+        sizes = "The intensity of $w$ is $Q$, the covariance of $v$ at a reading is $R$"
+    else:
+        sizes = f"Their {'covariances' if plant.is_discrete else 'intensities'} are $Q$ and $R$"
     has_g = sp.eye(noise.G.rows) != noise.G
     given = {
         "G": noise.G if has_g else None,
@@ -279,8 +282,7 @@ def noise_step(plant: System, noise: Noise) -> Step:
     }
     items: list[Item] = [
         say(
-            f"White noise ${'G ' * has_g}w$ is added to the dynamics, and $v$ to the outputs. "
-            f"Their {kind} are $Q$ and $R$",
+            f"White noise ${'G ' * has_g}w$ is added to the dynamics, and $v$ to the outputs. {sizes}",
             ", and their cross term is $N$" if any(noise.N) else ", and they are uncorrelated",
             ". The first error has the covariance $P_0$." if noise.P0 is not None else ".",
         ),
