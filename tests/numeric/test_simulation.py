@@ -190,3 +190,9 @@ def test_a_signal_without_a_value_is_named_and_the_plant_is_not_blamed(method):
     run = symobs.simulate(symobs.design(system, method) if method else system, 10)
     assert run.status != "completed"
     assert run.message.startswith("The run ended at t = 6: the signal of u has no finite value there.")
+
+
+def test_an_ensemble_names_a_signal_without_a_value_too():
+    system = model("inputs u|x[k+1] = x/2 + u|output y = x|Q = 1|R = 1|signal u = sqrt(5 - t)")
+    with pytest.raises(symobs.UndecidedError, match="t = 6: the signal of u has no finite value"):
+        symobs.monte_carlo(symobs.design(system, "kalman"), 4, 10, workers=1)

@@ -26,7 +26,7 @@ def suits(task: Task) -> bool:
 
 METHOD = Method(
     "extension",
-    "the same, after filters on the outputs",
+    "an exactly linear error, after filters on the outputs",
     applies,
     options=(ORDERS, MAX_FILTERS),
     needs=("normal forms", "continuous outputs"),

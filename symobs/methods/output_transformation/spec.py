@@ -25,7 +25,7 @@ def suits(task: Task) -> bool:
 
 METHOD = Method(
     "output-transformation",
-    "the same, after a change of the outputs",
+    "an exactly linear error, after a change of the outputs",
     applies,
     options=(ORDERS, MAX_FILTERS),
     needs=("normal forms", "continuous outputs"),

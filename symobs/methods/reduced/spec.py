@@ -3,7 +3,7 @@ from symobs.core.options import DISCRETISE, LINEARISE
 
 METHOD = Method(
     "reduced",
-    "the same, with as few states as the outputs allow",
+    "placed poles for a linear model, with as few states as the outputs allow",
     lambda found: found.linear is not None and found.linear.is_detectable and found.linear.has_unmeasured_states,
     options=(LINEARISE, DISCRETISE),
     needs=("linear model",),

@@ -181,7 +181,7 @@ class Ensemble:
             if path.status != "completed":
                 values = "".join(f", with {name} = {row[number - 1]:.6g}" for name, row in self._job.varied.items())
                 raise UndecidedError(
-                    f"Run {number} ended early{values}, so there are no statistics. {simulator.message(path)}"
+                    f"Run {number} ended early{values}, so there are no statistics. {simulator.message(path, held)}"
                 )
             yield self._read(path, held)
 

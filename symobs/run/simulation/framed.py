@@ -59,7 +59,7 @@ class FramedSimulator(Simulator):
             np.zeros(inputs),
             np.empty((1, step.model.recorded)),
         )
-        step.take(memory, rows[:0], rows[:0], recorded, feedback)
+        step.take(memory, rows[:0], rows[:0], recorded, feedback)  # With no rows, it gives the first feedback.
         for first, last, reading, signal in zip(firsts, [*firsts[1:], edges.size - 1], readings, signals, strict=True):
             span = slice(first, last + 1)
             rows[span, :inputs] = u = signal + feedback

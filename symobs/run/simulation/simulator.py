@@ -224,7 +224,14 @@ class Simulator:
         found, steady = self.driver.read(path, held), self.driver.steady_covariance(path.t.shape)
         return found if steady is None else found._replace(covariance=steady)
 
-    def message(self, path: Trajectory) -> Note:
+    def message(self, path: Trajectory, held: Array) -> Note:
+        """How the run ended. An input without a value is its signal's fault, unless a feedback adds to it."""
+        if path.status == "blow-up" and not self._closes_the_loop():
+            last = Trajectory(path.t[-1:], path.states[:, -1:], path.status)
+            inputs = zip(self.plant.inputs, self.driver.read(last, held[:, -1:]).shown[:, 0], strict=False)
+            if bad := [u for u, value in inputs if not np.isfinite(value)]:
+                cause = f"The run ended at t = {path.t[-1]:.6g}: the signal of {listed(bad)} has no finite value there."
+                return Note("bad-signal", cause, "Correct that signal.")
         return self._guards.message(path, self.driver.states)
 
     def run(self, grid: TimeGrid, path: Trajectory, held: Array) -> Run:
@@ -236,12 +243,6 @@ class Simulator:
                 notes.append(f"The estimate is NaN at {gaps.size} times {span}, where the inverse of T has no value.")
         if self.source.noise is None and self.driver.prior is not None and plant.noise.keys() & {"Q", "R"}:
             notes.append("The run has no noise. To add the model's, give --noise or a seed.")
-        message = self.message(path)
-        if message.code == "blow-up" and np.isfinite(path.states[: len(plant.states), -1]).all():
-            last = zip(plant.inputs, found.shown[:, -1], strict=False)
-            if bad := [u for u, value in last if not np.isfinite(value)]:
-                cause = f"The run ended at t = {path.t[-1]:.6g}: the signal of {listed(bad)} has no finite value there."
-                message = Note("bad-signal", cause, "Correct that signal.")
         return Run(
             system=plant,
             observer=self.observer,
@@ -252,7 +253,7 @@ class Simulator:
             estimate=found.estimate,
             observer_state=found.state,
             status=path.status,
-            message=message,
+            message=self.message(path, held),
             notes=tuple(notes),
             covariance=found.covariance,
             seed=self.seed,
