@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import ctypes
 import functools
 import math
@@ -27,6 +28,9 @@ _listener: ContextVar[Callable[[str], None] | None] = ContextVar("progress_liste
 class Deadline:
     """The moment at which work must end: `seconds` from now, or never for None."""
 
+    # What one integration may do, in steps times the size of its equations.
+    most_steps = math.inf
+
     def __init__(self, seconds: float | None) -> None:
         if seconds is not None and not (isinstance(seconds, int | float) and seconds > 0):
             raise InputError(f"The time limit must be a positive number of seconds, not {seconds!r}.")
@@ -40,6 +44,12 @@ class Deadline:
     @property
     def remaining(self) -> float:
         return self._end - time.monotonic()
+
+    def with_steps(self, most_steps: float) -> Deadline:
+        """The same deadline, for a run that is to be cut short at the same step on any machine."""
+        limited = copy.copy(self)
+        limited.most_steps = most_steps
+        return limited
 
     def error(self, task: str) -> TimeLimitError:
         return TimeLimitError(f"The time limit of {self._seconds:g} s ran out while {task}.")

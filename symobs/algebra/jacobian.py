@@ -7,8 +7,13 @@ from collections.abc import Sequence
 import sympy as sp
 
 
-def jacobian(expressions: Sequence[sp.Expr], variables: Sequence[sp.Symbol]) -> sp.ImmutableMatrix:
-    """All symbols are real. A step such as sign(x) has the slope 0, and a corner the mean of its two slopes."""
+def jacobian(
+    expressions: Sequence[sp.Expr], variables: Sequence[sp.Symbol], with_jumps: bool = False
+) -> sp.ImmutableMatrix:
+    """All symbols are real. A corner has the mean of its two slopes.
+
+    A step such as sign(x) has the slope 0, or `with_jumps` the slope 2 DiracDelta(x).
+    """
     slopes: dict[sp.Expr, dict[sp.Symbol, sp.Expr]] = {variable: {variable: sp.S.One} for variable in variables}
 
     def gradient(expression: sp.Expr) -> dict[sp.Symbol, sp.Expr]:
@@ -16,7 +21,8 @@ def jacobian(expressions: Sequence[sp.Expr], variables: Sequence[sp.Symbol]) -> 
             terms: dict[sp.Symbol, list[sp.Expr]] = {}
             for place, argument in enumerate(expression.args):
                 if inner := gradient(argument):
-                    outer = _partial(expression, place)
+                    is_jump = with_jumps and isinstance(expression, sp.sign)
+                    outer = 2 * sp.DiracDelta(argument) if is_jump else _partial(expression, place)
                     for variable, slope in inner.items():
                         terms.setdefault(variable, []).append(outer * slope)
             slopes[expression] = {variable: sp.Add(*parts) for variable, parts in terms.items()}

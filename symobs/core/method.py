@@ -10,7 +10,9 @@ if TYPE_CHECKING:
     from symobs.core.request import Task
     from symobs.model.system import System
 
-Need = Literal["normal forms", "linear model", "continuous outputs", "sampled outputs", "observability"]
+Need = Literal[
+    "normal forms", "linear model", "continuous outputs", "outputs at every step", "sampled outputs", "observability"
+]
 
 
 class Option(NamedTuple):
@@ -52,6 +54,7 @@ class Method(NamedTuple):
     - "normal forms": the check is run first, so that it keeps what it found when time runs out.
     - "linear model": "auto" tries one such method, and only for a model that is linear or is to be linearised.
     - "continuous outputs": "auto" passes it over for a discrete or a sampled model.
+    - "outputs at every step": "auto" passes it over for a sampled model.
     - "sampled outputs": an option that it shares with another method chooses it for such a model alone.
     - "observability": "auto" refuses a model that is not observable, and `check` tests the method only on demand.
     """
@@ -70,6 +73,10 @@ class Method(NamedTuple):
     for_comparison: Mapping[str, Any] = {}
     # Checks the options together, and returns them with those that the method implies.
     completed: Callable[[dict[str, Any], System], dict[str, Any]] = lambda options, system: options
+    # The rank at which "auto" tries it again, for a weaker result than it asks of the first try.
+    second_rank: int | None = None
+    # Whether it can place the poles that a model gives. "auto" then takes it before one that cannot.
+    places_poles: bool = True
 
     def takes(self, option: str) -> bool:
         return any(own.name == option for own in self.options)

@@ -4,11 +4,14 @@ from __future__ import annotations
 
 from typing import Literal
 
-# "first-estimate" says which first estimate was chosen, and "no-start" that a run cannot start. The others say how a
-# run ended: by its status, or by the kind of condition that it broke.
+# "first-estimate" says which first estimate was chosen, and "no-start" that a run cannot start. The next three say what
+# became of the observer's proof. The others say how a run ended: by its status, or by the condition that it broke.
 Code = Literal[
     "first-estimate",
     "no-start",
+    "proof-lapsed",
+    "excited",
+    "not-excited",
     "completed",
     "blow-up",
     "stalled",

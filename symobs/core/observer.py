@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Literal
 
 import sympy as sp
 
@@ -24,6 +24,8 @@ from symobs.model.validation import symbols_in
 from symobs.model.writer import bindings_text
 from symobs.steps.covariance import structure
 from symobs.steps.step import ObserverStep
+
+Proof = Literal["linear-error", "certificate", "excitation"] | None
 
 
 @dataclass(frozen=True)
@@ -72,6 +74,8 @@ class Observer(Displayed):
     `guarantee` says what is known of the error while the plant stays in `region`, and `derivation` shows why.
     `fixed_values` are the parameter values that are built in, where the design does not hold for others. `notes` say
     what was chosen for the user. `passed_over` has each method that "auto" tried before this one, with the reason.
+
+    `proof` names the kind of proof that the error decays. `certificate` is that proof, where it is a certificate.
     """
 
     method: str
@@ -87,6 +91,15 @@ class Observer(Displayed):
     guarantee: str = field(kw_only=True)
     recursion: CovarianceRecursion | None = field(default=None, kw_only=True)
     passed_over: tuple[tuple[str, str], ...] = field(default=(), kw_only=True)
+    certificate: Any = field(default=None, kw_only=True)
+
+    @property
+    def proof(self) -> Proof:
+        """It is "linear-error" where the error obeys a linear equation exactly, and "certificate" where a Lyapunov
+        function was checked in exact numbers. With "excitation" the error has a bound on every run, which decays if the
+        signals vary enough. It is None where nothing is proved for the model as it stands.
+        """
+        return None
 
     @property
     def steady_covariance(self) -> sp.ImmutableMatrix | None:
@@ -141,6 +154,14 @@ class Observer(Displayed):
     def _predicted_outputs(self) -> list[sp.Expr] | None:
         """The outputs that its state stands for. With these in place of a reading, it is not corrected."""
         return outputs_at(self.plant, self.dynamics.h)
+
+    def _needs_every_reading(self) -> bool:
+        """Whether it cannot follow the model alone where a reading is missing."""
+        return self.recursion is None and self._predicted_outputs() is None
+
+    def _assessed(self, run: Any) -> Any:
+        """The `Run` with what the proof says of it: the bound on its error, and notes."""
+        return run
 
 
 def explained(

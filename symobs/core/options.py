@@ -24,3 +24,4 @@ GAIN_WEIGHT = Option("gain_weight", "number", "minimise κ times ‖L‖ to this
 ROUTE = Option(
     "route", "choice", "find the subspaces exactly, by null, range or sylvester", "R", ("null", "range", "sylvester")
 )
+RATE = Option("rate", "number", "the rate λ at which the error decays (default: on the plant's time scale)", "λ")

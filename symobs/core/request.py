@@ -59,12 +59,14 @@ class Request:
 class Task(Request):
     """What a method's design gets. `check()` runs the check of the system once, and keeps it.
 
-    Where it `is_automatic`, "auto" is trying this method among others. A DesignError then passes it over.
+    Where it `is_automatic`, "auto" is trying this method among others. A DesignError then passes it over. It
+    `is_second_try` at the method's second rank.
     """
 
     deadline: Deadline
     check: Callable[[], Check]
     is_automatic: bool = False
+    is_second_try: bool = False
 
 
 def _is_given(name: str, value: Any) -> bool:

@@ -68,6 +68,7 @@ def observer_record(observer: Observer) -> Record:
         equations=dict(zip(dynamics.states, dynamics.f, strict=True)),
         estimates=dict(zip(dynamics.outputs, dynamics.h, strict=True)),
         guarantee=observer.guarantee,
+        proof=observer.proof,
         region=observer.region,
         fixed_values=observer.fixed_values,
         notes=observer.notes,
@@ -90,6 +91,7 @@ def run_record(run: Run) -> Record:
         "final_estimate": None if run.estimate is None else last(run.estimate),
         "final_covariance": None if run.covariance is None else _plain(run.covariance[:, :, -1]),
         "final_parameters": {name: _plain(row[-1]) for name, row in run.parameters.items()},
+        "final_error_bound": None if run.error_bound is None else _plain(run.error_bound[-1]),
         "seed": run.seed,
         "notes": run.notes,
     }

@@ -7,10 +7,12 @@ from collections.abc import Sequence
 
 import numpy as np
 import scipy
+from numpy.typing import NDArray
 
 from symobs.algebra.domain import matrix_at, value_at
 from symobs.algebra.jacobian import jacobian
 from symobs.analysis.linear.poles import pole_values
+from symobs.compile.arrays import Array
 from symobs.core.observer import Observer
 from symobs.model.system import System
 from symobs.model.values import known_values
@@ -23,13 +25,18 @@ FEWEST_SAMPLES, _FEWEST_FRAMES = 50, 10
 def plant_speed(plant: System) -> float:
     """The size of the fastest mode at the start, or 1 where that is zero or not known."""
     tangent = matrix_at(jacobian(plant.f, plant.states), starting_point(plant))
+    return float(np.abs(nonzero_modes(tangent)).max(initial=0)) or 1.0
+
+
+def nonzero_modes(tangent: Array) -> NDArray[np.complex128]:
+    """The eigenvalues that are more than rounding. There are none if an entry is not finite."""
     if not np.isfinite(tangent).all():
-        return 1.0
+        return np.empty(0, complex)
     # Balanced, so that the states' units do not decide what counts as zero.
     balanced = scipy.linalg.matrix_balance(tangent, permute=False)[0]
-    speed = float(np.abs(np.linalg.eigvals(balanced)).max())
+    modes = np.linalg.eigvals(balanced).astype(complex)
     is_triangular = not np.tril(tangent, -1).any() or not np.triu(tangent, 1).any()
-    return speed if speed > 1e-7 * np.abs(balanced).max() * (not is_triangular) else 1.0
+    return modes[np.abs(modes) > 1e-7 * np.abs(balanced).max() * (not is_triangular)]
 
 
 def cycle_time(plant: System) -> float | None:

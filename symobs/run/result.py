@@ -31,6 +31,9 @@ class Run(Plotted):
 
     `covariance[:, :, k]` is what a Kalman filter expects of its error at `t[k]`. `seed` is None without noise.
     `parameters` are the estimates of those that an adaptive observer learns.
+
+    `error_bound` is the factor c(t) in |e(t)| ≤ c(t) |e(0)|, for the model without noise. It is NaN once the proof has
+    lapsed, and None for a method that gives no such bound.
     """
 
     system: System
@@ -48,6 +51,7 @@ class Run(Plotted):
     seed: int | None = None
     parameters: Mapping[str, Array] = field(default_factory=dict)
     is_measured: bool = False
+    error_bound: Array | None = None
 
     def __repr__(self) -> str:
         return f"<Run of {self.system.name}: {self.message}>"

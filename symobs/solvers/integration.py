@@ -94,14 +94,15 @@ def _in_bursts(
 ) -> int:
     """Native code cannot be interrupted, so it returns often. Where it returns does not change the results."""
     status, steps, was_compiled = PAUSED, 0, None
-    while status == PAUSED and deadline.remaining > 0:
+    left = deadline.most_steps / (given[0].size + size)
+    while status == PAUSED and deadline.remaining > 0 and left >= 1:
         if was_compiled != stepper.is_compiled:
             was_compiled, steps = (
                 stepper.is_compiled,
                 1 + _FIRST_BURST // (given[0].size + size) * stepper.is_compiled,
             )
-        began = time.monotonic()
-        status = stepper(*given, steps)
+        began, steps = time.monotonic(), int(min(steps, left))
+        status, left = stepper(*given, steps), left - steps
         if time.monotonic() - began < _SECONDS_PER_BURST:
             steps *= 2
         else:

@@ -77,7 +77,8 @@ def _banner(observer: Observer, step: ObserverStep, built_in: Point) -> list[str
     # Between the steps of a frame, generated code does not follow the equations.
     lines = [*([] if step.timing == "frames" else [*lines, ""]), *([step.remark] if step.remark else [])]
     lines += [f"Poles of the error: {', '.join(map(number_text, observer.poles))}."] if observer.poles else []
-    lines += [f"Valid while {', '.join(map(text, observer.region))}."] if observer.region else []
+    region = dict.fromkeys((*observer.region, *(observer.certificate.region if observer.certificate else ())))
+    lines += [f"Valid while {', '.join(map(text, region))}."] if region else []
     lines += [f"These values are built in: {bindings_text(built_in)}."] if built_in else []
     return lines
 

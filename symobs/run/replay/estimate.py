@@ -59,7 +59,7 @@ def estimate(
         "reading the log", lambda: log_of(log, signals, states, reading, not plant.is_discrete, plant.time.name)
     )
     with np.errstate(all="ignore"):
-        run = deadline.run("estimating", lambda: _estimated(observer, found, hold, step, deadline))
+        run = deadline.run("estimating", lambda: observer._assessed(_estimated(observer, found, hold, step, deadline)))
     return dataclasses.replace(run, notes=(*run.notes, *(f"Warning: {caution}" for caution in cautions)))
 
 
@@ -169,7 +169,7 @@ def _with_gaps(observer: Observer, t: Array, y: list[Array]) -> tuple[list[Array
     plant, counts = observer.plant, [int(np.isnan(column).sum()) for column in y]
     if not any(counts):
         return y, []
-    may_skip = observer.recursion is not None or observer._predicted_outputs() is not None
+    may_skip = not observer._needs_every_reading()
     is_by_samples = plant.is_discrete or plant.sampling is not None
     found, notes = [column if is_by_samples and may_skip else bridged(t, column, not may_skip) for column in y], []
     for name, count, column in zip(plant.outputs, counts, found, strict=True):

@@ -243,7 +243,7 @@ class Simulator:
                 notes.append(f"The estimate is NaN at {gaps.size} times {span}, where the inverse of T has no value.")
         if self.source.noise is None and self.driver.prior is not None and plant.noise.keys() & {"Q", "R"}:
             notes.append("The run has no noise. To add the model's, give --noise or a seed.")
-        return Run(
+        run = Run(
             system=plant,
             observer=self.observer,
             t=path.t,
@@ -259,3 +259,4 @@ class Simulator:
             seed=self.seed,
             parameters=FrozenMapping(found.learned) if found.learned else {},
         )
+        return run if self.observer is None else self.observer._assessed(run)

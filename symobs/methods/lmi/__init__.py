@@ -1,0 +1,1 @@
+"""A constant gain with a quadratic Lyapunov function, from a linear matrix inequality."""
