@@ -34,8 +34,8 @@ class Deadline:
     def __init__(self, seconds: float | None) -> None:
         if seconds is not None and not (isinstance(seconds, int | float) and seconds > 0):
             raise InputError(f"The time limit must be a positive number of seconds, not {seconds!r}.")
-        self._seconds = math.inf if seconds is None else seconds
-        self._end = time.monotonic() + self._seconds
+        self.seconds = math.inf if seconds is None else seconds
+        self._end = time.monotonic() + self.seconds
 
     @staticmethod
     def of(limit: TimeLimit) -> Deadline:
@@ -52,7 +52,7 @@ class Deadline:
         return limited
 
     def error(self, task: str) -> TimeLimitError:
-        return TimeLimitError(f"The time limit of {self._seconds:g} s ran out while {task}.")
+        return TimeLimitError(f"The time limit of {self.seconds:g} s ran out while {task}.")
 
     def run(self, task: str, work: Callable[[], Result]) -> Result:
         """Return `work()`, or raise TimeLimitError at the deadline. `task` completes "while …".
@@ -120,7 +120,7 @@ def seconds_to_write(deadline: Deadline) -> float:
 
 
 def attempt(seconds: float, work: Callable[[], Result]) -> Result | None:
-    """Return `work()`, or None after `seconds`. For a search that has a fallback."""
+    """Return `work()`, or None after `seconds` on the clock. The choice of a method must not rest on it."""
     try:
         return Deadline(seconds).run("", work)
     except TimeLimitError:

@@ -21,6 +21,7 @@ from tests.support import ROOT, example
 LAYERS = [
     "errors",
     "limits",
+    "work",
     "files",
     "display",
     "stored",

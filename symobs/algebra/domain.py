@@ -19,11 +19,12 @@ from symobs.errors import InputError
 from symobs.model.functions import substitute, with_kept_functions
 from symobs.model.system import System
 from symobs.model.validation import is_false
+from symobs.work import count
 
 Point = dict[sp.Symbol, sp.Expr]
 Interval = tuple[float, float]
 
-_MOST_TERMS_SIGNED = 60
+_MOST_TERMS_SIGNED, _WORK_OF_A_POINT = 60, 2e-4
 _SCALES = (1, sp.Rational(1, 5), 5, 20, sp.Rational(1, 100), 100, 10_000)
 
 
@@ -169,6 +170,7 @@ class Domain:
         generator = random.Random(seed)
         assumed = sorted({symbol for item in self.assumptions for symbol in item.free_symbols}, key=str)
         for number in range(tries):
+            count(_WORK_OF_A_POINT)
             point = dict(given or {})
             for symbol in dict.fromkeys((*symbols, *assumed)):
                 if symbol not in point:

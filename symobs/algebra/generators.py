@@ -14,7 +14,9 @@ from symobs.algebra.lattice import Lattice
 from symobs.algebra.ring import MOST_TERMS, Fraction, Polynomial, Ring, rational
 from symobs.errors import UndecidedError
 from symobs.model.functions import KEPT, SWITCHING, is_undefined, real_power
+from symobs.work import count
 
+_WORK_OF_A_CONVERSION = 2e-4
 _LARGEST_ANGLE_MULTIPLE = 12
 _LARGEST_EXPONENT_MULTIPLE = 200
 _CIRCULAR, _HYPERBOLIC = (sp.sin, sp.cos, sp.tan), (sp.sinh, sp.cosh, sp.tanh)
@@ -86,6 +88,7 @@ class Generators:
         """Raises ZeroDivisionError where the expression is nowhere defined."""
         known = self._converted.get(expression)
         if known is None:
+            count(_WORK_OF_A_CONVERSION)
             known = self._converted[expression] = self._converted_anew(expression)
         return known
 
@@ -217,7 +220,7 @@ class Generators:
         if canonical.is_Rational and not base.is_Rational:
             return self.convert(real_power(canonical, exponent))
         if not radicand.is_number:
-            whole_roots = [part ** (count // exponent.q) for part, count in self.factored(radicand.numerator)[1]]
+            whole_roots = [part ** (times // exponent.q) for part, times in self.factored(radicand.numerator)[1]]
             if (outside := sp.Mul(*whole_roots)) != 1:
                 rest = self.expression(radicand / self.convert(outside) ** exponent.q)
                 size = outside if exponent.q % 2 else sp.Abs(outside, evaluate=False)
@@ -250,7 +253,7 @@ class Generators:
         scale, factors = rest.factor()
         return rational(scale), [
             *cosines,
-            *((self._sum_of_terms(part), int(count)) for part, count in factors),
+            *((self._sum_of_terms(part), int(times)) for part, times in factors),
         ]
 
     def _without_cosines(self, polynomial: Polynomial) -> tuple[Polynomial, list[tuple[sp.Expr, int]]]:

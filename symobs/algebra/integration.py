@@ -11,9 +11,9 @@ from symobs.algebra.domain import Point, value_at
 from symobs.algebra.field import Field, Vector
 from symobs.algebra.ring import Fraction
 from symobs.errors import UndecidedError
-from symobs.limits import attempt
 from symobs.model.functions import is_undefined
 from symobs.model.writer import text
+from symobs.work import within_calls
 
 _SECONDS_PER_METHOD = 4.0
 
@@ -84,7 +84,7 @@ def _by_sympy(field: Field, integrand: Fraction, symbol: sp.Symbol, near: Point)
     )
     for method in methods:
         try:
-            answer = attempt(_SECONDS_PER_METHOD, method)
+            answer = within_calls(_SECONDS_PER_METHOD, method)
         except Exception:  # sympy's integrators give up with errors of many kinds
             continue
         if answer is None:

@@ -10,6 +10,7 @@ import sympy as sp
 from flint import fmpq, fmpq_mpoly_ctx
 
 from symobs.errors import UndecidedError
+from symobs.work import count
 
 Polynomial = Any  # flint.fmpq_mpoly
 # Pairs (generator, exponent).
@@ -19,6 +20,8 @@ Monomial = tuple[tuple[int, int], ...]
 MOST_TERMS = 200_000
 _PRODUCTS_PER_TERM = 150
 _SPARE_GENERATORS = 4
+# The work of one operation, and that for each term, in nominal seconds.
+_CALL, _TERM, _TERM_OF_A_GCD, _TERM_IN_PYTHON = 1.5e-5, 4e-9, 1e-6, 3e-5
 
 
 class TooLarge(UndecidedError):
@@ -96,6 +99,7 @@ class Ring:
 
     def terms(self, polynomial: Polynomial) -> list[tuple[dict[int, int], Any]]:
         """Each term as ({generator: exponent}, coefficient)."""
+        count(_CALL + _TERM_IN_PYTHON * len(polynomial))
         used = [(index, -1 - index) for index in self.degrees(polynomial)]
         return [({i: int(m[place]) for i, place in used if m[place]}, c) for m, c in polynomial.terms()]
 
@@ -140,6 +144,7 @@ class Ring:
     def multiply(self, left: Polynomial, right: Polynomial) -> Polynomial:
         if len(left) * len(right) > _PRODUCTS_PER_TERM * self._most_terms:
             raise TooLarge(self._most_terms)
+        count(_CALL + _TERM * len(left) * len(right))
         product = left * right
         if len(product) > self._most_terms:
             raise TooLarge(self._most_terms)
@@ -187,6 +192,7 @@ class Ring:
         if bottom.is_zero():
             raise ZeroDivisionError
         if not bottom.is_constant():
+            count(_CALL + _TERM_OF_A_GCD * (len(top) + len(bottom)) * (1 + self.size / 10))
             common = top.gcd(bottom)
             if not common.is_one():
                 top, bottom = top / common, bottom / common

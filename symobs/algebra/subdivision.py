@@ -17,6 +17,7 @@ Box = dict[sp.Symbol, Interval]
 MOST_WORK = 400_000
 _LONGEST_REWRITTEN = 150
 _MOST_PERIODS = 24
+_SMALLEST_SHARE = 1e-9
 
 
 class _Size(sp.Function):
@@ -66,12 +67,17 @@ def is_continuous(function: sp.Expr, bounds: Bounds) -> bool:
     """True is a proof that the function has a value at every point of the closed box, and jumps by `sign` alone."""
 
     def undecided(box: Box) -> list[Box]:
-        ranges = Ranges(box)
-        ranges.of(function)
-        return [] if ranges.is_continuous else _halves(box, max(box, key=lambda name: _share(box[name], whole[name])))
+        widest = max(box, key=lambda symbol: _share(box[symbol], whole[symbol]))
+        return [] if _is_continuous_on(function, box) else _halves(box, widest)
 
     whole = _box(function, bounds)
     return not whole or _covers(whole, undecided, min(500, 1 + MOST_WORK // _cost(function)))
+
+
+def _is_continuous_on(function: sp.Expr, box: Box) -> bool:
+    ranges = Ranges(box)
+    ranges.of(function)
+    return ranges.is_continuous
 
 
 def _box(function: sp.Expr, bounds: Bounds) -> Box:
@@ -163,7 +169,7 @@ class _UpperBound:
         if at_middle[0] > self._bound or not wide:
             return None
         if not is_continuous:
-            return _halves(box, max(wide, key=lambda symbol: _share(box[symbol], self._whole[symbol])))
+            return self._towards_the_gap(box, wide)
         slopes = {symbol: _common(ranges, self._slopes[symbol]) for symbol, (low, high) in box.items() if low < high}
         for symbol, (least, most) in slopes.items():
             highest = box[symbol][1] if least >= 0 else box[symbol][0] if most <= 0 else math.inf
@@ -173,6 +179,14 @@ class _UpperBound:
         if functools.reduce(add, changes.values(), at_middle)[1] <= self._bound:
             return []
         return _halves(box, max(wide, key=lambda s: (changes[s][1], _share(box[s], self._whole[s]))))
+
+    def _towards_the_gap(self, box: Box, wide: list[sp.Symbol]) -> list[Box] | None:
+        """The half that may hold a pole or a 0/0 comes next, so that a proof which cannot end fails soon."""
+        shares = {symbol: _share(box[symbol], self._whole[symbol]) for symbol in wide}
+        widest = max(wide, key=shares.__getitem__)
+        if shares[widest] < _SMALLEST_SHARE:
+            return None
+        return sorted(_halves(box, widest), key=lambda half: not _is_continuous_on(self._function, half))
 
     def _far_out(self, box: Box) -> float:
         """A bound from the function of 1/x, for each x that runs to one infinity. A rational one is tame there."""
@@ -185,7 +199,9 @@ class _UpperBound:
 
 def _in_factors(expression: sp.Expr) -> sp.Expr:
     """Calls and roots stay as they are, so that sympy applies no rule of complex numbers to them."""
-    opaque = expression.atoms(sp.Function, sp.Min, sp.Max) | {p for p in expression.atoms(sp.Pow) if not p.exp.is_Integer}
+    opaque = expression.atoms(sp.Function, sp.Min, sp.Max) | {
+        p for p in expression.atoms(sp.Pow) if not p.exp.is_Integer
+    }
     hidden = {part: sp.Dummy() for part in sorted(opaque, key=sp.default_sort_key)}
 
     def disguised(part: sp.Expr) -> sp.Expr:

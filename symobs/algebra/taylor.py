@@ -8,9 +8,12 @@ import sympy as sp
 
 from symobs.algebra.arithmetic import Series, SeriesArithmetic
 from symobs.algebra.program import CALL, INVERSE, NUMBER, PRODUCT, SUM, Program
+from symobs.work import count
 
 # A row of series, by the numbers of the variables. Entries that are zero by structure are left out.
 Covector = dict[int, Series]
+
+_WORK_OF_A_NODE = 3e-6
 
 
 class Expansion:
@@ -41,6 +44,7 @@ class Expansion:
 
     def _evaluate(self, nodes: Iterable[int], terms: int) -> None:
         program, arithmetic, values, multiply = self._program, self._arithmetic, self.values, self._arithmetic.multiply
+        count(_WORK_OF_A_NODE * len(program.nodes))
         for node in nodes:
             operation, operand = program.nodes[node]
             if operation == PRODUCT:
@@ -81,6 +85,7 @@ class Expansion:
             else:
                 continue
             gradient = found[node] = {}
+            count(_WORK_OF_A_NODE * sum(len(found[inner]) for inner, _ in chain))
             for inner, factor in chain:
                 for place, entry in found[inner].items():
                     term = factor if entry is one else entry if factor is one else multiply(entry, factor, length)
@@ -101,6 +106,7 @@ def lie_derivatives(
         following = {place: entry.derivative() for place, entry in covector.items()}
         for state, entry in covector.items():
             if state < states:
+                count(_WORK_OF_A_NODE * len(jacobian[state]))
                 for place, slope in jacobian[state].items():
                     term = multiply(entry, slope, terms)
                     following[place] = following[place] + term if place in following else term

@@ -13,8 +13,8 @@ from symobs.algebra.generators import Generators
 from symobs.algebra.replay import Replay
 from symobs.algebra.ring import Polynomial
 from symobs.errors import UndecidedError
-from symobs.limits import attempt
 from symobs.model.writer import text
+from symobs.work import within_calls
 
 _PRECISION_BITS = 400
 _MOST_SIGNS = 6
@@ -64,7 +64,7 @@ class ZeroTest:
                 f"The answer differs between regions: {shown} vanishes on one side of where {cause}, "
                 "and not on the other. Choose a region with 'assume'."
             )
-        if attempt(_REWRITING_SECONDS, lambda: self._rewrites_to_zero(expression)):
+        if within_calls(_REWRITING_SECONDS, lambda: self._rewrites_to_zero(expression)):
             return True
         if not outcomes:
             raise UndecidedError(f"No real point was found at which {shown} can be evaluated under the assumptions.")

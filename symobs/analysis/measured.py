@@ -57,10 +57,14 @@ def _from_polar(system: System) -> Bare:
 
 @dataclasses.dataclass(frozen=True)
 class Replacement:
-    """`states` are written in the outputs and the other states. `parts` are whole right-hand sides of outputs."""
+    """`states` are written in the outputs and the other states. `parts` are whole right-hand sides of outputs.
+
+    `known` are those of the `states` that are written in the outputs alone.
+    """
 
     states: Point
     parts: dict[sp.Expr, sp.Expr]
+    known: Point
 
     def applied(self, expression: sp.Expr) -> sp.Expr:
         """The expression with the outputs in it. It keeps its value wherever y = h(x)."""
@@ -71,8 +75,9 @@ class Replacement:
             expression = changed if substitute(changed, {output: part}) == expression else expression
         return expression
 
-    def of_states_alone(self) -> Replacement:
-        return Replacement(self.states, {})
+    def of_known_states(self) -> Replacement:
+        """For the outputs' own equations. An output that was replaced by its own reading would correct nothing."""
+        return Replacement(self.known, {}, self.known)
 
 
 def replacements(system: System) -> list[Replacement]:
@@ -86,7 +91,7 @@ def replacements(system: System) -> list[Replacement]:
     for states in (known, *eliminations):
         left = ((substitute(h, states), y) for h, y in zip(system.h, system.outputs, strict=True))
         parts = {h: y for h, y in left if h.has(*system.states) and not h.has(y)}
-        found += [] if any(states == other.states for other in found) else [Replacement(states, parts)]
+        found += [] if any(states == other.states for other in found) else [Replacement(states, parts, known)]
     return found
 
 

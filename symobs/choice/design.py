@@ -13,9 +13,10 @@ from symobs.core.observer import Observer
 from symobs.core.request import Request, Task
 from symobs.limits import DEFAULT_TIME_LIMIT, Deadline, TimeLimit
 from symobs.model.system import System
+from symobs.work import Budget
 
-# Of the time limit, what "auto" gives to the exact forms, so that the other methods can still be tried.
-_SHARE = 0.6
+# Of the time limit, the counted work that "auto" gives to the exact forms. The other methods get the rest.
+_SHARE = 0.25
 
 
 def design(
@@ -53,12 +54,12 @@ class Designer:
     def check(self) -> Check:
         if self._check is None:
             request, bounds, deadline = self._request, self._request.options, self._deadline
-            has_fallback = request.method == "auto" and not bounds and math.isfinite(deadline.remaining)
+            has_fallback = request.method == "auto" and not bounds and math.isfinite(deadline.seconds)
             self._check = check(
                 request.system,
                 orders=bounds.get("orders"),
                 max_filters=bounds.get("max_filters"),
-                time_limit=Deadline(max(1e-3, _SHARE * deadline.remaining)) if has_fallback else deadline,
+                time_limit=Budget(_SHARE * deadline.seconds, deadline) if has_fallback else deadline,
             )
         return self._check
 

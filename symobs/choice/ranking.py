@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 from collections.abc import Sequence
+from typing import cast
 
 from symobs.algebra.domain import value_at
 from symobs.analysis.derivation import Points, Step, Verbatim, say
@@ -34,22 +35,50 @@ def observer_by(method: Method, task: Task) -> Observer:
 
 
 def best_observer(task: Task) -> Observer:
-    ranked = sorted(
-        (item for item in registry.methods().values() if item.rank is not None), key=lambda item: item.rank or 0
-    )
     is_linear = (
         "linearise" in task.options
         or task.deadline.run("reading the model", lambda: linear_model(task.system)) is not None
     )
     narrowing = [name for name in task.options if registry.options()[name].narrows_auto]
     if not narrowing:
-        return _Ranking(dataclasses.replace(task, is_automatic=True), is_linear).best(ranked)
+        return _Ranking(dataclasses.replace(task, is_automatic=True), is_linear).best(_in_order(task, is_linear))
     # The options have asked for a kind of observer, so no other is tried. The last of that kind says why it fails.
+    ranked = (method for method, is_second_try in _in_order(task, is_linear) if not is_second_try)
     fitting = [item for item in ranked if all(map(item.takes, narrowing)) and not (item.is_filter and task.has_poles)]
     if not fitting:
         raise InputError(f"Several methods take {listed(map(repr, narrowing))}. Name the one that you want.")
+    if len(fitting) > 1 and all("observability" in item.needs for item in fitting):
+        # These cannot say beforehand whether they suit the model, so each is tried.
+        tries = [entry for entry in _in_order(task, is_linear) if entry[0] in fitting]
+        return _Ranking(dataclasses.replace(task, is_automatic=True), is_linear).best(tries)
     suitable = (item for item in fitting if (is_linear or "linear model" not in item.needs) and item.suits(task))
     return observer_by(next(suitable, fitting[-1]), task)
+
+
+def _in_order(task: Task, is_linear: bool) -> list[tuple[Method, bool]]:
+    """The methods in the order of their tries, each with whether that is its second.
+
+    Poles bring forward the methods that place them. Q and R without poles bring forward the filters that use them,
+    though not ahead of the exact forms of a nonlinear plant.
+    """
+    system = task.system
+
+    def is_asked_for(method: Method) -> bool:
+        if system.poles:
+            return method.places_poles
+        if not {"Q", "R"} <= system.noise.keys():
+            return False
+        if is_linear:
+            return "linear model" in method.needs and (method.is_filter or "sampled outputs" in method.needs)
+        return method.is_filter or "normal forms" in method.needs
+
+    tries = [
+        (not is_asked_for(method), rank, is_second_try, name)
+        for name, method in registry.methods().items()
+        for is_second_try, rank in ((False, method.rank), (True, method.second_rank))
+        if rank is not None
+    ]
+    return [(registry.methods()[name], is_second_try) for _, _, is_second_try, name in sorted(tries)]
 
 
 class _Ranking:
@@ -60,16 +89,28 @@ class _Ranking:
         self._not_found: list[str] = []
         self._linear_failure: str | None = None
 
-    def best(self, ranked: Sequence[Method]) -> Observer:
-        task, failure = self._task, None
-        for method in filter(self._is_open, ranked):
+    def best(self, tries: Sequence[tuple[Method, bool]]) -> Observer:
+        task, failure = self._task, cast(Exception | None, None)
+        for method, is_second_try in (entry for entry in tries if self._is_open(entry[0])):
+            self._reasons.pop(method.name, None)
             try:
-                return self._explained(observer_by(method, task), method)
+                observer = observer_by(method, dataclasses.replace(task, is_second_try=is_second_try))
             except (DesignError, TimeLimitError) as error:
-                if isinstance(error, TimeLimitError) and task.deadline.remaining <= 0:
+                # The clock never chooses the method.
+                if task.deadline.remaining <= 0:
+                    raise (
+                        error if isinstance(error, TimeLimitError) else task.deadline.error("choosing the method")
+                    ) from None
+                failure = error
+                self._pass_over(method, error)
+            except InputError as error:
+                # Noise that no filter can use leaves the observers that do not use it.
+                if not method.is_filter or task.system.is_discrete or task.system.sampling or not task.system.noise:
                     raise
                 failure = error
                 self._pass_over(method, error)
+            else:
+                return self._explained(observer, method)
         raise failure or DesignError("No method applies to this model.", self._check)
 
     def _is_open(self, method: Method) -> bool:
@@ -81,7 +122,8 @@ class _Ranking:
             return False
         if "observability" in method.needs:
             self._require_observable()
-        if "continuous outputs" not in method.needs or not (system.is_discrete or system.sampling):
+        lacks_outputs = "continuous outputs" in method.needs and (system.is_discrete or system.sampling)
+        if not lacks_outputs and not ("outputs at every step" in method.needs and system.sampling):
             return True
         if not self._is_linear:
             kind = "is discrete" if system.is_discrete else "has sampled outputs"

@@ -17,10 +17,12 @@ def equations_step(observer: Observer) -> ObserverStep:
     plant, size, is_filter = observer.plant, len(observer.dynamics.states), observer.recursion is not None
     is_sampled = is_filter and plant.sampling is not None
     fields = [Field("state", (size,), is_public=True)]
-    known = {"size": size, "is_filter": is_filter, "is_sampled": is_sampled}
+    known = {"size": size, "is_filter": is_filter, "is_sampled": is_sampled, "forgets": False}
     if observer.recursion is not None:
         fields.append(Field("covariance", (size, size), "of the estimate's error, row by row", is_public=True))
         known |= observer.recursion._structure(is_sampled)
+        if observer.recursion.forgetting:
+            fields.append(Field("forgetting", (size + 1,), "the growth of P, and then 1 over each variance's ceiling"))
     if not plant.is_discrete:
         fields.append(Field("max_step", (), "longer steps are split", is_public=True))
     elif is_filter:
@@ -34,7 +36,7 @@ def equations_step(observer: Observer) -> ObserverStep:
         fields=tuple(fields),
         formulas=_formulas(observer),
         known=known,
-        may_miss=is_sampled or (is_filter and plant.is_discrete),
+        may_miss=is_sampled or (is_filter and plant.is_discrete and not observer._needs_every_reading()),
         vital=("state", "factor" if plant.is_discrete else "covariance") if is_filter else ("state",),
         remark="The gains follow from the Riccati equation." if is_filter else "",
     )
@@ -70,6 +72,9 @@ def _formulas(observer: Observer) -> dict[str, Formulas]:
     if recursion is not None:
         purpose = "The covariance of the initial estimate's error."
         found["initial_covariance"] = Formulas.of("initial_covariance", purpose, {}, covariance=recursion.start)
+        if recursion.forgetting:
+            purpose, entries = "How fast old readings are forgotten, and when that stops.", list(recursion.forgetting)
+            found["initial_forgetting"] = Formulas.of("initial_forgetting", purpose, {}, forgetting=entries)
         purpose = "The innovation, A, C, and the joint covariance of the measurement noise and the process noise."
         matrices = {"innovation": list(recursion.innovation), "a_matrix": recursion.A, "c_matrix": recursion.C}
         found["filter_matrices"] = Formulas.of(

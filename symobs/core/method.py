@@ -75,7 +75,7 @@ class Method(NamedTuple):
     completed: Callable[[dict[str, Any], System], dict[str, Any]] = lambda options, system: options
     # The rank at which "auto" tries it again, for a weaker result than it asks of the first try.
     second_rank: int | None = None
-    # Whether it can place the poles that a model gives. "auto" then takes it before one that cannot.
+    # Whether it takes poles. Where some are given, "auto" tries such a method before the others.
     places_poles: bool = True
 
     def takes(self, option: str) -> bool:

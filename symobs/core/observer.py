@@ -35,6 +35,10 @@ class CovarianceRecursion:
     `A` and `C` are the Jacobians of f and h. `W` = G Q Gᵀ is the noise on the states, `R` that on the outputs, and
     `Z` = G N their cross term. These may hold time, the inputs and the observer's state. The entries of the gain are
     the last inputs of the observer's dynamics, `gains`, where they multiply the `innovation` y − h(x̂).
+
+    A filter that discounts old readings has `forgetting`. Its first entry is 2 λ, and 2 λ P is added to P'. In discrete
+    time it is exp(λ T) − 1, and P is multiplied by exp(2 λ T) at each step. The others are 1 over a ceiling on each
+    variance, at which the forgetting fades out.
     """
 
     gains: tuple[sp.Symbol, ...]
@@ -45,6 +49,7 @@ class CovarianceRecursion:
     R: sp.ImmutableMatrix
     Z: sp.ImmutableMatrix
     start: sp.ImmutableMatrix
+    forgetting: tuple[sp.Expr, ...] = ()
 
     @property
     @sp.cacheit
@@ -54,12 +59,12 @@ class CovarianceRecursion:
 
     @property
     def parts(self) -> list[sp.Expr]:
-        """The entries of the innovation, A, C and the joint noise, row by row."""
-        return [*self.innovation, *self.A.flat(), *self.C.flat(), *self.joint_noise.flat()]
+        """The entries of the innovation, A, C and the joint noise, row by row, and then the forgetting."""
+        return [*self.innovation, *self.A.flat(), *self.C.flat(), *self.joint_noise.flat(), *self.forgetting]
 
     @sp.cacheit
     def _structure(self, is_sampled: bool) -> Mapping[str, Any]:
-        return structure(self.A, self.C, self.joint_noise, is_sampled)
+        return structure(self.A, self.C, self.joint_noise, is_sampled) | {"forgets": bool(self.forgetting)}
 
 
 @dataclass(frozen=True, repr=False)

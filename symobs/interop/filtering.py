@@ -9,6 +9,7 @@ from symobs.compile.arrays import Array
 from symobs.core.observer import Observer
 from symobs.steps import runge_kutta
 from symobs.steps.compiled import CompiledStep
+from symobs.steps.covariance import forgetting_share
 
 
 class Filter:
@@ -20,8 +21,9 @@ class Filter:
 
     def __init__(self, observer: Observer, values: Point) -> None:
         plant, n = observer.plant, len(observer.dynamics.states)
-        step = CompiledStep(observer._step(), (n, len(plant.outputs), len(plant.inputs)), plant.time, values)
-        self._model, self._memory = step.model, step.model.memory(step.started(0.0, np.zeros(n)))
+        sizes = len(plant.states), len(plant.outputs), len(plant.inputs)
+        step = CompiledStep(observer._step(), sizes, plant.time, values)
+        self._model, self._memory = step.model, step.model.memory(step.started(0.0, np.zeros(sizes[0])))
         self._is_discrete, self._upper = plant.is_discrete, np.triu_indices(n)
         self.covariance_labels = [f"P[{row},{column}]" for row, column in zip(*self._upper, strict=True)]
 
@@ -37,12 +39,14 @@ class Filter:
             runge_kutta.filter_rates(model, self._memory, t, x, p, y, u, rates, slope)
             return self.packed(rates, slope)
         innovation, a, c, w, r, z = self._matrices(t, x, signals)
+        if model.forgets:
+            p = p * (1 + forgetting_share(model, self._memory.forgetting, p) * self._memory.forgetting[0]) ** 2
         share = np.linalg.solve(r, z.T).T
         return self.packed(rates + share @ innovation, (a - share @ c) @ p @ (a - share @ c).T + w - share @ z.T)
 
     @np.errstate(all="ignore")
     def output(self, t: float, state: Array, signals: Array) -> Array:
-        (u, y), estimate = np.split(signals, [self._model.p]), np.zeros(self._model.n)
+        (u, y), estimate = np.split(signals, [self._model.p]), np.zeros(self._memory.estimate.size)
         self._model.plant_estimate(t, self._present(t, state, signals)[0], y, u, self._memory.parameters, estimate)
         return estimate
 

@@ -44,7 +44,8 @@ _MOST_DASHED_STEPS = 200
 def plot(run: Run | Runs | MonteCarlo | Comparison, path: str | os.PathLike[str] | None = None) -> Figure:
     """The figure, also saved to `path` (.png, .pdf or .svg) if that is given. It opens no window.
 
-    Under noise each error has its own axes, with the ±3σ band of a Kalman filter.
+    The errors are drawn with the run's `error_bound`, if it has one. Under noise each error has its own axes, with the
+    ±3σ band of a Kalman filter.
     """
     from symobs.render.figure import supply_fonts
 
@@ -94,9 +95,18 @@ def _smooth(run: Run) -> Figure:
             axes.plot(run.t[shown], np.where(error > 0, error, np.nan), label=label, linewidth=1.2)
         if (errors > 0).any():
             axes.set_yscale("log")
+            _draw_bound(axes, run, shown)
         axes.legend(ncols=min(len(labels), 6))
         finish(axes, "absolute error", is_lowest=True)
     return figure
+
+
+def _draw_bound(axes: Any, run: Run, shown: slice) -> None:
+    """The proved bound on the error's length. Where it falls below the errors' rounding, it leaves the picture."""
+    if run.error_bound is not None and run.estimate is not None:
+        lowest, bound = axes.get_ylim()[0], run.error_bound * np.linalg.norm(run.estimate[:, 0] - run.x[:, 0])
+        axes.plot(run.t[shown], drawable(bound[shown]), "k--", linewidth=1, label="proved bound")
+        axes.set_ylim(lowest, max(3 * np.nanmax(drawable(bound), initial=0), axes.dataLim.y1))
 
 
 def _noisy(run: Run, estimate: Any) -> Figure:

@@ -101,6 +101,8 @@ class Driver(abc.ABC):
         self.values = require_values(plant, [formulas, self._guards, starting, plant.sample_time, feed.needed])
         # The covariance that the observer expects of its first estimate, if it expects one.
         self.prior = None if prior is None else matrix_at(prior, self.values)
+        # The same, if it is that of the plant's states alone.
+        self.prior_of_states = self.prior if prior is not None and prior.rows == len(plant.states) else None
         steady = observer.steady_covariance if observer and not recursion and not feed.gaps else None
         self._steady = None if steady is None else matrix_at(steady, self.values)
 
@@ -138,7 +140,8 @@ class EquationDriver(Driver):
         self.states, structure = [*feed.states, *(observer.dynamics.states if observer else ())], None
         if observer is not None and observer.recursion is not None:
             m, n = observer.recursion.C.shape
-            matrices = Layout.of({"innovation": (m,), "a": (n, n), "c": (m, n), "joint": (m + n, m + n)})
+            shapes = {"innovation": (m,), "a": (n, n), "c": (m, n), "joint": (m + n, m + n)}
+            matrices = Layout.of(shapes | ({"forgetting": (n + 1,)} if observer.recursion.forgetting else {}))
             structure = Known(**observer.recursion._structure(plant.sampling is not None), matrices=matrices)
         entries = structure.n**2 if structure else 0
         self.shape = Shape(len(self.states) + entries, len(feed.states), len(feed.guards), len(feed.held), structure)
@@ -164,7 +167,7 @@ class EquationDriver(Driver):
         if n:
             at, m = model.matrices(np.array(self._matrices, dtype=object)), model.m
             noise = [entry.xreplace(self.values) for entry in at.joint[:m, :m].flat]
-            if n > _LARGEST_WRITTEN_OUT or not all(entry.is_Rational for entry in noise):
+            if n > _LARGEST_WRITTEN_OUT or model.forgets or not all(entry.is_Rational for entry in noise):
                 return None
             at.joint[:m, :m] = np.reshape(noise, (m, m))
             entries = np.array([[sp.Dummy() for _ in range(n)] for _ in range(n)])

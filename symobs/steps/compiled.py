@@ -49,7 +49,7 @@ class CompiledStep:
             shapes | {"t": (), "parameters": (len(self._constants),)},
             [field.name for field in step.fields if field.is_integer],
         )
-        known = {**step.known, **running, **dict(zip("nmp", sizes, strict=True))}
+        known = {**dict(zip("nmp", sizes, strict=True)), **step.known, **running}
         known |= {"memory": memory, "size": shapes["state"][0], "recorded": sum(math.prod(shapes[n]) for n in recorded)}
         vital = tuple((span.start, span.stop) for span in map(memory.span, step.vital))
         self.model = Known(**known, correct=step.correct, predict=step.predict, timing=step.timing, vital=vital)

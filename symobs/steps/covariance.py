@@ -3,6 +3,9 @@
 The innovation is y − h(x̂). A and C are the Jacobians of f and h. `joint` is the covariance [R, Zᵀ; Z, W] of the
 measurement noise and the process noise. An output whose entry in `y` is NaN did not report. The measurement and time
 updates work on a factor S of P = S Sᵀ, so P cannot turn indefinite.
+
+A filter that forgets has the array `forgetting`: how much P or its factor grows, and then 1 over each variance's
+ceiling.
 """
 
 from __future__ import annotations
@@ -132,6 +135,26 @@ def add_riccati(
     for i in range(n):
         slope[i, : i + 1] -= product(seen[:, i], seen[:, : i + 1])
         slope[:i, i] = slope[i, :i]
+
+
+def forgetting_share(model: Known, forgetting: Array, p: Array) -> float:
+    """1 while the variances are below their ceilings, and 0 at twice those. So P cannot overflow by forgetting."""
+    load = 0.0
+    for i in range(model.n):
+        load += forgetting[i + 1] * p[i, i]
+    return max(0.0, min(1.0, 2 - load))
+
+
+def add_forgetting(model: Known, forgetting: Array, p: Array, slope: Array) -> None:
+    """Adds 2 lambda P to dP/dt."""
+    share = forgetting_share(model, forgetting, p)
+    slope[:, :] += share * forgetting[0] * p
+
+
+def apply_forgetting(model: Known, forgetting: Array, p: Array, factor: Array) -> None:
+    """Multiplies the factor of P by exp(lambda T), for one step."""
+    share = forgetting_share(model, forgetting, p)
+    factor[:, :] *= 1 + share * forgetting[0]
 
 
 def keep_positive(model: Known, p: Array) -> None:

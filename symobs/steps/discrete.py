@@ -6,7 +6,7 @@ import numpy as np
 
 from symobs.compile.arrays import Array
 from symobs.compile.native.records import Known, Memory
-from symobs.steps.covariance import cholesky, measurement_update, square, time_update
+from symobs.steps.covariance import apply_forgetting, cholesky, measurement_update, square, time_update
 
 
 def start(model: Known, observer: Memory) -> None:
@@ -16,6 +16,8 @@ def start(model: Known, observer: Memory) -> None:
         model.initial_covariance(observer.parameters, observer.covariance)
         observer.factor[:, :] = observer.covariance
         cholesky(observer.factor, 0, model.n)
+    if model.forgets:
+        model.initial_forgetting(observer.parameters, observer.forgetting)
 
 
 def correct(model: Known, observer: Memory, y: Array, u: Array) -> None:
@@ -37,5 +39,7 @@ def predict(model: Known, observer: Memory, y: Array, u: Array) -> None:
         n, m = model.n, model.m
         innovation, a, c, joint = np.zeros(m), np.zeros((n, n)), np.zeros((m, n)), np.zeros((m + n, m + n))
         model.filter_matrices(observer.t, observer.state, y, u, observer.parameters, innovation, a, c, joint)
+        if model.forgets:
+            apply_forgetting(model, observer.forgetting, observer.covariance, observer.factor)
         time_update(model, y, innovation, a, c, joint, following, observer.factor)
     observer.state[:] = following

@@ -9,7 +9,7 @@ import numpy as np
 from symobs.compile.arrays import Array
 from symobs.compile.native.maths import ByPrecision, ceil, isfinite, power, product
 from symobs.compile.native.records import Known, Memory
-from symobs.steps.covariance import add_riccati, correct_covariance, keep_positive, propagate, whiten
+from symobs.steps.covariance import add_forgetting, add_riccati, correct_covariance, keep_positive, propagate, whiten
 
 # The share of the fastest time constant that one step takes unless it is told otherwise.
 STEP_SHARE = 0.1
@@ -23,6 +23,8 @@ def start(model: Known, observer: Memory) -> None:
     model.initial_state(observer.t, observer.estimate, observer.parameters, observer.state)
     if model.is_filter:
         model.initial_covariance(observer.parameters, observer.covariance)
+    if model.forgets:
+        model.initial_forgetting(observer.parameters, observer.forgetting)
 
 
 def filter_rates(
@@ -34,6 +36,8 @@ def filter_rates(
     seen = np.zeros((m, n + 1))
     model.filter_matrices(t, state, y, u, observer.parameters, innovation, a, c, joint)
     add_riccati(model, y, innovation, a, c, joint, p, seen, rates, slope)
+    if model.forgets:
+        add_forgetting(model, observer.forgetting, p, slope)
     whiten(model, y, joint, c)
     trace = 0.0
     for k in range(m):
@@ -69,6 +73,8 @@ def runge_kutta(
             if model.is_sampled:
                 model.filter_matrices(t, state, y_now, u_now, observer.parameters, innovation, a, c, joint)
                 propagate(model, a, joint, p, p_slope)
+                if model.forgets:
+                    add_forgetting(model, observer.forgetting, p, p_slope)
             else:
                 speed = filter_rates(model, observer, t, state, p, y_now, u_now, slope, p_slope)
                 if not h * speed <= _FILTER_SHARE:

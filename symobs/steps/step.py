@@ -65,9 +65,9 @@ class ObserverStep:
     """The kernels of an observer, and all that they need.
 
     Each kernel takes `model` and `observer`. `model` has the numbers of states, outputs and inputs as `n`, `m` and `p`,
-    the entries of `known`, and the `formulas` by their keys. `observer` has `t`, `parameters`, `estimate` and the
-    `fields`, of which `settings` gives the constant ones. A setting that names no field is an entry of `model` for
-    `start` alone. No kernel advances `t`.
+    the entries of `known`, and the `formulas` by their keys. A filter on more states than the plant's has its own `n`
+    in `known`. `observer` has `t`, `parameters`, `estimate` and the `fields`, of which `settings` gives the constant
+    ones. A setting that names no field is an entry of `model` for `start` alone. No kernel advances `t`.
 
     - `start(model, observer)` fills the memory from the first `estimate`.
     - `correct(model, observer, y, u)` takes the readings of the time `t`, and writes the `estimate`.

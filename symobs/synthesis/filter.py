@@ -12,9 +12,11 @@ import sympy as sp
 
 from symobs.algebra.domain import matrix_at
 from symobs.analysis.derivation import say
-from symobs.analysis.linear.model import Matrix
+from symobs.analysis.linear.model import Matrix, linear_model
+from symobs.compile.arrays import Array
 from symobs.core.fact import Fact, Shown, keyed
-from symobs.core.observer import Observer
+from symobs.core.observer import Observer, Proof
+from symobs.model.coercion import decimal
 from symobs.run.duration import FEWEST_SAMPLES, TIME_CONSTANTS_SHOWN, cycle_time, duration_of_rates, plant_speed
 from symobs.run.start import starting_point
 
@@ -37,6 +39,11 @@ class RunningFilter(Observer):
     A: Matrix
     C: Matrix
     unknown: tuple[sp.Symbol, ...]
+
+    @property
+    def proof(self) -> Proof:
+        """The filter of a linear model has a linear error, whatever its gain."""
+        return "linear-error" if linear_model(self.plant) is not None else None
 
     def _facts(self) -> Iterator[Shown]:
         assert self.recursion is not None
@@ -70,3 +77,13 @@ class RunningFilter(Observer):
         except (ValueError, np.linalg.LinAlgError):
             slowest = speed / 5
         return min(speed, max(slowest, speed * TIME_CONSTANTS_SHOWN / _MOST_PLANT_TIMES))
+
+
+def round_diagonal(entries: Array) -> Matrix:
+    """A diagonal matrix of these entries, each to one digit."""
+    return sp.ImmutableMatrix(sp.diag(*(decimal(float(f"{entry:.1g}")) for entry in entries)))
+
+
+def diagonal_text(matrix: Matrix) -> str:
+    entries = ", ".join(f"{float(entry):g}" for entry in matrix.diagonal())
+    return f"diag({entries})" if matrix.rows > 1 else entries

@@ -44,7 +44,7 @@ from symobs.analysis.linear.modes import as_pole
 from symobs.analysis.linear.robustness import condition_number
 from symobs.analysis.model_step import equations, model_step, titled
 from symobs.core.fact import Fact, Shown, evaluated, keyed
-from symobs.core.observer import Observer, explained, outputs_at
+from symobs.core.observer import Observer, Proof, explained, outputs_at
 from symobs.core.request import Task
 from symobs.errors import DesignError, InputError
 from symobs.limits import attempt
@@ -55,6 +55,7 @@ from symobs.model.system import System, all_symbols
 from symobs.model.validation import is_false, resolved_values, symbols_in
 from symobs.model.writer import bindings_text, is_short, number_text, text
 from symobs.synthesis.correction import observer_system
+from symobs.synthesis.poles import linear_error_proof
 from symobs.synthesis.refusals import Refusal
 
 _SECONDS_IN_SYMBOLS = 10.0
@@ -83,6 +84,10 @@ class LinearObserver(Observer):
     is_linearised: bool
     sampled_from: System | None
     achieved_poles: tuple[complex, ...] | None = dataclasses.field(default=None, kw_only=True)
+
+    @property
+    def proof(self) -> Proof:
+        return linear_error_proof(self, self.is_linearised)
 
     @property
     def gain_values(self) -> Any:

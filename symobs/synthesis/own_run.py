@@ -1,4 +1,4 @@
-"""The plant's own run, from its initial state and with its signals. It shows the sizes of the states, and their pace."""
+"""The plant's own run, from its initial state and with its signals. It shows the states' sizes and pace."""
 
 from __future__ import annotations
 
@@ -108,7 +108,7 @@ class OwnRun:
         return self._evaluated(expressions, self._table[:, : self.times(until).size])
 
     def sizes(self, expressions: Sequence[sp.Expr]) -> Array:
-        """How far each moves over the usual span, or a part of its size if that is more. It is 1 for one that is zero."""
+        """How far each moves over the usual span, or a part of its size if that is more, or else 1."""
         values = np.nan_to_num(self.values(expressions, self.usual), posinf=0, neginf=0)
         if not values.size:
             return np.ones(len(expressions))

@@ -9,18 +9,22 @@ from collections.abc import Sequence
 import numpy as np
 import sympy as sp
 
-from symobs.algebra.domain import Domain, value_at
-from symobs.algebra.field import Field
+from symobs.algebra.domain import Domain, matrix_at, value_at
+from symobs.algebra.jacobian import jacobian
 from symobs.analysis.linear.poles import pole_values, real_and_paired
+from symobs.core.observer import Observer, Proof
 from symobs.errors import InputError, UndecidedError
+from symobs.model.coercion import decimal
 from symobs.model.functions import complex_parts, substitute
 from symobs.model.names import counted, listed
 from symobs.model.system import System
 from symobs.model.validation import resolved_values
 from symobs.model.writer import number_text
+from symobs.run.duration import nonzero_modes
+from symobs.run.start import starting_point
 
 _S = sp.Dummy("s")
-_FAST = 20
+_FAST, _SLOW, _SLOW_IN_A_STEP = 20, 0.2, 0.05
 
 
 def chain_matrices(chains: Sequence[int]) -> tuple[sp.ImmutableMatrix, sp.ImmutableMatrix]:
@@ -36,19 +40,33 @@ def default_poles(chains: Sequence[int]) -> tuple[sp.Expr, ...]:
     return tuple(sp.Integer(-2 - step) for length in chains for step in range(length))
 
 
-def time_scale(plant: System) -> sp.Integer:
-    """1, or for a plant much faster than that about half the speed of its fastest mode at its initial state.
+def time_scale(plant: System) -> sp.Rational:
+    """1, or for a plant that is much faster or slower than that, about half the speed of its fastest mode at the start.
 
-    Poles far slower than the plant make a transient that is far larger than the state.
+    Poles far from the plant's own make a transient that is far larger than the state. In discrete time the speed is the
+    distance of a mode from 1, and only a slow plant has a scale of its own.
     """
-
     point = resolved_values(plant) | dict.fromkeys((*plant.inputs, plant.time), sp.S.Zero)
     point |= {state: substitute(plant.initial.get(state, sp.S.Zero), point) for state in plant.states}
-    field = Field([*plant.f, *plant.states], Domain.of(plant))
-    rows = (field.expressions(field.gradient(rate, plant.states)) for rate in field.vector(plant.f))
-    jacobian = np.array([[value_at(entry, point) for entry in row] for row in rows])
-    speed = np.abs(np.linalg.eigvals(jacobian)).max() if np.isfinite(jacobian).all() else 0
-    return sp.Integer(float(f"{speed / 2:.1g}")) if speed > _FAST else sp.S.One
+    tangent, shift = jacobian(plant.f, plant.states), np.eye(len(plant.states)) * plant.is_discrete
+    speed = np.abs(nonzero_modes(matrix_at(tangent, point) - shift)).max(initial=0)
+    if speed > _FAST and not plant.is_discrete:
+        return sp.Integer(float(f"{speed / 2:.1g}"))
+    # A plant may look slow at rest, and be fast where its run starts.
+    modes = nonzero_modes(matrix_at(tangent, starting_point(plant)) - shift)
+    speed = max(speed, np.abs(modes).max(initial=0))
+    # An integrator moves as fast as it is driven.
+    driven = _signal_speed(plant) if speed and modes.size < len(plant.states) else 0.0
+    is_slow = 0 < max(speed, driven) < (_SLOW_IN_A_STEP if plant.is_discrete else _SLOW)
+    return decimal(float(f"{max(speed, driven) / 2:.1g}")) if is_slow else sp.S.One
+
+
+def _signal_speed(plant: System) -> float:
+    """The highest frequency in the signals at the start, in radians for each unit of time or each sample."""
+    calls = (call for signal in plant.signals.values() for call in signal.atoms(sp.sin, sp.cos))
+    point = starting_point(plant)
+    speeds = [abs(value_at(call.args[0].diff(plant.time) * (plant.sample_time or 1), point)) for call in calls]
+    return float(np.nan_to_num(speeds).max(initial=0))
 
 
 def warnings_about(poles: Sequence[sp.Expr], plant: System) -> list[str]:
@@ -59,6 +77,14 @@ def warnings_about(poles: Sequence[sp.Expr], plant: System) -> list[str]:
     place = "on or outside the unit circle" if plant.is_discrete else "outside the left half-plane"
     shown = listed(map(number_text, lasting))
     return [f"Warning: the estimate will not converge with poles {place}: {shown}."] if lasting else []
+
+
+def linear_error_proof(observer: Observer, is_linearised: bool = False) -> Proof:
+    """The proof of an observer whose error is linear by design. That of a tangent model proves nothing of the plant."""
+    plant = observer.plant
+    modes = np.array(pole_values(observer._modes(), plant), dtype=complex)
+    is_lasting = (np.abs(modes) >= 1 if plant.is_discrete or plant.sampling else modes.real >= 0).any()
+    return None if is_linearised or is_lasting else "linear-error"
 
 
 def chosen_poles(
@@ -72,8 +98,10 @@ def chosen_poles(
     poles, size = list(given), sum(chains)
     if not poles and size:
         scale = time_scale(plant)
-        poles = [-1 / pole if plant.is_discrete else scale * pole for pole in default_poles(chains)]
-        why = "" if scale == 1 or plant.is_discrete else ", to match the plant's speed"
+        poles = [scale * pole for pole in default_poles(chains)]
+        if plant.is_discrete:
+            poles = [-1 / pole if scale == 1 else max(1 + pole, -1 / (pole / scale)) for pole in poles]
+        why = "" if scale == 1 else ", to match the plant's speed"
         return poles, [f"No poles were given, so they are {', '.join(map(number_text, poles))}{why}."]
     if not size <= len(poles) <= max(size, len(plant.states)):
         raise InputError(
@@ -101,7 +129,8 @@ def completed_poles(poles: Sequence[sp.Expr], chains: Sequence[int], plant: Syst
         scale = time_scale(plant)
         poles = [scale * pole for pole in default_poles(chains)]
         why = "" if scale == 1 else ", to match the plant's speed"
-        notes.append(f"No poles were given, so each chain has {-2 * scale}, {-3 * scale} and so on{why}.")
+        first, second = (number_text(factor * scale) for factor in (-2, -3))
+        notes.append(f"No poles were given, so each chain has {first}, {second} and so on{why}.")
     elif len(poles) == len(plant.states) < size:
         poles += [poles[-1].xreplace({sp.I: 0})] * (size - len(poles))
         notes.append(f"The filters raise the order to {size}, so {number_text(poles[-1])} fills the extra poles.")

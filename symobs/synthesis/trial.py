@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import contextlib
 import dataclasses
-import time
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Literal
@@ -24,7 +22,9 @@ from symobs.run.result import Run
 from symobs.run.simulation.simulate import simulate
 from symobs.run.start import is_regular, starting_point
 
-_SECONDS, _SAMPLES = 3.0, 201
+# In steps times the size of the equations.
+_MOST_STEPS = 1e7
+_SAMPLES = 201
 _USUAL_DURATIONS, _SETTLED = 2, 1e-3
 _NEARER = (0.2, 0.05)
 
@@ -113,19 +113,9 @@ def started_nearer(observer: Observer) -> Iterator[Observer]:
 
 
 def _run(subject: Observer | System, length: float, deadline: Deadline) -> Run:
-    """The budget is of processor time, so that a busy machine comes to the same choice."""
-
-    def within(seconds: float) -> Run:
-        seconds = max(1e-3, min(seconds, deadline.remaining / 2))
-        return simulate(subject, times=np.linspace(0, length, _SAMPLES), rtol=1e-7, time_limit=seconds)
-
-    start, run = time.process_time(), None
-    with contextlib.suppress(TimeLimitError):
-        run = within(_SECONDS)
-    share = (time.process_time() - start) / _SECONDS
-    if run is not None and (run.status != "time-limit" or share > 0.7):
-        return run
-    return within(_SECONDS / max(share, 0.1))
+    """It is cut short by its steps, so that a busy machine comes to the same choice."""
+    times = np.linspace(0, length, _SAMPLES)
+    return simulate(subject, times=times, rtol=1e-7, time_limit=deadline.with_steps(_MOST_STEPS))
 
 
 def _errors(run: Run) -> Array:

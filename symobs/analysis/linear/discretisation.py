@@ -154,6 +154,12 @@ def tidy_product(system: System, *matrices: Matrix) -> Matrix:
     return first.as_sympy()
 
 
+def _is_nested(step: Matrix) -> bool:
+    """Whether a model of more than two states has a root inside a function, as in exp(T sqrt(a² − b))."""
+    powers = (power for call in step.atoms(sp.Function) for power in call.atoms(sp.Pow))
+    return step.rows > 2 and any(not power.exp.is_Integer for power in powers)
+
+
 def flow(model: LinearModel, spread: Matrix | None, durations: Sequence[sp.Expr], most_calls: float = math.inf) -> Flow:
     """In closed form if one is found soon, for generic parameters or else for their values; otherwise in numbers.
 
@@ -172,6 +178,10 @@ def flow(model: LinearModel, spread: Matrix | None, durations: Sequence[sp.Expr]
             exact, obstacle = None, str(error) if isinstance(error, NoClosedForm) else "the formulas grow too large"
         if exact is not None and not exact[0][0].free_symbols and len(exact[0][0].atoms(sp.Function)) > most_calls:
             exact, obstacle = None, "its many functions would make the gain's formulas too long to be of use"
+        is_valued = exact is not None and exact[0][0].free_symbols <= values.keys()
+        if exact is not None and is_valued and most_calls < math.inf and _is_nested(exact[0][0]):
+            exact, obstacle = None, "its roots inside functions would make the gain's formulas too long to be of use"
+            break
         if exact is not None:
             entries = [entry for matrices in exact for matrix in matrices for entry in matrix]
             edges = [nonzero(r.lhs) if r.rel_op == "!=" else r for r in restrictions(entries)]

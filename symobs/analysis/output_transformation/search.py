@@ -28,16 +28,17 @@ from symobs.analysis.output_transformation.single import OneOutput, Quadrature, 
 from symobs.analysis.sides import on_sides, sides_at_point
 from symobs.analysis.verdict import Answer, Verdict
 from symobs.errors import TimeLimitError, UndecidedError
-from symobs.limits import DEFAULT_TIME_LIMIT, Deadline, TimeLimit, attempt, progress
+from symobs.limits import DEFAULT_TIME_LIMIT, Deadline, TimeLimit, progress
 from symobs.model.names import Names, counted
 from symobs.model.system import FrozenMapping, System, all_symbols, require_system
 from symobs.model.validation import is_false
 from symobs.model.writer import text
+from symobs.work import within
 
 _USUAL_FILTERS = 2
 # One output can be decided, and so gets this many times as long.
 _PATIENCE = 3
-# A search that can end in "undecided" alone takes this share of the time that is left, within these seconds.
+# A search that can end in "undecided" alone may count this share of the time limit, within these seconds.
 _SHARE, _LEAST_SECONDS, _MOST_SECONDS = 0.08, 3.0, 120.0
 
 
@@ -164,7 +165,7 @@ class _Transformer:
         if (bracket := early_bracket(Plant(view.system))) is not None:
             statement, items = explanation.early_bracket(*bracket)
             return self._result("no", statement, items, witness=bracket[2].vector)
-        found = attempt(_PATIENCE * self._seconds(), partial(self._by_kappa, view))
+        found = within(_PATIENCE * self._seconds(), partial(self._by_kappa, view))
         if found is None:
             raise UndecidedError("The test was cut short, as its formulas are large. Raise the time limit.")
         return found
@@ -195,7 +196,7 @@ class _Transformer:
         items += explanation.commuting(found)
         if closed is not None:
             with contextlib.suppress(UndecidedError, ZeroDivisionError):
-                if answer := attempt(self._seconds(), partial(self._tested, view, (closed,), items, (0,))):
+                if answer := within(self._seconds(), partial(self._tested, view, (closed,), items, (0,))):
                     return answer[0]
         quadrature, reading = found.quadrature(logarithm), view.readings[y]
         if quadrature is not None:
@@ -213,7 +214,7 @@ class _Transformer:
         return self._result("yes", statement, [*items, *more], **fields)
 
     def _seconds(self) -> float:
-        return max(_LEAST_SECONDS, min(_SHARE * self._deadline.remaining, _MOST_SECONDS))
+        return max(_LEAST_SECONDS, min(_SHARE * self._deadline.seconds, _MOST_SECONDS))
 
     def _for_several(self, candidates: Iterator[Orders], bound: int) -> OutputTransformation:
         def starts(view: Bare) -> Iterator[Psi]:
@@ -233,7 +234,7 @@ class _Transformer:
                             return found
             return []
 
-        found = attempt(self._seconds(), search)
+        found = within(self._seconds(), search)
         if found:
             return found[0]
         if self._plain.increments is None:

@@ -25,9 +25,9 @@ from symobs.analysis.normal_form.explanation import whole_region
 from symobs.analysis.normal_form.plant import Plant
 from symobs.analysis.normal_form.screening import Screen, Witness
 from symobs.errors import UndecidedError
-from symobs.limits import attempt
 from symobs.model.functions import substitute
 from symobs.model.validation import is_false
+from symobs.work import within
 
 _SECONDS_TO_INTEGRATE = 4.0
 
@@ -118,7 +118,7 @@ def _is_hopeless(slope: sp.Expr, output: sp.Symbol) -> bool:
 
 def _integral(plant: Plant, integrand: Fraction, output: sp.Symbol) -> Fraction | None:
     with contextlib.suppress(UndecidedError, ZeroDivisionError):
-        return attempt(_SECONDS_TO_INTEGRATE, lambda: antiderivative(plant.field, integrand, output, _near(plant)))
+        return within(_SECONDS_TO_INTEGRATE, lambda: antiderivative(plant.field, integrand, output, _near(plant)))
     return None
 
 

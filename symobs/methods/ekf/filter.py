@@ -17,13 +17,13 @@ from symobs.analysis.derivation import Item, Notation, Step, named, say
 from symobs.analysis.linear.model import Matrix, affine
 from symobs.analysis.linear.noise import required_noise
 from symobs.analysis.model_step import model_step
-from symobs.core.observer import CovarianceRecursion, explained
+from symobs.core.observer import CovarianceRecursion, Proof, explained
 from symobs.methods.ekf.unknown import with_parameters_as_states
 from symobs.model.coercion import decimal
 from symobs.model.names import Names, listed
 from symobs.model.system import System, all_symbols
 from symobs.synthesis.correction import corrected_model, entry_symbols, estimate_symbols
-from symobs.synthesis.filter import Form, RunningFilter
+from symobs.synthesis.filter import Form, RunningFilter, diagonal_text, round_diagonal
 
 _T = r"^{\mathsf{T}}"
 _LARGEST_SHOWN = 12
@@ -33,7 +33,11 @@ _PROCESS_SHARE, _SAMPLE_SHARE, _SENSOR_SHARE, _DRIFT_SHARE = 1e-2, 1e-3, 1e-4, 1
 
 @dataclass(frozen=True, repr=False)
 class ExtendedKalmanFilter(RunningFilter):
-    """The Kalman filter of the tangent at the estimate."""
+    """The Kalman filter of the tangent at the estimate. Its convergence is local, and is not proved."""
+
+    @property
+    def proof(self) -> Proof:
+        return None
 
 
 @dataclass(frozen=True)
@@ -58,7 +62,7 @@ def extended_kalman_filter(
     chosen = _usual_noise(system, sizes, form)
     noise = required_noise(dataclasses.replace(system, noise={**system.noise, **chosen}), may_hold_states=True)
     if chosen:
-        values = listed(f"{key} = {_diagonal_text(matrix)}" for key, matrix in chosen.items())
+        values = listed(f"{key} = {diagonal_text(matrix)}" for key, matrix in chosen.items())
         notes = [
             *notes,
             f"The model has no {listed(chosen, 'or')}, so the filter is tuned by the states' sizes: {values}.",
@@ -110,11 +114,7 @@ def _usual_noise(system: System, sizes: Sizes, form: Form) -> dict[str, Matrix]:
         "R": outputs * _SENSOR_SHARE / (sizes.speed if form == "continuous" else 1),
         "P0": scales**2 / 4,
     }
-    return {
-        key: sp.ImmutableMatrix(sp.diag(*(decimal(float(f"{entry:.1g}")) for entry in entries)))
-        for key, entries in found.items()
-        if key not in system.noise
-    }
+    return {key: round_diagonal(entries) for key, entries in found.items() if key not in system.noise}
 
 
 def _scales(system: System, sizes: Sizes, form: Form) -> NDArray[np.float64]:
@@ -128,11 +128,6 @@ def _scales(system: System, sizes: Sizes, form: Form) -> NDArray[np.float64]:
     for _ in system.states:
         scales = np.where(scales > 0, scales, (push + tangent @ scales) / (1 if form == "discrete" else sizes.speed))
     return np.where(scales > 0, scales, 1.0)
-
-
-def _diagonal_text(matrix: Matrix) -> str:
-    entries = ", ".join(f"{float(entry):g}" for entry in matrix.diagonal())
-    return f"diag({entries})" if matrix.rows > 1 else entries
 
 
 def _filter_step(form: Form, a: Matrix, c: Matrix, recursion: CovarianceRecursion) -> Step:

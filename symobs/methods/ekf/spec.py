@@ -12,4 +12,5 @@ METHOD = Method(
     rank=90,
     place=110,
     is_filter=True,
+    places_poles=False,
 )

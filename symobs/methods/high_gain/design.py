@@ -21,10 +21,11 @@ from symobs.model.validation import is_false, resolved_values
 from symobs.run.duration import plant_speed
 from symobs.synthesis.refusals import refusal
 from symobs.synthesis.trial import Trial, started_like, started_nearer, trial_length, tried
+from symobs.work import Budget
 
 _THETA_FACTORS = (1, 2, 4, 8, 16, 32)
-# What "auto" allows for the formulas, so that the next method can still be tried.
-_SECONDS_FOR_THE_MAP = 10.0
+# The counted work that "auto" allows for the formulas, so that the next method can still be tried.
+_SECONDS_FOR_THE_MAP = 6.0
 
 
 def design(task: Task) -> Observer:
@@ -49,15 +50,15 @@ def design(task: Task) -> Observer:
 def _observability_map(task: Task) -> tuple[System, ObservabilityMap]:
     """The plant, with its values filled in where the map in symbols does not hold for them, and its map."""
     system = plant = task.system
-    seconds = max(1e-3, min(_SECONDS_FOR_THE_MAP, task.deadline.remaining / 2))
-    search = Deadline(seconds) if task.is_automatic else task.deadline
+    seconds = min(_SECONDS_FOR_THE_MAP, task.deadline.seconds / 5)
+    search = Budget(seconds, task.deadline) if task.is_automatic else task.deadline
     try:
         found = search.run("finding the observability map", lambda: observability_map(system))
         if not carries_over(system, None if found.obstacle else found.region, search):
             plant = with_values_substituted(system)
             found = search.run("finding the observability map", lambda: observability_map(plant))
     except TimeLimitError:
-        if task.is_automatic:
+        if task.is_automatic and task.deadline.remaining > 0:
             raise DesignError("Its formulas were not found within its share of the time limit.") from None
         raise
     except UndecidedError as error:

@@ -31,5 +31,6 @@ METHOD = Method(
     suits=lambda task: {"Q", "R"} <= task.system.noise.keys() and not task.has_poles,
     place=90,
     is_filter=True,
+    places_poles=False,
     for_comparison={"steady_state": True},
 )

@@ -150,14 +150,16 @@ def _extremes(function: sp.Expr, box: tuple[tuple[sp.Symbol, Ends], ...]) -> Sam
     size = float(np.nanmedian(np.abs(values_at(generator.uniform(0.3, 0.7, (len(ends), 101)), _NEAR)))) or 1.0
     near, far = ([greatest(side, decades) for side in (-1, 1)] for decades in (_NEAR, _FAR))
     least = max(size, min(map(abs, near)))
-    low, high = (math.inf if b > _GROWTH * max(a, least) or b > 1e100 else max(a, b) for a, b in zip(near, far, strict=True))
+    low, high = (
+        math.inf if b > _GROWTH * max(a, least) or b > 1e100 else max(a, b) for a, b in zip(near, far, strict=True)
+    )
     # A bound that is approached but never reached, as by 1/x², is zero.
     zero = 1e-7 * min(size, max(abs(low), abs(high)))
     return Sampled(0.0 if abs(low) < zero else -low, 0.0 if abs(high) < zero else high, size)
 
 
 def _placed(shares: Array, low: float, high: float, decades: tuple[float, float]) -> Array:
-    """Points of an interval, for shares from 0 to 1. A finite end is approached, as the function may have a pole there."""
+    """Points of an interval, for shares from 0 to 1. An end may be a pole, so it is only approached."""
     if math.isfinite(high - low):
         return low + (high - low) * np.clip(shares, gap := 10 ** (2 * decades[0] + 4), 1 - gap)
     if math.isfinite(low) or math.isfinite(high):

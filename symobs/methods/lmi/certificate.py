@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -108,8 +108,8 @@ def certified_equations(
 ) -> tuple[list[sp.Expr], list[sp.Expr]]:
     """The right-hand side of the observer that the certificate is about, and its output error.
 
-    With ε = y − g(x̂), the observer is x̂' = A x̂ + φ(H x̂ + K ε) + L ε. Each term φ is taken at the clipped argument c,
-    and continued as φ(c) + S (w − c).
+    With ε = y − g(x̂), the observer is x̂' = A x̂ + φ(H x̂ + K ε) + L ε. Each term φ is taken at the clipped argument
+    c, and continued as φ(c) + S (w − c).
     """
     splitting, size = certificate.splitting, len(plant.states)
     readings = dict(zip(plant.outputs, splitting.readings, strict=True))
@@ -129,5 +129,3 @@ def certified_equations(
 def _clipped(value: sp.Expr, argument: Argument) -> sp.Expr:
     value = sp.Max(value, argument.low) if argument.low.is_finite else value
     return sp.Min(value, argument.high) if argument.high.is_finite else value
-
-

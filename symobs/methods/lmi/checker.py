@@ -30,7 +30,9 @@ def flaw(plant: System, certificate: Certificate) -> str | None:
     """What is wrong with the certificate, or None if it proves its claim. The plant has the fixed values filled in."""
     splitting, region = certificate.splitting, certificate.region
     flaws = itertools.chain(
-        matrix_flaws(plant, certificate), _identity_flaws(plant, splitting, region), _bound_flaws(plant, splitting, region)
+        matrix_flaws(plant, certificate),
+        _identity_flaws(plant, splitting, region),
+        _bound_flaws(plant, splitting, region),
     )
     return next(flaws, None)
 
@@ -38,7 +40,9 @@ def flaw(plant: System, certificate: Certificate) -> str | None:
 def _identity_flaws(plant: System, splitting: Splitting, region: Sequence[sp.Rel]) -> Iterator[str]:
     domain, symbols = Domain((*region, *restrictions([*plant.f, *plant.h]))), [w.symbol for w in splitting.arguments]
     sensed = dict(zip(plant.outputs, plant.h, strict=True))
-    if not vanish([substitute(r, sensed) - g for r, g in zip(splitting.readings, splitting.outputs, strict=True)], domain):
+    if not vanish(
+        [substitute(r, sensed) - g for r, g in zip(splitting.readings, splitting.outputs, strict=True)], domain
+    ):
         yield "The readings do not give the outputs."
     true = dict(zip(symbols, splitting.forms(plant.states) * sp.Matrix(plant.states), strict=True))
     true |= dict(zip(plant.outputs, splitting.outputs, strict=True))
@@ -95,7 +99,7 @@ def is_bounded(
     bound: sp.Expr,
     most_work: int = MOST_WORK,
 ) -> bool:
-    """Whether the function is proved to stay at or below the bound, for every state in the region and every estimate."""
+    """Whether the function is proved never to pass the bound, for any state in the region and any estimate."""
     function, box = _over_the_region(plant, splitting, region, function)
     return is_at_most(function, bound, box, most_work)
 
@@ -157,7 +161,10 @@ def inequalities(plant: System, certificate: Certificate) -> Iterator[tuple[str,
 
     if not certificate.multipliers:
         for values in itertools.product(*(slope.ends for slope in slopes)):
-            yield f"at the vertex ({', '.join(map(number_text, values))})" if values else "of the linear error", _change_of_v(certificate, error_matrix(values), p)
+            yield (
+                f"at the vertex ({', '.join(map(number_text, values))})" if values else "of the linear error",
+                _change_of_v(certificate, error_matrix(values), p),
+            )
         return
     pieces = [(s, j) for s in slopes if len(s.ends) == 2 for j in range(inner.rows) if any(s.direction[:, j])]
     if len(pieces) != len(certificate.multipliers) or min(certificate.multipliers) <= 0:

@@ -1,4 +1,4 @@
-"""Choosing the rate and the region, and returning the observer with its certificate or the reason that there is none."""
+"""Choosing the rate, and returning the observer with its certificate or the reason that none was found."""
 
 from __future__ import annotations
 
@@ -40,7 +40,7 @@ def design(task: Task) -> Observer:
     system, asked = task.system, task.options.get("rate")
     if asked == 0:
         raise InputError("A certificate needs a positive rate. Give one, or leave --rate out.")
-    search, fixed = _search(system, task.deadline)
+    search, fixed = _search(system, task.deadline, task.is_automatic)
     rates = list(itertools.islice(round_rates(search.run.rate), _ALL_RATES))
     with one_thread():
         if task.is_automatic and not task.is_second_try:
@@ -67,7 +67,7 @@ def has_certificate(system: System) -> bool:
         return search.best(list(itertools.islice(round_rates(search.run.rate), _ALL_RATES))[-1:]) is not None
 
 
-def _search(system: System, deadline: Deadline) -> tuple[Search, Point]:
+def _search(system: System, deadline: Deadline, is_automatic: bool = False) -> tuple[Search, Point]:
     """The search on the model with values in its slopes, and those values. Other parameters stay symbols."""
     if not system.outputs:
         raise refusal(system, say("The model has no output. Add one, as in 'output y = x1'."))
@@ -77,7 +77,9 @@ def _search(system: System, deadline: Deadline) -> tuple[Search, Point]:
     needed = symbols_in([jacobian([*system.f, *system.h], system.states, with_jumps=True), system.sample_time])
     if missing := [p for p in system.parameters if p in needed and p not in values]:
         remedy = f"Give {'them' if missing[1:] else 'it'}, as in 'params {missing[0]} = 1' or --set {missing[0]}=1."
-        raise refusal(system, say(Verbatim(f"A certificate is in numbers, and needs a value for {listed(missing)}. {remedy}")))
+        raise refusal(
+            system, say(Verbatim(f"A certificate is in numbers, and needs a value for {listed(missing)}. {remedy}"))
+        )
     needed |= symbols_in([item for item in system.assumptions if item.free_symbols & signals])
     fixed = {p: value for p, value in values.items() if p in needed}
     f, h = ([substitute(item, fixed) for item in items] for items in (system.f, system.h))
@@ -86,12 +88,14 @@ def _search(system: System, deadline: Deadline) -> tuple[Search, Point]:
     assumptions = [r for item in system.assumptions if isinstance(r := item.xreplace(fixed), sp.Rel)]
     period = system.sample_time and substitute(system.sample_time, fixed)
     plant = dataclasses.replace(system, f=f, h=h, assumptions=assumptions, sample_time=period)
-    return Search(plant, OwnRun(plant, deadline)), fixed
+    return Search(plant, OwnRun(plant, deadline), with_short_runs=not is_automatic), fixed
 
 
 def _failure(search: Search, asked: float | None, rates: list[float]) -> Text:
     if not asked:
-        return say(f"No certificate was found for any rate down to {rates[-1]:g}. ", obstacle(search, rates[-1]), NO_PROOF)
+        return say(
+            f"No certificate was found for any rate down to {rates[-1]:g}. ", obstacle(search, rates[-1]), NO_PROOF
+        )
     lower = [rate for rate in itertools.islice(round_rates(min(asked, 20 * rates[0])), _ALL_RATES + 4) if rate < asked]
     reason = obstacle(search, asked)
     found = next((item for rate in lower[:4] if (item := search.best([rate]))), None) or search.best(lower[4:])

@@ -99,8 +99,12 @@ def _terms(plant: System, certificate: Certificate) -> Iterator[Item]:
     )
     for number, slope in enumerate(splitting.slopes, start=1):
         yield named(rf"\rho_{{{number}}}", _typeset(slope.function))
-        entries = (say(f"({i + 1}, {j + 1}): ", _as_decimal(e)) for (i, j), e in sorted(slope.direction.todok().items()))
-        yield say(f"It lies in {interval_text(slope)}, and $M_{{{number}}}$ has ", series(entries, ", ", whole=True), ".")
+        entries = (
+            say(f"({i + 1}, {j + 1}): ", _as_decimal(e)) for (i, j), e in sorted(slope.direction.todok().items())
+        )
+        yield say(
+            f"It lies in {interval_text(slope)}, and $M_{{{number}}}$ has ", series(entries, ", ", whole=True), "."
+        )
 
 
 def _typeset(part: sp.Basic) -> sp.Basic:
@@ -111,7 +115,9 @@ def _typeset(part: sp.Basic) -> sp.Basic:
 def _theorem(plant: System, certificate: Certificate) -> Iterator[Item]:
     slopes, inner = certificate.splitting.slopes, "(H - K C)" if any(certificate.K) else "H"
     law = r"e[k+1] = A_\rho e" if plant.is_discrete else r"\dot e = A_\rho e"
-    yield say(rf"By the mean value theorem, the error $e = \hat x - x$ obeys ${law}$ for some $\rho$ within the bounds, where")
+    yield say(
+        rf"By the mean value theorem, the error $e = \hat x - x$ obeys ${law}$ for some $\rho$ within the bounds, where"
+    )
     yield named(r"A_\rho", Notation(rf"A - L C + \sum_i \rho_i A_i, \qquad A_i = (I, -L) M_i {inner}."))
     if any(slope.function.has(sp.DiracDelta) for slope in slopes):
         yield say(r"A $\delta$ is the slope of a jump. It is at least zero, and has no upper bound.")
@@ -148,7 +154,9 @@ def _numbers(plant: System, certificate: Certificate) -> Iterator[Item]:
     yield from [named("K", decimals(certificate.K))] * any(certificate.K)
     if certificate.multipliers:
         yield say(r"The multipliers $\Lambda$ are ", series(map(_as_decimal, certificate.multipliers), whole=True), ".")
-    found = [(name, np.array(matrix.tolist(), dtype=float)) for name, matrix in checker.inequalities(plant, certificate)]
+    found = [
+        (name, np.array(matrix.tolist(), dtype=float)) for name, matrix in checker.inequalities(plant, certificate)
+    ]
     yield say(
         f"There {'is' if len(found) == 1 else 'are'} {counted(len(found), 'condition')}. ",
         "Each matrix was shown in rational arithmetic to have no positive eigenvalue, as its characteristic polynomial ",

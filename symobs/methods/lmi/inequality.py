@@ -58,7 +58,9 @@ class Gains(NamedTuple):
 
 def has_few_vertices(splitting: Splitting) -> bool:
     size, vertices = splitting.linear.cols, math.prod(len(slope.ends) for slope in splitting.slopes)
-    return vertices <= 2 or (vertices <= _MOST_VERTICES and vertices * (size * (size + 1) / 2) ** 3 <= _MOST_WORK_AT_VERTICES)
+    return vertices <= 2 or (
+        vertices <= _MOST_VERTICES and vertices * (size * (size + 1) / 2) ** 3 <= _MOST_WORK_AT_VERTICES
+    )
 
 
 def takes_injection(splitting: Splitting, column: int) -> bool:
@@ -90,7 +92,9 @@ class Inequality:
         is_linear = [not term.has(*arguments) for term in splitting.rest[size:]]
         injected = [[takes_injection(splitting, j) and flag for flag in is_linear] for _, j in self._pieces]
         symbols = symbols_for(size, len(is_linear), injected)
-        equalities = [e for place in range(len(self._sectors), len(self._pieces)) for e in self._monotone(symbols, place)]
+        equalities = [
+            e for place in range(len(self._sectors), len(self._pieces)) for e in self._monotone(symbols, place)
+        ]
         # For each slope that is unbounded on one side: its step, and a basis of the errors that it acts on.
         self._faces: list[tuple[Array, Array]] = []
         for slope in splitting.slopes:
@@ -110,7 +114,9 @@ class Inequality:
         symbols, splitting, edge = self._unknowns.symbols, self._splitting, copy.copy(self)
         changes = []
         for values in itertools.product(*(slope.ends for slope in splitting.slopes)):
-            steps = (value * slope.direction * self._forms for value, slope in zip(values, splitting.slopes, strict=True))
+            steps = (
+                value * slope.direction * self._forms for value, slope in zip(values, splitting.slopes, strict=True)
+            )
             half = symbols.p.row_join(-symbols.y) * sum(steps, splitting.linear) + rate * symbols.p
             changes.append(half + half.T)
         while rows := [
@@ -210,7 +216,10 @@ class Inequality:
                     yield (_symmetric(half) * np.outer(units, units) / speed)[:, kept][:, :, kept]
             else:
                 half[:, :size, :size] -= math.exp(-2 * (1 + margin) * rate * self._period) / 2 * basis.p
-                whole, sizes = np.block([[_symmetric(half), _turned(moved)], [moved, -basis.p]]), np.append(units, states)
+                whole, sizes = (
+                    np.block([[_symmetric(half), _turned(moved)], [moved, -basis.p]]),
+                    np.append(units, states),
+                )
                 yield whole * np.outer(sizes, sizes)
 
     def rounded(self, solution: Solution, digits: int) -> Gains:
@@ -232,8 +241,10 @@ class Inequality:
         # The inequality took the slopes' first ends as linear terms without the injection. L makes up for that.
         for slope in self._splitting.slopes:
             gain -= slope.ends[0] * slope.direction[:size, :] * injection
-        multipliers = () if has_few_vertices(self._splitting) else tuple(exact.multipliers[: len(self._sectors)])
-        return Gains(*map(sp.ImmutableMatrix, (exact.p, gain, injection)), multipliers)
+        # The inequalities are homogeneous, so P may have its least diagonal entry between 1 and 10.
+        scale = sp.Integer(10) ** -math.floor(math.log10(rough.p.diagonal().min()))
+        multipliers = () if has_few_vertices(self._splitting) else (scale * exact.multipliers)[: len(self._sectors)]
+        return Gains(*map(sp.ImmutableMatrix, (scale * exact.p, gain, injection)), tuple(multipliers))
 
 
 def _floats(matrix: sp.MatrixBase) -> Array:

@@ -55,10 +55,15 @@ class CertifiedObserver(Observer):
         yield named("P", decimals(certificate.P))
         slopes = [
             {"function": in_states(self.plant, splitting, slope.function)}
-            | {key: number_text(end) if end.is_finite else None for key, end in (("low", slope.low), ("high", slope.high))}
+            | {
+                key: number_text(end) if end.is_finite else None
+                for key, end in (("low", slope.low), ("high", slope.high))
+            }
             for slope in splitting.slopes
         ]
-        record = {name: getattr(certificate, name) for name in ("P", "region", "scope", "K", "contraction", "multipliers")}
+        record = {
+            name: getattr(certificate, name) for name in ("P", "region", "scope", "K", "contraction", "multipliers")
+        }
         record |= {"rate": number_text(self.rate), "assume": assume_lines(certificate.region), "slopes": slopes}
         yield from (Fact("rate", number_text(self.rate)), Fact("certificate", record))
 
@@ -89,7 +94,9 @@ def _lapse(certificate: Certificate, run: Run) -> tuple[int, Note] | None:
     if certificate.region:
         states, is_guessed = _states_of(certificate, run)
         signals = [*plant.states, *plant.inputs]
-        sides = NumericFunction([positive_side(r) for r in certificate.region], plant.time, signals, known_values(plant))
+        sides = NumericFunction(
+            [positive_side(r) for r in certificate.region], plant.time, signals, known_values(plant)
+        )
         for relation, room in zip(certificate.region, sides(run.t, np.vstack([states, run.u])), strict=True):
             is_outside = room < -_SLACK * np.fmax.reduce(np.abs(room), initial=0)
             # Where the model assumes it, a simulation ends there and says so.
@@ -113,8 +120,15 @@ def _states_of(certificate: Certificate, run: Run) -> tuple[Array, list[sp.Symbo
     is_settled = float(certificate.rate) * (run.t - run.t[0]) >= _SETTLING
     for place, state in enumerate(plant.states):
         if state in measured:
-            formula = NumericFunction([measured[state]], plant.time, [*plant.inputs, *plant.outputs], known_values(plant))
-            states[place] = np.where(np.isnan(states[place]), formula(run.t, np.vstack([run.u, run.y]))[0], states[place])
+            formula = NumericFunction(
+                [measured[state]], plant.time, [*plant.inputs, *plant.outputs], known_values(plant)
+            )
+            states[place] = np.where(
+                np.isnan(states[place]), formula(run.t, np.vstack([run.u, run.y]))[0], states[place]
+            )
         elif np.isnan(states[place]).all():
-            states[place], is_guessed = np.where(is_settled, np.asarray(run.estimate)[place], np.nan), [*is_guessed, state]
+            states[place], is_guessed = (
+                np.where(is_settled, np.asarray(run.estimate)[place], np.nan),
+                [*is_guessed, state],
+            )
     return states, is_guessed

@@ -38,12 +38,17 @@ def obstacle(search: Search, rate: float) -> Text:
     typical = {slope: _typical(search, attempt.splitting, slope) for slope in varying}
 
     def is_mended(frozen: Sequence[Slope]) -> bool:
-        slopes = [dataclasses.replace(s, low=typical[s], high=typical[s]) if s in frozen else s for s in attempt.splitting.slopes]
+        slopes = [
+            dataclasses.replace(s, low=typical[s], high=typical[s]) if s in frozen else s
+            for s in attempt.splitting.slopes
+        ]
         return search.is_feasible(dataclasses.replace(attempt.splitting, slopes=tuple(slopes)), rate)
 
     if not varying or not is_mended(varying):
         lead = "Even with each slope held at a typical value, some" if varying else "Some"
-        return say(f"{lead} part of the error is not seen by the outputs, and does not decay at that rate. Try {_OTHERS}.")
+        return say(
+            f"{lead} part of the error is not seen by the outputs, and does not decay at that rate. Try {_OTHERS}."
+        )
     culprits = next(([slope] for slope in varying[:_MOST_TRIED] if is_mended([slope])), None)
     if culprits is None:
         # Several are to blame. Those that may vary without harm are set free again, one by one.
@@ -71,7 +76,9 @@ def _blamed(search: Search, attempt: Attempt, culprits: Sequence[Slope]) -> Text
         terms = sp.Add(*(c * term for term, c in terms_of(splitting.rest[row]).items() if term.has(argument.symbol)))
         term, function = (in_states(plant, splitting, item) for item in (terms, slope.function))
         name = (*plant.states, *plant.outputs)[row]
-        where = say(term, " in the equation of ", name) if is_short(term, _LONGEST_TERM) else say("the equation of ", name)
+        where = (
+            say(term, " in the equation of ", name) if is_short(term, _LONGEST_TERM) else say("the equation of ", name)
+        )
         shown = say("goes with ", function, ", which ") if is_short(function, _LONGEST_TERM) else say()
         parts.append(say("the slope of ", where, " by ", argument.form, " ", shown, "lies in ", interval_text(slope)))
     true = {argument.symbol: argument.form for argument in splitting.arguments}

@@ -45,14 +45,15 @@ def assumed(plant: System, variables: Sequence[sp.Symbol]) -> Region | None:
     return Region(tuple(relations), "assumptions") if relations else None
 
 
-def boxes(plant: System, variables: Sequence[sp.Symbol], run: OwnRun) -> Iterator[Region]:
+def boxes(plant: System, variables: Sequence[sp.Symbol], run: OwnRun, with_short_runs: bool) -> Iterator[Region]:
     """Ever smaller boxes on the variables: around a long run first, and at last closely around a short one."""
     if not run.times().size:
         return
     limits = linear_bounds([*plant.assumptions, *restrictions([*plant.f, *plant.h])])
-    mixed = [r for r in plant.assumptions if 1 < len(r.free_symbols) and r.free_symbols <= set(variables)]
+    mixed = [r for r in plant.assumptions if len(r.free_symbols) > 1 and r.free_symbols <= set(variables)]
     signals, seen = [variable for variable in variables if variable != plant.time], []
-    for span, room in [*((span, _ROOM) for span in SPANS), *((span, _LITTLE_ROOM) for span in SPANS[-2:])]:
+    spans = [span for span in SPANS if with_short_runs or span >= 1]
+    for span, room in [*((span, _ROOM) for span in spans), *((span, _LITTLE_ROOM) for span in spans if span <= 1)]:
         until = float(run.times(span * run.usual)[-1])
         ranges = {x: (row.min(), row.max()) for x, row in zip(signals, run.values(signals, until), strict=True)}
         box = {x: _with_room(*ends, room, limits.get(x, UNBOUNDED)) for x, ends in ranges.items()}

@@ -49,9 +49,13 @@ class Attempt(NamedTuple):
 
 
 class Search:
-    """The plant has the values of its parameters filled in. `attempts` are those that were made, in their order."""
+    """The plant has the values of its parameters filled in. `attempts` are those that were made, in their order.
 
-    def __init__(self, plant: System, run: OwnRun) -> None:
+    Only `with_short_runs` may a box hold less of the plant's run than a simulation usually shows.
+    """
+
+    def __init__(self, plant: System, run: OwnRun, with_short_runs: bool) -> None:
+        self._with_short_runs = with_short_runs
         self.plant, self.run, self.attempts, self.is_cut_short = plant, run, list[Attempt](), False
         self._period, self._work = cycle_time(plant), 0.0
         self._inequalities = functools.cache(self._built)
@@ -74,7 +78,10 @@ class Search:
         found = self._best_of(everywhere, rates) or self._best_of([Attempt(r, s) for r, s in regions if r], rates)
         if found is not None or not with_boxes:
             return found
-        each = ([Attempt(box, item) for box in boxes(self.plant, names, self.run)] for item, names in self._splittings)
+        each = (
+            [Attempt(box, splitting) for box in boxes(self.plant, variables, self.run, self._with_short_runs)]
+            for splitting, variables in self._splittings
+        )
         for attempts in itertools.zip_longest(*each):
             higher = [rate for rate in rates if found is None or rate > found.certificate.rate * (1 + 1e-9)]
             found = self._best_of(list(filter(None, attempts)), higher) or found
@@ -139,10 +146,14 @@ class Search:
             return None
         gain, overshoot = max(_MOST_GAIN, _ABOVE_THE_LEAST * least.gain), _ABOVE_THE_LEAST * least.overshoot
         solutions = filter(None, (solve(rate, USUAL_MARGIN) for rate in rates))
-        moderate = (item for item in solutions if item.gain <= gain and item.overshoot <= max(_MOST_OVERSHOOT, overshoot))
+        moderate = (
+            item for item in solutions if item.gain <= gain and item.overshoot <= max(_MOST_OVERSHOOT, overshoot)
+        )
         return inequality, next(moderate, least)
 
-    def _exact(self, inequality: Inequality, solution: Solution, splitting: Splitting, region: Region) -> Certificate | None:
+    def _exact(
+        self, inequality: Inequality, solution: Solution, splitting: Splitting, region: Region
+    ) -> Certificate | None:
         """The solution in the fewest digits that pass the checker."""
         rate, progress_of_a_step = decimal(solution.rate), solution.rate * (self._period or 0)
         progress("checking the certificate")

@@ -16,7 +16,7 @@ from symobs.analysis.output_transformation.sensors import Bare
 from symobs.methods.lmi.certificate import Argument, Slope, Splitting
 from symobs.model.functions import real_power
 from symobs.model.names import Names
-from symobs.model.system import System, all_symbols
+from symobs.model.system import all_symbols
 
 # A row and a column of the Jacobian.
 Entry = tuple[int, int]
@@ -50,8 +50,7 @@ def _split(sensed: Bare, replacement: Replacement, keeps_forms: bool) -> Splitti
     for row, formula in enumerate((*system.f, *system.h)):
         plain, terms = _linear_part(formula, states)
         if not keeps_forms:
-            # An output that was replaced by its own reading would correct nothing.
-            replaced = (replacement if row < len(states) else _known_alone(system, replacement)).applied(terms)
+            replaced = (replacement if row < len(states) else replacement.of_known_states()).applied(terms)
             more, terms = _linear_part(replaced, states)
             plain += more
         linear[row, :] = [[plain.coeff(x) for x in system.states]]
@@ -67,10 +66,6 @@ def _split(sensed: Bare, replacement: Replacement, keeps_forms: bool) -> Splitti
         tuple(system.h),
         tuple(sensed.readings[y] for y in system.outputs),
     )
-
-
-def _known_alone(system: System, replacement: Replacement) -> Replacement:
-    return Replacement({x: value for x, value in replacement.states.items() if not value.has(*system.states)}, {})
 
 
 def _linear_part(formula: sp.Expr, states: set[sp.Symbol]) -> tuple[sp.Expr, sp.Expr]:

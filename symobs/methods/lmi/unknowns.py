@@ -46,7 +46,9 @@ class Unknowns:
         self.tied = {name for equality in equalities for name in equality.free_symbols}
         self._solved = _solved(equalities, [name for name in names if name in self.tied])
         self._free = [name for name in names if name not in self._solved]
-        self._units = {n: s for part, sizes in zip(symbols, scales, strict=True) for n, s in zip(part, sizes.flat, strict=True)}
+        self._units = {
+            n: s for part, sizes in zip(symbols, scales, strict=True) for n, s in zip(part, sizes.flat, strict=True)
+        }
         places = {name: place for place, name in enumerate(self._free)}
 
         def column(name: sp.Expr) -> Array:
@@ -56,7 +58,9 @@ class Unknowns:
                     found[places[free]] = float(weight) * self._units[free]
             return found
 
-        self.basis = Values(*(np.array(list(map(column, part))).T.reshape(len(places), *part.shape) for part in symbols))
+        self.basis = Values(
+            *(np.array(list(map(column, part))).T.reshape(len(places), *part.shape) for part in symbols)
+        )
 
     def is_zero(self, combination: sp.Expr) -> bool:
         """Whether the equalities make this linear combination of the unknowns vanish."""

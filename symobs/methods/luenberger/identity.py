@@ -17,6 +17,7 @@ from symobs.analysis.linear.modes import as_pole, modes_text, pole_variable, roo
 from symobs.analysis.linear.poles import pole_values
 from symobs.analysis.linear.robustness import in_order, pole_shift, rounded_poles
 from symobs.errors import InputError
+from symobs.methods.luenberger.quiet import quiet_gain
 from symobs.model.functions import substitute
 from symobs.model.names import listed
 from symobs.model.system import System
@@ -36,6 +37,10 @@ from symobs.synthesis.placement import detectable, placed
 from symobs.synthesis.poles import chosen_poles, warnings_about
 
 _NOTICEABLE = 1e-6
+_QUIET_GAIN = say(
+    "With several outputs, many gains give these poles. This one is from a numeric search for the least product of ",
+    r"$\|L\|$ and the condition number of the eigenvectors of $A - L C$.",
+)
 
 
 def luenberger_observer(setting: Setting) -> LinearObserver:
@@ -48,12 +53,19 @@ def _placing(setting: Setting) -> LinearObserver:
     pair = detectable(setting, *in_one_field(Domain.of(plant), model.A, model.C))
     poles, notes = chosen_poles(plant, plant.poles, pair.split.indices, pair.modes)
     gain, items = placed(pair, poles)
-    items.append(say("The characteristic polynomial of $A - L C$ was checked to have the wanted roots."))
+    numbers = None
+    if (quiet := quiet_gain(setting, pair, poles, gain.as_sympy())) is not None:
+        setting, gain, numbers, items = quiet.setting, quiet.gain, quiet.numbers, [_QUIET_GAIN]
+        notes.append(
+            f"The gain was found by a search, since that of the outputs' chains is {quiet.smaller:.2g} times larger."
+        )
+    checked = "The characteristic polynomial of $A - L C$ was checked to have the wanted roots."
+    items.append(say(checked if numbers is None else "The gain is numeric, and the poles that it gives were checked."))
     steps = [Step("Placing the poles", (*([pair.remark] if pair.remark else []), *items))]
     fields = full_order(
-        setting, "luenberger", gain, poles, steps, [*notes, *pair.notes], pair.conditions, None, pair.modes
+        setting, "luenberger", gain, poles, steps, [*notes, *pair.notes], pair.conditions, numbers, pair.modes
     )
-    return LinearObserver(**fields, is_exact=True)
+    return LinearObserver(**fields, is_exact=numbers is None)
 
 
 def full_order(

@@ -10,7 +10,9 @@ import sympy as sp
 from symobs.algebra.domain import Domain
 from symobs.algebra.field import Field
 from symobs.algebra.inversion import solve
+from symobs.algebra.jacobian import jacobian
 from symobs.algebra.linear import dual_vectors
+from symobs.algebra.matrices import in_one_field
 from symobs.analysis.derivation import (
     Derivation,
     Item,
@@ -21,20 +23,25 @@ from symobs.analysis.derivation import (
     series,
 )
 from symobs.analysis.extension import measured_filters
+from symobs.analysis.linear.model import linear_model, values_of
 from symobs.analysis.model_step import equations
 from symobs.analysis.normal_form.decision import NormalForm
-from symobs.core.fact import Shown, keyed
-from symobs.core.observer import Observer, explained
+from symobs.core.fact import Evaluated, Fact, Shown, evaluated, keyed
+from symobs.core.observer import Observer, Proof, explained
 from symobs.errors import UndecidedError
-from symobs.limits import attempt
 from symobs.model.functions import substitute
 from symobs.model.names import Names, listed
 from symobs.model.system import FrozenMapping, System, all_symbols
 from symobs.model.writer import number_text
 from symobs.synthesis.correction import observer_system
-from symobs.synthesis.poles import chain_gain, chain_matrices, completed_poles
+from symobs.synthesis.poles import chain_gain, chain_matrices, completed_poles, linear_error_proof
+from symobs.work import within
 
 _SECONDS_FOR_INVERSE = 10.0
+_ON_THE_GAIN = say(
+    "That $A$ and $C$ are the normal form's. In the model's own coordinates, and with its own $A$ and $C$, ",
+    "this is Luenberger's observer with the error matrix $A - L C$ and the gain",
+)
 
 
 @dataclass(frozen=True, repr=False)
@@ -54,9 +61,21 @@ class NormalFormObserver(Observer):
     inverse: tuple[sp.Expr, ...] | None
     psi: tuple[sp.Expr, ...] | None = None
 
+    @property
+    def proof(self) -> Proof:
+        return linear_error_proof(self)
+
+    @property
+    def original_gain(self) -> sp.ImmutableMatrix | None:
+        """For a linear model, the L of x̂' = A x̂ + B u + L (y − C x̂ − D u) that is this observer. Otherwise None."""
+        return _original_gain(self.plant, self.dynamics)
+
     def _facts(self) -> Iterator[Shown]:
-        form = self.form
+        form, original = self.form, self.original_gain
         yield from (*super()._facts(), form)
+        if original is not None:
+            yield from (_ON_THE_GAIN, Fact(None, evaluated(original, self.plant), "L"))
+        yield Fact("original_gain", Evaluated(original, None if original is None else values_of(original, self.plant)))
         yield from keyed(chains=form.chains, transformation=form.transformation, injection=form.injection)
         yield from keyed(coordinates=form.coordinates, inverse=self.inverse, orders=self.orders, psi=self.psi)
         yield from keyed(filters=self.filters, outputs=dict(zip(form.system.outputs, form.system.h, strict=True)))
@@ -79,7 +98,7 @@ def normal_form_observer(
     poles, notes = completed_poles(poles, form.chains, plant)
     (a, c), gain = chain_matrices(form.chains), chain_gain(form.chains, poles)
     filters, (filter_rates, virtual) = extended.states[size:], signals or _filters(plant, form, orders)
-    inverse = attempt(_SECONDS_FOR_INVERSE, lambda: _inverse(form))
+    inverse = within(_SECONDS_FOR_INVERSE, lambda: _inverse(form))
     dynamics, start = _dynamics(plant, form, gain, filter_rates, virtual, inverse)
     if inverse is None:
         notes.append("No closed form was found for the inverse of T, so the observer runs in the original coordinates.")
@@ -89,6 +108,8 @@ def normal_form_observer(
         r"The observer's error in $z$ obeys $\dot e = (A - K C) e$ exactly, with the poles ", series(poles, ", "), "."
     )
     step = _observer_step(form, dynamics, gain, poles, inverse, r"\psi" if signals else "v" if filters else "y")
+    if (original := _original_gain(plant, dynamics)) is not None:
+        step = Step(step.title, (*step.items, _ON_THE_GAIN, named("L", original)))
     fields = explained(plant, typeset, (*evidence.steps, step), notes, form.region, known=evidence.summary)
     written = ", ".join(map(number_text, poles))
     fields["guarantee"] = f"Its error in z obeys e' = (A - K C) e exactly, with the poles {written}."
@@ -141,6 +162,17 @@ def _dynamics(
         start = [state.xreplace(resting) for state in extended.states]
     dynamics = observer_system(plant, (*resting, *states), (*filter_rates, *f), h, estimates)
     return dynamics, (*resting.values(), *start)
+
+
+def _original_gain(plant: System, dynamics: System) -> sp.ImmutableMatrix | None:
+    """The slope of x̂' by y, where x̂ = S ẑ for a constant S."""
+    model, slopes = linear_model(plant), jacobian(dynamics.h, [*dynamics.states, *plant.outputs, plant.time])
+    size, by_outputs = len(plant.states), jacobian(dynamics.f, plant.outputs)
+    signals = (*dynamics.states, *dynamics.inputs, plant.time)
+    if model is None or len(dynamics.states) != size or any(slopes[:, size:]) or slopes.has(*signals):
+        return None
+    inverse, gain = in_one_field(Domain.of(plant), slopes[:, :size], by_outputs)
+    return None if by_outputs.has(*signals) else (inverse @ gain).as_sympy()
 
 
 def _filters(plant: System, form: NormalForm, orders: Sequence[int]) -> tuple[list[sp.Expr], list[sp.Expr]]:

@@ -17,12 +17,12 @@ from symobs.algebra.domain import Point
 from symobs.analysis.derivation import Derivation, Item, Notation, Step, named, say, series
 from symobs.analysis.output_transformation.single import Quadrature
 from symobs.core.fact import Fact, Shown
-from symobs.core.observer import Observer, explained
+from symobs.core.observer import Observer, Proof, explained
 from symobs.model.coercion import decimal
 from symobs.model.functions import substitute
 from symobs.model.system import System
 from symobs.synthesis.correction import corrected_model, estimate_symbols
-from symobs.synthesis.poles import chain_gain, chain_matrices, completed_poles
+from symobs.synthesis.poles import chain_gain, chain_matrices, completed_poles, linear_error_proof
 
 _NODES = 10
 
@@ -36,6 +36,10 @@ class QuadratureObserver(Observer):
 
     kappa: sp.Expr
     error_matrix: sp.ImmutableMatrix
+
+    @property
+    def proof(self) -> Proof:
+        return linear_error_proof(self)
 
     def _facts(self) -> Iterator[Shown]:
         yield from (Fact("kappa", self.kappa, r"\psi''/\psi'"), Fact(None, self.gain, "K"))

@@ -12,11 +12,9 @@ import numpy as np
 import sympy as sp
 
 from symobs.analysis.linear.poles import as_complex
-from symobs.synthesis.eigenvectors import search
-from symobs.synthesis.eigenvectors.jordan import shortest
+from symobs.synthesis.eigenvectors.placements import placements
 from symobs.synthesis.eigenvectors.search import Array
 
-_RANK = 1e-10
 # How much a back-substitution may magnify a gain, and how well the characteristic polynomial must be met.
 _WELL_CONDITIONED, _WELL_PLACED = 1e5, 1e-9
 _OTHER_VECTORS, _OTHER_GAINS = 8, 24
@@ -82,7 +80,7 @@ def _by_lifted_pair(
     a: Sequence[Array], c: Sequence[Array], poles: Sequence[sp.Expr], gain_weight: float
 ) -> Iterator[tuple[list[Array], str, float]]:
     cuts = np.cumsum([len(reading) for reading in c])[:-1]
-    for lifted in _placements(*_lifted(a, c), poles, gain_weight, _OTHER_VECTORS):
+    for lifted in placements(*_lifted(a, c), poles, gain_weight, _OTHER_VECTORS):
         gains, later, growth = list[Any](), np.eye(len(a[0])), 1.0
         for k, step, reading in reversed(list(zip(np.split(lifted, cuts, axis=1), a, c, strict=True))):
             if not (np.isfinite(later).all() and np.isfinite(k).all()):
@@ -109,42 +107,5 @@ def _by_first_group(
             for step, reading in zip(a[1:], c[1:], strict=True)
         ]
         later = frame_matrix(a[1:], c[1:], others)
-        for k in _placements(later @ a[0], c[0], poles, None, 1):
+        for k in placements(later @ a[0], c[0], poles, None, 1):
             yield [np.linalg.lstsq(later, k, rcond=None)[0], *others], "first group", float(np.linalg.cond(later))
-
-
-def _placements(a: Array, c: Array, poles: Sequence[sp.Expr], gain_weight: float | None, count: int) -> Iterator[Array]:
-    """Gains K for A + K C: the most robust, unless there is no weight, and then some at random."""
-    generator, lengths = np.random.default_rng(1), np.linalg.norm(c, axis=1, keepdims=True).clip(1e-300)
-    left, sizes, right = np.linalg.svd(c / lengths, full_matrices=False)
-    kept = sizes > _RANK
-    rows, spread = right[kept], (left[:, kept] / sizes[kept]).T / lengths.T
-    indices = _indices(a, rows)
-    if sum(indices) < len(a):
-        return
-    blocks = [
-        search.Block(as_complex(chain.pole), chain.columns, bool(chain.partners)) for chain in shortest(poles, indices)
-    ]
-    try:
-        freedom = search.Freedom(a, rows, spread, blocks)
-        if gain_weight is not None:
-            yield -freedom.gain(search.by_optimisation(freedom, len(a), gain_weight)) @ spread
-        for _ in range(count):
-            yield -freedom.gain(generator.standard_normal(freedom.count)) @ spread
-    except np.linalg.LinAlgError:
-        return
-
-
-def _indices(a: Array, rows: Array) -> list[int]:
-    """The observability indices, by a staircase of orthonormal rows."""
-    shifted = a - np.trace(a) / len(a) * np.eye(len(a))
-    known, latest, counts = rows, rows, []
-    while len(latest):
-        counts.append(len(latest))
-        new = latest @ shifted / (np.linalg.norm(shifted, 2) or 1)
-        for _ in range(2):
-            new -= new @ known.T @ known
-        _, sizes, right = np.linalg.svd(new, full_matrices=False)
-        latest = right[sizes > 1e-13][: len(a) - len(known)]
-        known = np.vstack([known, latest])
-    return [sum(count > place for count in counts) for place in range(len(rows))]

@@ -10,14 +10,15 @@ from typing import Any
 import sympy as sp
 
 from symobs.analysis.derivation import Notation, about, named, say
-from symobs.analysis.linear.model import Matrix, values_of
+from symobs.analysis.linear.model import Matrix, linear_model, values_of
 from symobs.analysis.linear.poles import pole_text, pole_values
 from symobs.analysis.linear.sampling import SampledModel
 from symobs.core.fact import Fact, Shown, evaluated, keyed
-from symobs.core.observer import Observer
+from symobs.core.observer import Observer, Proof
 from symobs.methods.serial.step import serial_step
 from symobs.run.duration import duration_of_poles
 from symobs.steps.step import ObserverStep
+from symobs.synthesis.poles import linear_error_proof
 
 
 @dataclass(frozen=True, repr=False)
@@ -37,6 +38,10 @@ class SerialObserver(Observer):
     feedback: tuple[Any, ...] | None = dataclasses.field(compare=False)
     feedback_poles: tuple[complex, ...] | None
     start_up: tuple[Any, ...] | None = dataclasses.field(compare=False)
+
+    @property
+    def proof(self) -> Proof:
+        return linear_error_proof(self, linear_model(self.plant) is None)
 
     @property
     def gains_values(self) -> tuple[Any, ...] | None:

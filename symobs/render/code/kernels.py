@@ -83,10 +83,10 @@ class KernelWriter(abc.ABC):
         self.target, self.functions, self.constants = target, dict[str, str](), dict[str, float]()
         kernels = {"start": step.start, "correct": step.correct, "predict": step.predict, "control": step.control}
         known: dict[str, Any] = {**step.known, **step.settings, **step.formulas, **kernels}
-        known |= zip("nmp", sizes, strict=True)
+        known = dict(zip("nmp", sizes, strict=True)) | known
         self._model = types.SimpleNamespace(**known, fit_max_step=fit_max_step)
-        n, m, p = (self._constant(Size(size, name)) for size, name in zip(sizes, ("N", "M", "NU"), strict=True))
-        self._lengths: dict[Any, sp.Expr] = {sizes[0]: n}
+        n, m, p = (self._constant(Size(known[key], name)) for key, name in zip("nmp", ("N", "M", "NU"), strict=True))
+        self._lengths: dict[Any, sp.Expr] = {known["n"]: n}
         if "size" in known:
             self._lengths["state"] = self._constant(Size(known["size"], "SIZE"))
         self._signal_lengths = {"y": m, "u": p, "y_next": m, "u_next": p}

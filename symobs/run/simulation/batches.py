@@ -87,9 +87,8 @@ class Ensemble:
         self.grid = simulator.time_grid(job.grid, job.is_chosen, deadline, self._extremes())
         starts = [item.xreplace({plant.time: sp.S.Zero}) for item in job.observer.start]
         self._own_start = NumericFunction(starts, plant.time, plant.states, simulator.values)
-        self.spread = (
-            None if simulator.driver.prior is None or simulator.seed is None else square_roots(simulator.driver.prior)
-        )
+        prior = simulator.driver.prior_of_states
+        self.spread = None if prior is None or simulator.seed is None else square_roots(prior)
         work = max(self.grid.steps.size, 300) * (
             len(simulator.driver.states) + (len(plant.states) ** 2 if job.observer.recursion else 0)
         )
@@ -187,7 +186,13 @@ class Ensemble:
 
     def _read(self, path: Trajectory, held: Array) -> tuple[Any, Any, Any]:
         found = self.simulator.read(path, held)
-        return path.states[: len(self.simulator.plant.states)], found.estimate, found.covariance
+        # A filter that forgets keeps its P larger than its error's covariance, so the two are not compared.
+        is_inflated = (recursion := self._job.observer.recursion) is not None and recursion.forgetting
+        return (
+            path.states[: len(self.simulator.plant.states)],
+            found.estimate,
+            None if is_inflated else found.covariance,
+        )
 
 
 class _Stoppable(Deadline):

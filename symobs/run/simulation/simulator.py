@@ -73,7 +73,7 @@ class Simulator:
         return self.source.feed(edges, [self._guards.constant, own and sampling and (sampling.times, sampling.frame)])
 
     def _start(self) -> Array:
-        plant, observer, prior = self.plant, self.observer, self.driver.prior
+        plant, observer, prior = self.plant, self.observer, self.driver.prior_of_states
         setting, resting = self.values | {plant.time: sp.S.Zero}, self.source.resting(self.values)
         setting |= {name: substitute(signal, setting | resting) for name, signal in self.source.inputs.items()}
         state, origin = initial_state(plant, observer, setting), "starts at"

@@ -7,7 +7,7 @@ import numpy as np
 from symobs.compile.arrays import Array, Function
 from symobs.compile.native.maths import sqrt, unrolled
 from symobs.solvers.kernels.shape import EPSILON, Shape
-from symobs.steps.covariance import add_riccati, correct_covariance, keep_positive, propagate
+from symobs.steps.covariance import add_forgetting, add_riccati, correct_covariance, keep_positive, propagate
 
 
 def rates_at(rhs: Function, shape: Shape, t: float, state: Array, parameters: Array, row: Array) -> None:
@@ -22,6 +22,8 @@ def rates_at(rhs: Function, shape: Shape, t: float, state: Array, parameters: Ar
         else:
             rates = row[shape.plant : shape.plain]
             add_riccati(model, at.innovation, at.innovation, at.a, at.c, at.joint, p, seen, rates, slope)
+        if model.forgets:
+            add_forgetting(model, at.forgetting, p, slope)
 
 
 def take_readings(rhs: Function, shape: Shape, t: float, state: Array, parameters: Array, row: Array) -> None:
