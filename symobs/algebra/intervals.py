@@ -46,7 +46,7 @@ class Ranges:
         if expression.is_Mul:
             return functools.reduce(multiply, arguments)
         if expression.is_Pow:
-            return self._power(*arguments, exponent=expression.exp)
+            return self._power(arguments[0], arguments[1], expression.exp)
         if isinstance(expression, sp.Min | sp.Max):
             pick = min if isinstance(expression, sp.Min) else max
             return pick(low for low, _ in arguments), pick(high for _, high in arguments)

@@ -102,7 +102,7 @@ class Driver(abc.ABC):
         # The covariance that the observer expects of its first estimate, if it expects one.
         self.prior = None if prior is None else matrix_at(prior, self.values)
         # The same, if it is that of the plant's states alone.
-        self.prior_of_states = self.prior if prior is not None and prior.rows == len(plant.states) else None
+        self.prior_of_states = self.prior if self.prior is not None and len(self.prior) == len(plant.states) else None
         steady = observer.steady_covariance if observer and not recursion and not feed.gaps else None
         self._steady = None if steady is None else matrix_at(steady, self.values)
 

@@ -92,7 +92,8 @@ class OwnRun:
 
     def _times(self) -> Array:
         if self._plant.is_discrete and (period := cycle_time(self._plant) or 0) > 0:
-            return period * np.arange(min(_MOST_DISCRETE_STEPS, max(200, round(SPANS[0] * self.usual / period))))
+            steps = min(_MOST_DISCRETE_STEPS, max(200, round(SPANS[0] * self.usual / period)))
+            return np.arange(steps, dtype=float) * period
         return np.unique(np.concatenate([np.linspace(0, span * self.usual, _SAMPLES + 1) for span in SPANS]))
 
     def _evaluated(self, expressions: Sequence[sp.Expr], table: Array) -> Array:

@@ -13,6 +13,7 @@ import numpy as np
 import sympy as sp
 
 from symobs.algebra.linear_bounds import UNBOUNDED, Ends, linear_bounds, range_of
+from symobs.algebra.subdivision import MOST_WORK
 from symobs.compile.arrays import Array
 from symobs.compile.functions import NumericFunction
 from symobs.methods.lmi import checker
@@ -96,7 +97,7 @@ def _candidates(seen: Sampled) -> Iterator[tuple[sp.Expr, int]]:
         width = (seen.high - seen.low if math.isfinite(seen.low) else max(abs(seen.high), seen.size)) or seen.size
         for margin in _MARGINS:
             room = margin * (min(width, -seen.high) if seen.high < 0 else width)
-            yield _rounded_up(seen.high + room, seen), checker.MOST_WORK
+            yield _rounded_up(seen.high + room, seen), MOST_WORK
 
 
 def _rounded_up(value: float, seen: Sampled) -> sp.Expr:
@@ -133,7 +134,7 @@ def _extremes(function: sp.Expr, box: tuple[tuple[sp.Symbol, Ends], ...]) -> Sam
     formula = NumericFunction([function], sp.Dummy(), symbols, {})
 
     def values_at(shares: Array, decades: tuple[float, float]) -> Array:
-        points = np.array([_placed(row, *pair, decades) for row, pair in zip(shares, ends, strict=True)])
+        points = np.array([_placed(row, low, high, decades) for row, (low, high) in zip(shares, ends, strict=True)])
         values = formula(np.zeros(shares.shape[1]), points)[0]
         return np.where(np.isnan(values), np.nan, np.clip(values, -1e300, 1e300))
 

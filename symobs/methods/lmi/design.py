@@ -120,8 +120,8 @@ def _observer(system: System, plant: System, found: Found, fixed: Point, notes: 
     if certificate.scope == "box":
         lines = "; ".join(assume_lines(certificate.region))
         notes.append(
-            f"The box holds the model's own run up to t = {found.until:.3g}, with room to spare. Check that it holds your "
-            f"plant too. To keep or change it, add to the model: {lines}"
+            f"The box holds the model's own run up to t = {found.until:.3g}, with room to spare. Check that it holds "
+            f"your plant too. To keep or change it, add to the model: {lines}"
         )
     unused = [*system.noise, *["the poles"] * bool(system.poles)]
     notes += [f"This method does not use {listed(unused)}."] * bool(unused)

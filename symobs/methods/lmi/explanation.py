@@ -142,8 +142,8 @@ def _theorem(plant: System, certificate: Certificate) -> Iterator[Item]:
         yield say(r"The inequality is convex in $\rho$, so it is enough to test it at the vertices of the bounds.")
     if any(slope.rays for slope in slopes):
         yield say(
-            rf"A slope with no upper bound needs $P A_i + A_i{_T} P \le 0$ in place of that vertex, and one with no lower ",
-            r"bound the opposite sign. One with neither is set to zero at the vertices.",
+            rf"A slope with no upper bound needs $P A_i + A_i{_T} P \le 0$ in place of that vertex, and one with no ",
+            r"lower bound the opposite sign. One with neither is set to zero at the vertices.",
         )
 
 
@@ -159,8 +159,8 @@ def _numbers(plant: System, certificate: Certificate) -> Iterator[Item]:
     ]
     yield say(
         f"There {'is' if len(found) == 1 else 'are'} {counted(len(found), 'condition')}. ",
-        "Each matrix was shown in rational arithmetic to have no positive eigenvalue, as its characteristic polynomial ",
-        "has no negative coefficient. The figures below are rounded.",
+        "Each matrix was shown in rational arithmetic to have no positive eigenvalue, as its characteristic ",
+        "polynomial has no negative coefficient. The figures below are rounded.",
     )
     if len(found) <= _MOST_MATRICES_SHOWN and all(len(matrix) <= _LARGEST_SHOWN for _, matrix in found):
         for number, (name, matrix) in enumerate(found, start=1):

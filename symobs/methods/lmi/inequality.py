@@ -244,7 +244,9 @@ class Inequality:
         # The inequalities are homogeneous, so P may have its least diagonal entry between 1 and 10.
         scale = sp.Integer(10) ** -math.floor(math.log10(rough.p.diagonal().min()))
         multipliers = () if has_few_vertices(self._splitting) else (scale * exact.multipliers)[: len(self._sectors)]
-        return Gains(*map(sp.ImmutableMatrix, (scale * exact.p, gain, injection)), tuple(multipliers))
+        return Gains(
+            (scale * exact.p).as_immutable(), gain.as_immutable(), injection.as_immutable(), tuple(multipliers)
+        )
 
 
 def _floats(matrix: sp.MatrixBase) -> Array:

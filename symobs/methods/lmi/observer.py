@@ -115,7 +115,7 @@ def _states_of(certificate: Certificate, run: Run) -> tuple[Array, list[sp.Symbo
     """The plant's states as far as they are known, and those for which the estimate stands in."""
     if not run.is_measured:
         return run.x, []
-    plant, states, is_guessed = run.system, np.array(run.x), []
+    plant, states, is_guessed = run.system, np.array(run.x), list[sp.Symbol]()
     measured = replacements(plant)[0].states
     is_settled = float(certificate.rate) * (run.t - run.t[0]) >= _SETTLING
     for place, state in enumerate(plant.states):

@@ -69,7 +69,7 @@ def quiet_gain(setting: Setting, pair: Detectable, poles: Sequence[sp.Expr], cha
 
 def _least_possible(a: Array, c: Array, poles: Sequence[complex]) -> float:
     """No gain is smaller: at each pole λ, C (A − λI)⁻¹ L has the eigenvalue 1."""
-    sizes = (np.linalg.norm(c @ np.linalg.pinv(a - pole * np.eye(len(a))), 2) for pole in poles)
+    sizes = (float(np.linalg.norm(c @ np.linalg.pinv(a - pole * np.eye(len(a))), 2)) for pole in poles)
     return 1 / max(min(sizes), 1e-300)
 
 

@@ -84,7 +84,8 @@ def _observer(system: System, weights: Weights, rate: sp.Rational) -> Iterator[I
 
 def _theorem(system: System) -> Iterator[Item]:
     yield say(
-        rf"Let $e = \hat z - z$ and $V = e{_T} P^{{-1}} e$. Plant and observer share $A$, $b$ and $C$, so the error is linear."
+        rf"Let $e = \hat z - z$ and $V = e{_T} P^{{-1}} e$. ",
+        "Plant and observer share $A$, $b$ and $C$, so the error is linear.",
     )
     if system.is_discrete or system.sampling:
         yield say(r"A reading gives $e^+ = (I - M C) e$, and never raises $V$:")

@@ -100,8 +100,8 @@ class StateAffineObserver(Observer):
             weak = names(loads.max(axis=0) > 0.5 / loads.shape[1])
             return Note(
                 "not-excited",
-                f"Warning: the signals did not excite the observer enough. {span}, P was at its ceiling for {weak}, and "
-                "the error need not decay.",
+                f"Warning: the signals did not excite the observer enough. {span}, P was at its ceiling for {weak}, "
+                "and the error need not decay.",
                 "Use signals that vary more, or a lower rate.",
             )
         with np.errstate(all="ignore"):
