@@ -11,6 +11,8 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
 
+# The methods that a check of format version 1 tests when its `methods` are read. Later ones store their own.
+TESTED_ON_DEMAND = ("high-gain", "ekf")
 # For each module of format version 1, where its classes are now.
 _MOVED = {
     "analysis.check": ["core.check"],

@@ -22,6 +22,7 @@ from symobs.display import Displayed
 from symobs.errors import InputError, TimeLimitError, UndecidedError
 from symobs.limits import DEFAULT_TIME_LIMIT, Allowance, Deadline, TimeLimit
 from symobs.model.system import System, require_system
+from symobs.stored import TESTED_ON_DEMAND
 
 # For the methods' own tests: those on demand, and the others once the time limit has run out.
 _SECONDS_ON_DEMAND, _SECONDS_AFTER_THE_LIMIT = 6.0, 0.2
@@ -47,18 +48,18 @@ class Check(Displayed):
     without_transformation: Derivation = dataclasses.field(repr=False)
     found_methods: tuple[str, ...] = dataclasses.field(repr=False)
     _allowance: Allowance = dataclasses.field(repr=False, compare=False)
+    _on_demand: tuple[str, ...] = dataclasses.field(default=TESTED_ON_DEMAND, repr=False, compare=False)
 
     @cached_property
     def methods(self) -> tuple[str, ...]:
         """A method is left out where its test takes more than a few seconds."""
         seen = self.observability and (self.observability.at_given_values or self.observability)
         names, findings = list(self.found_methods), Findings(self)
-        for method in registry.methods().values() if seen is not None and seen.is_observable else ():
-            if "observability" in method.needs:
-                with contextlib.suppress(UndecidedError, InputError):
-                    test = functools.partial(method.applies, findings)
-                    if self._allowance.spend(f"testing the method {method.name}", test, _SECONDS_AFTER_THE_LIMIT):
-                        names.append(method.name)
+        for name in self._on_demand if seen is not None and seen.is_observable else ():
+            with contextlib.suppress(UndecidedError, InputError):
+                test = functools.partial(registry.methods()[name].applies, findings)
+                if self._allowance.spend(f"testing the method {name}", test, _SECONDS_AFTER_THE_LIMIT):
+                    names.append(name)
         return tuple(names)
 
     def __str__(self) -> str:
@@ -127,7 +128,10 @@ def _with_methods(found: Check, deadline: Deadline) -> Check:
     except UndecidedError as error:
         timed_out = timed_out or isinstance(error, TimeLimitError)
     allowance = Allowance(min(deadline.remaining, _SECONDS_ON_DEMAND))
-    return dataclasses.replace(found, timed_out=timed_out, found_methods=tuple(names), _allowance=allowance)
+    later = tuple(name for name, method in registry.methods().items() if "observability" in method.needs)
+    return dataclasses.replace(
+        found, timed_out=timed_out, found_methods=tuple(names), _allowance=allowance, _on_demand=later
+    )
 
 
 def _news(extension: Extension, plain: NormalForm) -> tuple[Text, ...]:

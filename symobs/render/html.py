@@ -12,10 +12,9 @@ import sympy as sp
 
 from symobs.analysis.derivation import Derivation, Equation, Item, Points, Text, Verbatim, say
 from symobs.render.latex import taken_letters
-from symobs.render.latex_math import MathPrinter, set_apart, width
+from symobs.render.latex_math import RELATIONS, MathPrinter, set_apart, width
 from symobs.render.mathml import mathml
 
-_RELATIONS = {"=": "=", "≡": r"\equiv", "≈": r"\approx"}
 # In ems. A wider sum may break between its terms, and a wider matrix is listed by its entries.
 _WIDEST_UNBROKEN, _WIDEST_MATRIX = 12.0, 60.0
 _MOST_ROWS = 24
@@ -120,7 +119,7 @@ class Typesetter:
         return ", ".join("<wbr>".join(map(mathml, terms)) for terms in entries)
 
     def _equation(self, equation: Equation) -> Iterator[str]:
-        left, right, relation = self._whole(equation.left), equation.right, _RELATIONS[equation.relation]
+        left, right, relation = self._whole(equation.left), equation.right, RELATIONS[equation.relation]
         if not isinstance(right, sp.MatrixBase) or self._fits(right):
             yield _row(left, relation, self._terms(right))
             return

@@ -10,7 +10,7 @@ import sympy as sp
 
 from symobs.analysis.derivation import Equation, Notation
 from symobs.model.writer import text
-from symobs.render.latex_math import MathPrinter, character_latex, width
+from symobs.render.latex_math import RELATIONS, MathPrinter, character_latex, width
 
 # In ems. The standard classes leave this much beside an equation number, in one column and in two.
 _LINE, _COLUMN = 29.0, 19.0
@@ -18,7 +18,6 @@ _WIDEST_LEFT_SHARE = 0.31
 _WIDEST_INLINE_SHARE = 0.7
 _MOST_ROWS = 16
 _MOST_COLUMNS = 12
-_RELATIONS = {"=": "=", "≡": r"\equiv", "≈": r"\approx"}
 
 
 class Layout:
@@ -55,7 +54,7 @@ class Layout:
                 yield "\\begin{align}\n" + " \\\\\n".join(rows) + "\n\\end{align}"
 
     def _row(self, left: str, equation: Equation, room: float) -> str:
-        relation, right = _RELATIONS[equation.relation], equation.right
+        relation, right = RELATIONS[equation.relation], equation.right
         opening = f"{left} &{relation} "
         if width(left) > self._left and (isinstance(right, sp.MatrixBase) or width(self._latex(right)) > room):
             opening, room = f"& {left} \\notag \\\\\n&\\quad {relation} ", self._line - 2.5

@@ -13,6 +13,7 @@ from sympy.printing.latex import LatexPrinter
 from symobs.analysis.derivation import Notation
 from symobs.model.writer import long_decimal
 
+RELATIONS = {"=": "=", "≡": r"\equiv", "≈": r"\approx", "≤": r"\le"}
 _LOWER_GREEK = (
     "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi "
     "rho sigma tau upsilon phi chi psi omega"

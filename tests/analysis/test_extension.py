@@ -105,7 +105,15 @@ def test_filters_cannot_help_one_output(name):
 def test_a_plain_form_needs_no_filter():
     check = symobs.check(example("van-der-pol"))
     assert (check.dynamic_extension.verdict, check.dynamic_extension.orders) == ("yes", (0,))
-    assert check.methods == ("normal-form", "extension", "output-transformation", "high-gain", "ekf")
+    assert check.methods == (
+        "normal-form",
+        "extension",
+        "output-transformation",
+        "high-gain",
+        "ekf",
+        "state-affine",
+        "lmi",
+    )
 
 
 @pytest.mark.parametrize("orders", [[1], [1, -1], [1, 0.5], "10"])

@@ -106,7 +106,7 @@ def test_a_saturation_gives_a_continuous_transformation():
 def test_a_form_whose_injection_has_no_formula_gives_no_observer():
     system = model("x' = -x|output y = x + x^3")
     assert symobs.normal_form(system).verdict == "yes"
-    assert symobs.check(system).methods == ("output-transformation", "high-gain", "ekf")
+    assert symobs.check(system).methods == ("output-transformation", "high-gain", "ekf", "state-affine", "lmi")
     for method in ("normal-form", "extension"):
         with pytest.raises(symobs.DesignError, match="no closed formula"):
             symobs.design(system, method=method)

@@ -55,7 +55,7 @@ def test_observers_of_different_plants_are_refused():
 def test_the_command_writes_one_table_and_one_plot(capsys, tmp_path):
     table, picture = tmp_path / "a.csv", tmp_path / "a.png"
     assert main(["simulate", CUBIC, "--method", "auto,ekf", "--csv", str(table), "--plot", str(picture)]) == 0
-    assert "auto (high-gain)" in capsys.readouterr().out
+    assert "auto (lmi)" in capsys.readouterr().out
     last = np.genfromtxt(table, delimiter=",", names=True)[-1]
     assert [last["x2_hat_auto"], last["x2_hat_ekf"]] == pytest.approx([last["x2"]] * 2, abs=1e-3)
     assert picture.read_bytes().startswith(b"\x89PNG")

@@ -58,7 +58,7 @@ def test_check(symobs_cli):
     assert [record[key]["verdict"] for key in questions] == ["no", "yes", "yes"]
     assert all(record[key]["reason"] for key in questions)
     assert record["dynamic_extension"]["orders"] == [1, 0]
-    assert record["methods"] == ["extension", "output-transformation", "high-gain", "ekf"]
+    assert record["methods"] == ["extension", "output-transformation", "high-gain", "ekf", "state-affine", "lmi"]
     assert symobs_cli("check", JO, "--orders", "0,1", "--json")["dynamic_extension"]["verdict"] == "no"
 
 

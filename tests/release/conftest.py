@@ -3,7 +3,7 @@ import functools
 
 import pytest
 
-from tests.release.programs import evaluate, recorded, write_inputs
+from tests.release.programs import as_chosen, evaluate, recorded, write_inputs
 
 
 @pytest.fixture(scope="session")
@@ -14,7 +14,7 @@ def fresh(tmp_path_factory):
     def make(version, name):
         with contextlib.chdir(tmp_path_factory.mktemp("fresh")):
             write_inputs(recorded(version, "files"), ".")
-            return evaluate(recorded(version, "results")[name]["make"])
+            return evaluate(as_chosen(version, recorded(version, "results")[name]["make"]))
 
     return make
 

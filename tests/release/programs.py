@@ -24,11 +24,26 @@ from symobs.cli.main import main
 HERE = Path(__file__).parent
 VERSIONS = sorted(path.name for path in HERE.glob("v[0-9]*"))
 
+# "auto" may come to choose a better method. Where it has, the record is held against the method that it chose then.
+RECHOSEN = {
+    "v1": {
+        "design spring.sys": "design spring.sys --method normal-form",
+        "report spring.sys --t-end 1 -o out": "report spring.sys --t-end 1 -o out --method normal-form",
+        "design cubic.sys --method=auto": "design cubic.sys --method=high-gain",
+        "symobs.design(model('spring'), ).method": "symobs.design(model('spring'), 'normal-form').method",
+        "with_runs(symobs.design(model('cubic'), 'auto'))": "with_runs(symobs.design(model('cubic'), 'high-gain'))",
+    }
+}
+
 
 @functools.cache
 def recorded(version, part):
     path = HERE / version / f"{part}.json"
     return json.loads(path.read_bytes() if path.exists() else lzma.decompress(Path(f"{path}.xz").read_bytes()))
+
+
+def as_chosen(version, program):
+    return RECHOSEN.get(version, {}).get(program, program)
 
 
 def entries(part):

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from tests.release.likeness import json_faults, keeps_order
-from tests.release.programs import columns, command, entries, flags_in_help, recorded
+from tests.release.programs import as_chosen, columns, command, entries, flags_in_help, recorded
 
 # A value for a flag, or for its placeholder, where 2 will not do.
 _VALUES = {"--noise": "both", "--filter": "0.5,0", "--time-limit": "60", "--input": "u", "--time-unit": "s"}
@@ -34,7 +34,9 @@ def test_a_command_keeps_its_flags(version, name, inputs):
 @pytest.mark.parametrize(("version", "line"), entries("commands"))
 def test_a_command_keeps_its_json_and_its_files(version, line, inputs):
     old = recorded(version, "commands")[line]
-    status, printed = command(f"{line} --json")
+    if as_chosen(version, line) != line:
+        assert command(line)[0] == old["status"]
+    status, printed = command(f"{as_chosen(version, line)} --json")
     answer = json.loads(printed)
     assert status == old["status"], answer
     assert list(json_faults(old["json"], answer)) == []

@@ -6,7 +6,7 @@ import pytest
 
 import symobs
 from tests.release.likeness import faults, public_bases, signature_faults
-from tests.release.programs import VERSIONS, entries, outcome, recorded
+from tests.release.programs import VERSIONS, as_chosen, entries, outcome, recorded
 
 
 def test_the_first_release_is_recorded():
@@ -26,7 +26,8 @@ def test_a_public_name_keeps_its_arguments(version, name):
 
 @pytest.mark.parametrize(("version", "call"), entries("keywords"))
 def test_a_keyword_keeps_its_effect_and_its_default(version, call, inputs):
-    assert list(faults(recorded(version, "keywords")[call], outcome(call), recorded(version, "attributes"), 1e-5)) == []
+    value = outcome(as_chosen(version, call))
+    assert list(faults(recorded(version, "keywords")[call], value, recorded(version, "attributes"), 1e-5)) == []
 
 
 @pytest.mark.parametrize(("version", "name"), entries("results"))

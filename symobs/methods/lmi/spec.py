@@ -23,6 +23,6 @@ METHOD = Method(
     needs=("outputs at every step", "observability"),
     rank=72,
     second_rank=76,
-    place=95,
+    place=130,
     places_poles=False,
 )

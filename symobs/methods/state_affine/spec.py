@@ -23,7 +23,7 @@ METHOD = Method(
     options=(RATE,),
     needs=("observability",),
     rank=74,
-    place=92,
+    place=120,
     is_filter=True,
     places_poles=False,
 )
