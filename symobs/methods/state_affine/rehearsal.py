@@ -73,7 +73,7 @@ class Rehearsal:
                 variances.append(p.diagonal())
                 p = a @ (p + p.T) @ a.T * np.exp(2 * rate * (self._t[k + 1] - self._t[k])) / 2 + w
                 if not np.abs(p).max() < _LOST:
-                    variances.append(np.full(size, _LOST))
+                    variances.append(np.fmin(np.abs(p).max(axis=1), _LOST))
                     break
         table, t = np.array(variances), self._t[: len(variances)]
         peaks, loads = table.max(axis=0), np.maximum.accumulate(table.max(axis=1))
