@@ -21,6 +21,7 @@ from symobs.model.values import known_values
 from symobs.run.duration import TIME_CONSTANTS_SHOWN, cycle_time, nonzero_modes
 from symobs.run.simulation.simulate import simulate
 from symobs.run.start import starting_point
+from symobs.synthesis.poles import signal_speed
 
 # Each span of the run, as a multiple of the usual one.
 SPANS = (25.0, 5.0, 1.0, 0.25)
@@ -29,10 +30,11 @@ _SAMPLES, _MOST_DISCRETE_STEPS, _MOST_STEPS = 800, 20_000, 5e6
 _SLOWEST_SHARE = 1e-5
 
 
-def usual_rate(plant: System) -> float:
+def usual_rate(plant: System, follows_signals: bool = False) -> float:
     """A decay rate on the plant's own time scale, from its modes at the start, as a round number.
 
-    A plant of integrators has no modes. Its rate follows from how fast its states move, or else it is 1.
+    A plant of integrators has no modes. Its rate follows from how fast its states move, or else it is 1. An
+    observer that `follows_signals` learns an integrator's state at the pace of those, if that is faster.
     """
     point, period = starting_point(plant), cycle_time(plant) or math.nan
     tangent, drift = matrix_at(jacobian(plant.f, plant.states), point), matrix_at(sp.Matrix(plant.f), point)[:, 0]
@@ -47,6 +49,8 @@ def usual_rate(plant: System) -> float:
     with np.errstate(all="ignore"):
         motion = 4 * np.nan_to_num(np.abs(drift / state), posinf=0).max()
     rate = math.sqrt(speeds.min() * np.exp(np.log(speeds).mean())) if modes.size else motion or 1.0
+    if follows_signals and modes.size < len(state):
+        rate = max(rate, signal_speed(plant) / (period if plant.is_discrete else 1) / 2)
     return next(round_rates(min(rate, 0.5 / period) if period > 0 else rate))
 
 
@@ -64,8 +68,8 @@ class OwnRun:
     `rate` is the plant's usual rate, and `usual` the length of a run that shows an observer of that rate at work.
     """
 
-    def __init__(self, plant: System, deadline: Deadline) -> None:
-        self._plant, self._deadline, self.rate = plant, deadline, usual_rate(plant)
+    def __init__(self, plant: System, deadline: Deadline, follows_signals: bool = False) -> None:
+        self._plant, self._deadline, self.rate = plant, deadline, usual_rate(plant, follows_signals)
         usual = TIME_CONSTANTS_SHOWN / self.rate
         # It lasts as long as `simulate` does by default, unless the plant is far faster than that.
         self.usual = usual if usual < 1 else max(usual, 10.0)

@@ -56,12 +56,12 @@ def time_scale(plant: System) -> sp.Rational:
     modes = nonzero_modes(matrix_at(tangent, starting_point(plant)) - shift)
     speed = max(speed, np.abs(modes).max(initial=0))
     # An integrator moves as fast as it is driven.
-    driven = _signal_speed(plant) if speed and modes.size < len(plant.states) else 0.0
+    driven = signal_speed(plant) if speed and modes.size < len(plant.states) else 0.0
     is_slow = 0 < max(speed, driven) < (_SLOW_IN_A_STEP if plant.is_discrete else _SLOW)
     return decimal(float(f"{max(speed, driven) / 2:.1g}")) if is_slow else sp.S.One
 
 
-def _signal_speed(plant: System) -> float:
+def signal_speed(plant: System) -> float:
     """The highest frequency in the signals at the start, in radians for each unit of time or each sample."""
     calls = (call for signal in plant.signals.values() for call in signal.atoms(sp.sin, sp.cos))
     point = starting_point(plant)

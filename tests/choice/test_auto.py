@@ -23,11 +23,11 @@ SAMPLED = "q' = w|w' = -9.81*sin(q) - 0.1*w|output y = sin(q)|sample (y) every 0
 @pytest.mark.parametrize(
     ("text", "method", "is_nearer"),
     [
-        (BUCK, "high-gain", True),
+        (BUCK, "lmi", False),
         (RIGID_BODY, "ekf", True),
-        (ORBIT, "high-gain", True),
-        (HOUSE, "high-gain", False),
-        (HENON, "ekf", False),
+        (ORBIT, "output-transformation", True),
+        (HOUSE, "lmi", False),
+        (HENON, "lmi", False),
         (SAMPLED, "ekf", False),
     ],
     ids=["buck", "rigid body", "orbit", "house", "henon", "sampled"],
@@ -36,11 +36,24 @@ def test_a_plant_gets_an_observer_that_converges(text, method, is_nearer):
     observer = symobs.design(model(text))
     assert observer.method == method
     assert observer.passed_over[0][0] == "normal-form"
+    _assert_converges(observer, is_nearer)
+
+
+def _assert_converges(observer, is_nearer):
     assert ("from the initial state" in " ".join(observer.notes)) == is_nearer
     run = symobs.simulate(observer, horizon(observer))
     errors = np.abs(run.estimate - run.x) / np.abs(run.x).max(axis=1, keepdims=True)
     assert errors[:, 0].max() > 0.01
     assert errors[:, -1].max() < 1e-4
+
+
+@pytest.mark.parametrize(
+    ("text", "method", "is_nearer"),
+    [(BUCK, "high-gain", True), (ORBIT, "high-gain", True), (HOUSE, "high-gain", False), (HENON, "ekf", False)],
+    ids=["buck", "orbit", "house", "henon"],
+)
+def test_an_observer_that_is_tuned_by_trial_converges(text, method, is_nearer):
+    _assert_converges(symobs.design(model(text), method), is_nearer)
 
 
 def test_cubic_damping_gets_a_witness_and_then_an_observer():

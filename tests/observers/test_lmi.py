@@ -166,8 +166,12 @@ def test_a_slope_that_vanishes_is_named():
 
 
 def test_a_rate_that_is_too_high_is_refused_with_one_that_is_not():
-    with pytest.raises(symobs.DesignError, match=r"for the rate 5\. The rate 1 has a certificate"):
+    with pytest.raises(
+        symobs.DesignError, match=r"for the rate 5\. The rate 1 has a certificate.* not seen by the outputs"
+    ):
         symobs.design(model("a' = -a|b' = a - 1.5*b + sin(b)/4|output y = a"), "lmi", rate=5)
+    with pytest.raises(symobs.DesignError, match="needs a gain that is too large"):
+        symobs.design(example("gallery/tanks"), "lmi", rate=50)
 
 
 @pytest.mark.parametrize("name", ["sine", "assumed", "discrete", "multipliers"])

@@ -149,3 +149,10 @@ def test_a_heading_is_followed_over_many_turns_of_a_log():
     assert truth.x[2, -1] > 5 * np.pi
     assert run.estimate[:, -1] == pytest.approx(truth.x[:, -1], abs=1e-3)
     assert "excited" in _codes(run)
+
+
+def test_it_runs_under_noise_alone_and_in_an_ensemble():
+    observer = symobs.design(model(f"{PLANTS['as typed'][0]}|Q = eye(2)/10^6|R = 10^-5"), "state-affine")
+    run, ensemble = symobs.simulate(observer, 8, seed=0), symobs.monte_carlo(observer, 20, 8, seed=0)
+    assert 1e-5 < np.abs(run.estimate - run.x)[:, -1].max() < 0.05
+    assert 1e-5 < np.sqrt(ensemble.covariance[:, :, -1].trace()) < 0.05

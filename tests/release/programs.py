@@ -29,7 +29,7 @@ RECHOSEN = {
     "v1": {
         "design spring.sys": "design spring.sys --method normal-form",
         "report spring.sys --t-end 1 -o out": "report spring.sys --t-end 1 -o out --method normal-form",
-        "design cubic.sys --method=auto": "design cubic.sys --method=high-gain",
+        "design cubic.sys --method=auto": "design cubic.sys --method=auto --poles=-2,-3",
         "symobs.design(model('spring'), ).method": "symobs.design(model('spring'), 'normal-form').method",
         "with_runs(symobs.design(model('cubic'), 'auto'))": "with_runs(symobs.design(model('cubic'), 'high-gain'))",
     }

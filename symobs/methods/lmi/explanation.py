@@ -38,7 +38,10 @@ def _as_decimal(number: sp.Expr) -> sp.Expr:
 
 
 def interval_text(slope: Slope | Argument) -> str:
-    low, high = (number_text(end) if end.is_finite else "-∞" if end < 0 else "∞" for end in (slope.low, slope.high))
+    low, high = (
+        number_text(end) if end.is_finite else r"$-\infty$" if end < 0 else r"$\infty$"
+        for end in (slope.low, slope.high)
+    )
     return f"{'[' if slope.low.is_finite else '('}{low}, {high}{']' if slope.high.is_finite else ')'}"
 
 

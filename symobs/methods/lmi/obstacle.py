@@ -8,8 +8,11 @@ from collections.abc import Sequence
 import numpy as np
 import sympy as sp
 
+from symobs.algebra.domain import Domain
+from symobs.algebra.matrices import in_one_field
 from symobs.algebra.terms import terms_of
 from symobs.analysis.derivation import Text, Verbatim, say, series
+from symobs.analysis.linear.chains import Split
 from symobs.methods.lmi.certificate import Slope, Splitting
 from symobs.methods.lmi.explanation import in_states, interval_text
 from symobs.methods.lmi.search import Attempt, Search
@@ -37,14 +40,19 @@ def obstacle(search: Search, rate: float) -> Text:
     varying = [slope for slope in attempt.splitting.slopes if slope.low != slope.high]
     typical = {slope: _typical(search, attempt.splitting, slope) for slope in varying}
 
-    def is_mended(frozen: Sequence[Slope]) -> bool:
+    def held(frozen: Sequence[Slope]) -> Splitting:
         slopes = [
             dataclasses.replace(s, low=typical[s], high=typical[s]) if s in frozen else s
             for s in attempt.splitting.slopes
         ]
-        return search.is_feasible(dataclasses.replace(attempt.splitting, slopes=tuple(slopes)), rate)
+        return dataclasses.replace(attempt.splitting, slopes=tuple(slopes))
+
+    def is_mended(frozen: Sequence[Slope]) -> bool:
+        return search.is_feasible(held(frozen), rate)
 
     if not varying or not is_mended(varying):
+        if _is_observable(held(varying), search.plant.states):
+            return say("Even with each slope held fixed, that rate needs a gain that is too large for the solver.")
         lead = "Even with each slope held at a typical value, some" if varying else "Some"
         return say(
             f"{lead} part of the error is not seen by the outputs, and does not decay at that rate. Try {_OTHERS}."
@@ -57,6 +65,13 @@ def obstacle(search: Search, rate: float) -> Text:
             fewer = [other for other in culprits if other != slope]
             culprits = fewer if fewer and is_mended(fewer) else culprits
     return _blamed(search, attempt, culprits)
+
+
+def _is_observable(splitting: Splitting, states: Sequence[sp.Symbol]) -> bool:
+    """For slopes that each have one value."""
+    steps = (slope.low * slope.direction * splitting.forms(states) for slope in splitting.slopes)
+    tangent, size = sum(steps, splitting.linear), len(states)
+    return Split(*in_one_field(Domain(), tangent[:size, :], tangent[size:, :])).rank == size
 
 
 def _typical(search: Search, splitting: Splitting, slope: Slope) -> sp.Rational:

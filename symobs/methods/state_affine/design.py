@@ -41,7 +41,7 @@ def design(task: Task) -> Observer:
     system, form = form_for(task.system)
     if isinstance(form, Text):
         raise refusal(task.system, say("No state-affine form was found. ", form))
-    run, asked = OwnRun(system, task.deadline), task.options.get("rate")
+    run, asked = OwnRun(system, task.deadline, follows_signals=True), task.options.get("rate")
     skipped = _LOWER_FOR_NOISE * ({"Q", "R"} <= system.noise.keys())
     rates = (
         list(itertools.islice(round_rates(run.rate), skipped, skipped + _RATES)) if asked is None else [float(asked)]

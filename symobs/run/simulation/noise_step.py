@@ -28,7 +28,7 @@ def noise_rates(problem: Problem, held: Array, end: float, deadline: Deadline) -
     if n and not problem.shape.is_sampled:
         m = problem.shape.filter.m
         parts = np.nan_to_num(rows[len(states) + problem.sides.size + m + n * n :, :, 0].T)
-        c, joint = parts[:, : m * n].reshape(-1, m, n), parts[:, m * n :].reshape(-1, m + n, m + n)
+        c, joint = parts[:, : m * n].reshape(-1, m, n), parts[:, m * n :][:, : (m + n) ** 2].reshape(-1, m + n, m + n)
         cross = states[size:].T.reshape(-1, n, n) @ c.transpose(0, 2, 1) + joint[:, m:, :m]
         slopes[:, first:, first:] -= cross @ np.linalg.pinv(joint[:, :m, :m], rcond=1e-300) @ c
     speeds = np.abs(np.linalg.eigvals(np.nan_to_num(slopes, posinf=0, neginf=0))).max(axis=1)
