@@ -9,6 +9,8 @@ from typing import Any
 import sympy as sp
 from flint import arb, arb_mat, fmpq
 
+from symobs.model.cases import Case, ClosedCase, Side, Table
+
 Ball = Any  # flint.arb; it is not finite where the value is undefined
 
 
@@ -29,6 +31,12 @@ class Enclosure:
             return arb(fmpq(expression.p, expression.q))
         if expression is sp.pi or expression is sp.E:
             return arb.pi() if expression is sp.pi else arb(1).exp()
+        if isinstance(expression, Table):
+            return self.value(expression.as_cases())
+        if isinstance(expression, Side):
+            return self.value(expression.as_case())
+        if isinstance(expression, Case):
+            return self._of_case(expression)
         arguments = [self.value(argument) for argument in expression.args]
         if not arguments or not all(argument.is_finite() for argument in arguments):
             return arb.nan()
@@ -48,6 +56,12 @@ class Enclosure:
         if isinstance(expression, sp.Abs):
             return abs(arguments[0])
         return getattr(arguments[0], "sgn" if isinstance(expression, sp.sign) else expression.func.__name__)()
+
+    def _of_case(self, case: Case) -> Ball:
+        gap = self.value(case.args[0])
+        if gap > 0 or gap < 0 or gap.is_zero():
+            return self.value(case.args[1 if gap > 0 or (gap.is_zero() and isinstance(case, ClosedCase)) else 2])
+        return self.value(case.args[1]).union(self.value(case.args[2])) if gap.is_finite() else arb.nan()
 
 
 def _power(base: Ball, value: Ball, exponent: sp.Expr) -> Ball:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import itertools
 import math
 import random
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -15,7 +14,8 @@ from numpy.typing import NDArray
 
 from symobs.algebra.balls import Enclosure
 from symobs.algebra.inequalities import are_contradictory
-from symobs.errors import InputError
+from symobs.errors import InputError, UndecidedError
+from symobs.model.cases import Case, Table
 from symobs.model.functions import substitute, with_kept_functions
 from symobs.model.system import System
 from symobs.model.validation import is_false
@@ -25,6 +25,7 @@ Point = dict[sp.Symbol, sp.Expr]
 Interval = tuple[float, float]
 
 _MOST_TERMS_SIGNED, _WORK_OF_A_POINT = 60, 2e-4
+_MOST_REGIONS = 64
 _SCALES = (1, sp.Rational(1, 5), 5, 20, sp.Rational(1, 100), 100, 10_000)
 
 
@@ -141,16 +142,7 @@ class Domain:
 
     def regions(self, signs: Sequence[sp.Expr]) -> list[Point]:
         """Each choice of 1 or −1 for the calls of sign, less those that are proved to have no point."""
-        choices = (
-            dict(zip(signs, sides, strict=True))
-            for sides in itertools.product((sp.S.One, -sp.S.One), repeat=len(signs))
-        )
-
-        def is_empty(region: Point) -> bool:
-            sides = (sp.Gt(side * sign.args[0].xreplace(region), 0, evaluate=False) for sign, side in region.items())
-            return are_contradictory([*self.assumptions, *sides])
-
-        return [region for region in choices if not (region and is_empty(region))]
+        return list(map(dict, _regions(self.assumptions, tuple(signs))))
 
     def implies(self, relation: sp.Rel) -> bool:
         """Whether `a > 0` or `a != 0` is seen to hold throughout."""
@@ -193,6 +185,26 @@ class Domain:
         return size if number % 2 == 0 else size * generator.choice((-1, 1) if number > 1 else (-1,))
 
 
+@functools.lru_cache(maxsize=1024)
+def _regions(assumptions: tuple[sp.Rel, ...], signs: tuple[sp.Expr, ...]) -> list[Point]:
+    """The knots of a table are many switches that make few regions, so the empty ones go after each switch."""
+
+    def is_empty(region: Point) -> bool:
+        sides = (sp.Gt(side * sign.args[0].xreplace(region), 0, evaluate=False) for sign, side in region.items())
+        return are_contradictory([*assumptions, *sides])
+
+    if not signs:
+        return [{}]
+    earlier = _regions(assumptions, signs[:-1]) if len(signs) <= _MOST_REGIONS else []
+    found = [new for old in earlier for side in (1, -1) if not is_empty(new := old | {signs[-1]: sp.Integer(side)})]
+    if max(len(found), len(signs)) > _MOST_REGIONS:
+        raise UndecidedError(
+            f"abs, sign, min, max, piecewise or interp1 switch in more than {_MOST_REGIONS} ways. "
+            "Choose their sides with 'assume'."
+        )
+    return found
+
+
 @functools.lru_cache(maxsize=4096)
 def _dummy(symbol: sp.Symbol, facts: tuple[str, ...]) -> sp.Dummy:
     """The same one for every domain, so that sympy's cache serves them all."""
@@ -205,10 +217,12 @@ def positive_side(relation: sp.Rel) -> sp.Expr | None:
 
 
 def restrictions(expressions: Iterable[sp.Expr], smooth: bool = False) -> list[sp.Rel]:
-    """The open conditions under which the expressions are defined; with `smooth`, also differentiable."""
+    """The open conditions under which the expressions are defined; with `smooth`, also differentiable.
+
+    The branches of a case add none, since each counts only where it is taken.
+    """
     found: list[sp.Rel] = []
-    parts = {part for expression in expressions for part in expression.atoms(sp.Pow, sp.Function)}
-    for part in parts:
+    for part in _always_needed(expressions):
         argument = part.args[0]
         if part.is_Pow and not (part.exp.is_Integer and part.exp > 0):
             if not part.exp.is_Rational or part.exp.q % 2 == 0:
@@ -226,13 +240,27 @@ def restrictions(expressions: Iterable[sp.Expr], smooth: bool = False) -> list[s
     return sorted({relation for relation in found if relation.free_symbols}, key=sp.default_sort_key)
 
 
+def _always_needed(expressions: Iterable[sp.Expr]) -> Iterator[sp.Expr]:
+    """Each power and call outside the branches of the cases."""
+    pending, seen = list(expressions), set()
+    while pending:
+        if (part := pending.pop()).args and part not in seen:
+            seen.add(part)
+            pending += part.args[:1] if isinstance(part, Case) else part.args
+            if isinstance(part, sp.Pow | sp.Function):
+                yield part
+
+
 def switches(expressions: Iterable[sp.Expr]) -> list[sp.Expr]:
-    """The expressions at whose zeros an abs, sign, min or max changes its formula."""
+    """The expressions at whose zeros an abs, sign, min, max, case or table changes its formula."""
     found = set()
     for expression in expressions:
-        for part in expression.atoms(sp.Abs, sp.sign, sp.Min, sp.Max):
+        for part in expression.atoms(sp.Abs, sp.sign, sp.Min, sp.Max, Case, Table):
             first, *others = part.args
-            found.add(first - part.func(*others) if others else first)
+            if isinstance(part, Table):
+                found.update(part.gaps())
+            else:
+                found.add(first - part.func(*others) if isinstance(part, sp.Min | sp.Max) else first)
     return sorted(found, key=sp.default_sort_key)
 
 

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 import sympy as sp
@@ -13,6 +14,7 @@ from symobs.algebra.domain import Domain
 from symobs.algebra.lattice import Lattice
 from symobs.algebra.ring import MOST_TERMS, Fraction, Polynomial, Ring, rational
 from symobs.errors import UndecidedError
+from symobs.model.cases import Case, ClosedCase, Side, Table
 from symobs.model.functions import KEPT, SWITCHING, is_undefined, real_power
 from symobs.work import count
 
@@ -106,6 +108,14 @@ class Generators:
             return product
         if _is_whole_power(expression):
             return self.convert(expression.base) ** int(expression.exp)
+        if isinstance(expression, Table):
+            pieces = list(map(self.convert, expression.pieces()))
+            changes = zip(expression.gaps(), itertools.pairwise(pieces), strict=True)
+            return self.ring.total([pieces[0], *(self._step(gap) * (new - old) for gap, (old, new) in changes)])
+        if isinstance(expression, Side):
+            return self._sign(expression.args[0], Side)
+        if isinstance(expression, Case):
+            return self._case(expression)
         if is_undefined(expression):
             raise ZeroDivisionError
         if expression is sp.E:
@@ -115,7 +125,7 @@ class Generators:
         refined = self._refined(expression)
         if refined != expression and self._refined(refined) == refined:
             return self.convert(refined)
-        if any(argument.has(sp.Abs, sp.Min, sp.Max) for argument in expression.args) and not isinstance(
+        if any(argument.has(sp.Abs, sp.Min, sp.Max, Case, Table) for argument in expression.args) and not isinstance(
             expression, SWITCHING
         ):
             # Inside another call too, a switch is written through its sign, so that one choice of side sets both.
@@ -168,14 +178,30 @@ class Generators:
         spread = self.convert(side * (first - rest)) * self._sign(first - rest)
         return (self.convert(first + rest) + spread) * self.ring.constant(1, 2)
 
-    def _sign(self, argument: sp.Expr) -> Fraction:
+    def _step(self, gap: sp.Expr, kind: type = sp.sign) -> Fraction:
+        """1 where the gap is positive, and 0 where it is negative."""
+        return (self._sign(gap, kind) + self.ring.constant(1)) * self.ring.constant(1, 2)
+
+    def _case(self, case: Case) -> Fraction:
+        """Both branches at once, each times 1 on its own side and 0 on the other."""
+        gap, taken, otherwise = case.args
+        if isinstance(case, ClosedCase):
+            return self.convert(Case(-gap, otherwise, taken))
+        step = self._step(gap, Side)
+        if not step.generators:
+            return self.convert(taken if step else otherwise)
+        taken = _with_values_throughout(taken, lambda argument, other: case.func(gap, argument, other))
+        otherwise = _with_values_throughout(otherwise, lambda argument, other: case.func(gap, other, argument))
+        return self.convert(otherwise) + step * self.convert(taken - otherwise)
+
+    def _sign(self, argument: sp.Expr, kind: type = sp.sign) -> Fraction:
         canonical = self.expression(self.convert(argument)).primitive()[1]
-        known = 0 if canonical == 0 else self.domain.sign(canonical)
+        known = int(kind(0)) if canonical == 0 else self.domain.sign(canonical)
         if known is not None:
             return self.ring.constant(known)
-        if canonical.could_extract_minus_sign() and not (-canonical).could_extract_minus_sign():
+        if kind is sp.sign and canonical.could_extract_minus_sign() and not (-canonical).could_extract_minus_sign():
             return -self._sign(-canonical)
-        key = sp.sign(canonical, evaluate=False)
+        key = kind(canonical, evaluate=False)
         sign = self._generator(key, [(canonical, sp.S.Zero)])
         self.ring.add_relation(self._indices[key], 2, self.ring.constant(1))
         return sign
@@ -308,3 +334,17 @@ def _without_special_angle(angle: sp.Expr) -> tuple[sp.Expr, sp.Expr]:
     if multiple and multiple.q in (1, 2, 3, 4, 6, 12):
         return sp.expand(angle - multiple * sp.pi), multiple * sp.pi
     return angle, sp.S.Zero
+
+
+def _with_values_throughout(branch: sp.Expr, on_its_side: Callable[[sp.Expr, sp.Expr], sp.Expr]) -> sp.Expr:
+    """The branch with a harmless argument for each root, logarithm and the like, wherever it is not taken."""
+    if not branch.args:
+        return branch
+    first, *others = (_with_values_throughout(part, on_its_side) for part in branch.args)
+    if isinstance(branch, sp.log | sp.asin | sp.acos | sp.atanh | sp.acosh) or (
+        branch.is_Pow and not branch.exp.is_Integer
+    ):
+        first = (
+            on_its_side(first, sp.S(2) if isinstance(branch, sp.acosh) else sp.S.Half) if first.free_symbols else first
+        )
+    return branch.func(first, *others)

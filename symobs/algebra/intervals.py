@@ -6,6 +6,7 @@ Each end is a float that is rounded outward. The elementary functions take their
 from __future__ import annotations
 
 import functools
+import itertools
 import math
 from collections.abc import Callable, Mapping
 from fractions import Fraction
@@ -13,6 +14,8 @@ from typing import Any
 
 import sympy as sp
 from flint import arb
+
+from symobs.model.cases import Case, Side, Table
 
 Interval = tuple[float, float]
 
@@ -24,7 +27,8 @@ class Ranges:
     """Encloses the values that expressions take on a `box`, at those of its points where they are defined.
 
     `is_continuous` turns False once a part may be undefined somewhere on the box, or may cross the cut of an atan2.
-    A `sign` does not count, since its derivative is enclosed too: DiracDelta(g) is [0, ∞] wherever g may vanish.
+    A `sign` or a case does not count, since its derivative is enclosed too: DiracDelta(g) is [0, ∞] wherever g may
+    vanish.
     """
 
     def __init__(self, box: Mapping[sp.Symbol, Interval]) -> None:
@@ -40,6 +44,15 @@ class Ranges:
     def _computed(self, expression: sp.Expr) -> Interval:
         if expression.is_Atom:
             return WHOLE_LINE if expression.is_Symbol else around(expression)
+        if isinstance(expression, Table):
+            return self.of(expression.as_cases())
+        if isinstance(expression, Side):
+            return self.of(expression.as_case())
+        if isinstance(expression, Case):
+            low, high = self.of(expression.args[0])
+            branches = itertools.compress(expression.args[1:], (high >= 0, low <= 0))
+            lows, highs = zip(*map(self.of, branches), strict=True)
+            return min(lows), max(highs)
         arguments = [self.of(argument) for argument in expression.args]
         if expression.is_Add:
             return functools.reduce(add, arguments)

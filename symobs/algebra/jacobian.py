@@ -6,6 +6,8 @@ from collections.abc import Sequence
 
 import sympy as sp
 
+from symobs.model.cases import Case
+
 
 def jacobian(
     expressions: Sequence[sp.Expr], variables: Sequence[sp.Symbol], with_jumps: bool = False
@@ -17,7 +19,9 @@ def jacobian(
     slopes: dict[sp.Expr, dict[sp.Symbol, sp.Expr]] = {variable: {variable: sp.S.One} for variable in variables}
 
     def gradient(expression: sp.Expr) -> dict[sp.Symbol, sp.Expr]:
-        if expression not in slopes:
+        if expression not in slopes and isinstance(expression, Case):
+            slopes[expression] = _by_cases(expression, *map(gradient, expression.args), with_jumps=with_jumps)
+        elif expression not in slopes:
             terms: dict[sp.Symbol, list[sp.Expr]] = {}
             for place, argument in enumerate(expression.args):
                 if inner := gradient(argument):
@@ -30,6 +34,27 @@ def jacobian(
 
     entries = [gradient(expression).get(variable, sp.S.Zero) for expression in expressions for variable in variables]
     return sp.ImmutableMatrix(len(expressions), len(variables), entries)
+
+
+def _by_cases(case: Case, *gradients: dict[sp.Symbol, sp.Expr], with_jumps: bool) -> dict[sp.Symbol, sp.Expr]:
+    """The slopes stay inside their branches, since one that is not taken may have no value."""
+    (gap, taken, otherwise), (of_gap, of_taken, of_otherwise) = case.args, gradients
+    jump = (taken - otherwise) * sp.DiracDelta(gap) if with_jumps else sp.S.Zero
+    return {
+        name: case.func(gap, of_taken.get(name, 0), of_otherwise.get(name, 0)) + jump * of_gap.get(name, 0)
+        for name in {**of_gap, **of_taken, **of_otherwise}
+    }
+
+
+def with_flat_tips(slopes: sp.ImmutableMatrix) -> sp.ImmutableMatrix:
+    """A Jacobian in which a length such as sqrt(p² + q²) has the slope 0 where it vanishes, as abs has."""
+    tips = (part for part in slopes.atoms(sp.Pow) if part.exp == -sp.S.Half and is_sum_of_squares(part.base))
+    return slopes.xreplace({part: Case(part.base, part, 0) for part in tips})
+
+
+def is_sum_of_squares(expression: sp.Expr) -> bool:
+    terms = [term.as_coeff_Mul() for term in sp.Add.make_args(expression)]
+    return all(weight > 0 and all(f.is_Pow and f.exp.is_even for f in sp.Mul.make_args(rest)) for weight, rest in terms)
 
 
 def _partial(expression: sp.Expr, place: int) -> sp.Expr:

@@ -20,7 +20,6 @@ from symobs.algebra.zero_test import is_one_piece
 from symobs.errors import UndecidedError
 from symobs.model.functions import substitute
 
-_MOST_SWITCHES = 6
 _POINTS_FOR_PIECES = 12
 _BASE_BITS = 512
 _MOST_EXTRA_BITS = 40_000
@@ -53,10 +52,6 @@ class Prober:
         self.generator = random.Random(seed)
         self.ties = Ties(program)
         self.switches = [call.expression for call in program.calls.values() if isinstance(call.expression, sp.sign)]
-        if len(self.switches) > _MOST_SWITCHES:
-            raise UndecidedError(
-                f"abs, sign, min or max switch at more than {_MOST_SWITCHES} places. Choose their sides with 'assume'."
-            )
         # A pinned symbol leaves a call no random value, and a prime field has no other.
         is_pinnable = not self._fixed or (
             all(value.is_Rational for value in self._fixed.values())

@@ -89,7 +89,7 @@ class Ties:
 
     def _free_calls(self) -> dict[int, sp.Expr]:
         calls = ((node, call.expression) for node, call in self._program.calls.items() if node not in self._roots)
-        return {node: call for node, call in calls if call.func not in (sp.sign, *_PARTNERS)}
+        return {node: call for node, call in calls if not isinstance(call, sp.sign) and call.func not in _PARTNERS}
 
     def _constants_are_free(self) -> bool:
         """One constant such as π or log 2 is transcendental (Lindemann). Of two, independence is rarely known."""

@@ -17,7 +17,6 @@ from symobs.model.writer import text
 from symobs.work import within_calls
 
 _PRECISION_BITS = 400
-_MOST_SIGNS = 6
 _REWRITING_SECONDS = 3.0
 # Functions that are analytic on one connected set, up to poles: nonzero somewhere is nonzero generically.
 _ONE_PIECE = (sp.sin, sp.cos, sp.tan, sp.sinh, sp.cosh, sp.tanh, sp.exp, sp.erf)
@@ -59,7 +58,11 @@ class ZeroTest:
         expression = self._generators.expression(self._generators.ring.polynomial(polynomial))
         shown = text(expression) if len(polynomial) < 12 else f"an expression of {len(polynomial)} terms"
         if True in outcomes:
-            cause = "abs, sign, min or max switches" if expression.has(sp.sign) else "a function changes branch"
+            cause = (
+                "abs, sign, min, max, piecewise or interp1 switches"
+                if expression.has(sp.sign)
+                else "a function changes branch"
+            )
             raise RegionsDiffer(
                 f"The answer differs between regions: {shown} vanishes on one side of where {cause}, "
                 "and not on the other. Choose a region with 'assume'."
@@ -83,8 +86,6 @@ class ZeroTest:
         if all(part.is_Symbol for part in parts.values()):
             return {True}
         signs = [part for part in parts.values() if isinstance(part, sp.sign)]
-        if len(signs) > _MOST_SIGNS:
-            raise UndecidedError(f"An expression holds more than {_MOST_SIGNS} of abs, sign, min and max.")
         outcomes: set[bool] = set()
         domain = self._generators.domain
         for region in domain.regions(signs):

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import sympy as sp
+
 from symobs.analysis.derivation import Equation, Item, Next, Rate, Step, Text, Verbatim, at_values, say, series
+from symobs.model.geometry import squared_length
 from symobs.model.system import System
 
 _MOST_EQUATIONS = 30
@@ -36,6 +39,10 @@ def model_step(system: System) -> Step:
         items.append(say("Parameters stay symbols (", series(system.parameters, ", "), ").", values))
     if system.assumptions:
         items.append(say("It is assumed that ", series(system.assumptions), "."))
+    for name, period in system.angles.items():
+        items.append(say("The angle ", name, " has the period ", period, "."))
+    for vector in system.unit_vectors:
+        items.append(say("It is known that ", sp.Eq(squared_length(vector), 1), "."))
     if system.at:
         rest = " Whatever it leaves out is generic." if set(system.states) - system.at.keys() else ""
         items.append(say("Local conditions are tested at the point ", at_values(system.at.items()), ".", rest))

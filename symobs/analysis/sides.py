@@ -9,6 +9,8 @@ import sympy as sp
 
 from symobs.algebra.domain import Domain, switches, value_at
 from symobs.algebra.field import Field
+from symobs.model.cases import Case, Table
+from symobs.model.names import listed
 from symobs.model.system import System
 
 
@@ -26,3 +28,11 @@ def sides_at_point(system: System) -> list[sp.Rel]:
 
 def on_sides(system: System, sides: Sequence[sp.Rel]) -> System:
     return dataclasses.replace(system, assumptions=(*system.assumptions, *sides))
+
+
+def switching_names(system: System) -> str:
+    """The functions that may switch, for a message. Those that are given piece by piece are named where they occur."""
+    used = (
+        name for kind, name in ((Case, "piecewise"), (Table, "interp1")) if sp.Tuple(*system.f, *system.h).has(kind)
+    )
+    return listed([*used, "abs", "sign", "min", "max"], "or")

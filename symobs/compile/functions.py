@@ -18,13 +18,15 @@ from symobs.compile.arrays import Array, Function
 from symobs.compile.native import maths
 from symobs.compile.printer import as_float, kernel_source
 from symobs.limits import Deadline
+from symobs.model.cases import Table
 
 # The row and the variable of each linear term.
-Table = tuple[tuple[int, int], ...]
+Terms = tuple[tuple[int, int], ...]
 
 _MATH_ON_ARRAYS = types.SimpleNamespace(
     erf=np.vectorize(math.erf, otypes=[float]),
     if_missing=lambda reading, stand_in, otherwise: np.where(np.isnan(reading), stand_in, otherwise),
+    if_positive=lambda gap, taken, otherwise: np.where(gap > 0, taken, np.where(gap <= 0, otherwise, np.nan)),
 )
 # The compiler's time grows faster than the code, so beyond this many terms the linear ones are read from a table.
 _MOST_TERMS_COMPILED = 600
@@ -59,7 +61,7 @@ class NumericFunction:
             columns = {symbol: place for place, symbol in enumerate((*states, *held, sp.S.One))}
             expressions = [self._less_linear_terms(row, item, columns, terms) for row, item in enumerate(expressions)]
         self._rest = tuple((row, self._hoisted(item)) for row, item in enumerate(expressions) if item != 0)
-        self._table: Table = tuple(terms)
+        self._table: Terms = tuple(terms)
         self._count = len(self._constants)
         self.parameters = np.array([*self._constants, *terms.values()])
 
@@ -97,6 +99,8 @@ class NumericFunction:
             if self._is_constant(expression):
                 self._safe[expression] = sp.Symbol(f"p{len(self._constants)}")
                 self._constants.append(self._number(expression))
+            elif isinstance(expression, Table):
+                self._safe[expression] = self._hoisted(expression.as_cases())
             elif expression.is_Pow and expression.exp.is_Rational:
                 self._safe[expression] = sp.Pow(self._hoisted(expression.base), expression.exp)
             elif expression.is_Add or expression.is_Mul:
@@ -173,13 +177,13 @@ def _source(expressions: tuple[tuple[int, sp.Expr], ...], has_table: bool, rows:
 
 @functools.lru_cache(maxsize=256)
 def _function(
-    expressions: tuple[tuple[int, sp.Expr], ...], table: Table, rows: int, states: int, count: int, on_arrays: bool
+    expressions: tuple[tuple[int, sp.Expr], ...], table: Terms, rows: int, states: int, count: int, on_arrays: bool
 ) -> Any:
     source = _source(expressions, bool(table), rows, states, count)
     return as_kernel(source, "formulas", table, on_arrays)
 
 
-def as_kernel(source: str, name: str, table: Table = (), on_arrays: bool = False) -> Any:
+def as_kernel(source: str, name: str, table: Terms = (), on_arrays: bool = False) -> Any:
     namespace: dict[str, Any] = {"np": np, "math": _MATH_ON_ARRAYS} if on_arrays else {"np": maths, "math": maths}
     namespace["TERMS"] = np.array(table, dtype=np.int64)
     exec(compile(source, f"<{name}>", "exec"), namespace)

@@ -48,6 +48,9 @@ class Printer(StrPrinter):
         function = "math.erf" if name == "erf" else f"np.{_NUMPY_NAMES.get(name, name)}"
         return f"{function}({', '.join(arguments)})"
 
+    def if_positive(self, gap: str, taken: str, otherwise: str) -> str:
+        return f"({taken} if {gap} > 0 else {otherwise})"
+
     def is_fraction(self, number: sp.Rational) -> bool:
         """Whether it is written as its numerator over its denominator, and not as one float."""
         return bool(max(abs(number.p), number.q) < _LARGEST_EXACT_INTEGER)
@@ -97,6 +100,16 @@ class Printer(StrPrinter):
 
     _print_LatticeOp = _print_Function
 
+    def _print_Side(self, side: sp.Expr) -> str:
+        return self._print(side.as_case())
+
+    def _print_Case(self, case: sp.Expr) -> str:
+        return self.if_positive(*map(self._print, case.args))
+
+    def _print_ClosedCase(self, case: sp.Expr) -> str:
+        gap, taken, otherwise = case.args
+        return self.if_positive(*map(self._print, (-gap, otherwise, taken)))
+
     def _print_Exp1(self, constant: sp.Expr) -> str:
         return self.literal(float(constant))
 
@@ -106,6 +119,9 @@ class Printer(StrPrinter):
 class _KernelPrinter(Printer):
     def whole_power(self, factor: str, exponent: int) -> str:
         return f"{factor}**2" if exponent == 2 else self.multiplied_out(factor, exponent)
+
+    def if_positive(self, gap: str, taken: str, otherwise: str) -> str:
+        return f"math.if_positive({gap}, {taken}, {otherwise})"
 
     def _print_IfMissing(self, call: sp.Expr) -> str:
         return f"math.if_missing({', '.join(map(self._print, call.args))})"

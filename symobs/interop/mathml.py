@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -9,6 +10,7 @@ from typing import Any
 import sympy as sp
 
 from symobs.errors import ModelError
+from symobs.model.cases import piecewise
 from symobs.model.coercion import decimal
 from symobs.model.functions import FUNCTIONS, is_undefined, real_power
 
@@ -50,6 +52,19 @@ _OPERATIONS: dict[str, Callable[..., sp.Expr]] = {
     **{f"FUNCTION_ARC{name.upper()}": FUNCTIONS[f"a{name}"].build for name in _CIRCULAR},
     **{f"FUNCTION_ARC{name.upper()}": _of_reciprocal(f"a{other}") for name, other in _RECIPROCALS.items()},
 }
+_COMPARISONS = {"LT": "<", "LEQ": "<=", "GT": ">", "GEQ": ">=", "EQ": "==", "NEQ": "!="}
+_LOGIC: dict[str, Callable[..., Any]] = {
+    "LOGICAL_AND": sp.And,
+    "LOGICAL_OR": sp.Or,
+    "LOGICAL_NOT": sp.Not,
+    "LOGICAL_XOR": lambda *parts: sp.to_nnf(sp.Xor(*parts)),
+    "CONSTANT_TRUE": lambda: sp.true,
+    "CONSTANT_FALSE": lambda: sp.false,
+}
+
+
+def _children(node: Any) -> list[Any]:
+    return [node.getChild(place) for place in range(node.getNumChildren())]
 
 
 def number(value: float, place: str) -> sp.Expr:
@@ -64,6 +79,8 @@ class Formulas:
     def __init__(self, libsbml: Any, model: Any) -> None:
         self._libsbml = libsbml
         self._operations = {getattr(libsbml, f"AST_{name}"): build for name, build in _OPERATIONS.items()}
+        self._comparisons = {getattr(libsbml, f"AST_RELATIONAL_{name}"): sign for name, sign in _COMPARISONS.items()}
+        self._logic = {getattr(libsbml, f"AST_{name}"): join for name, join in _LOGIC.items()}
         self._definitions = {item.getId(): item for item in model.getListOfFunctionDefinitions()}
 
     def read(
@@ -79,6 +96,8 @@ class Formulas:
             if (found := meaning(name)) is None:
                 raise ModelError(f"'{name}' in {place} is not defined. Define it, or correct the name.")
             return found
+        if kind == self._libsbml.AST_FUNCTION_PIECEWISE:
+            return self._piecewise(node, place, lambda part: self.read(part, place, meaning, calling))
         if kind not in self._operations and kind != self._libsbml.AST_FUNCTION:
             # The text of a csymbol is the author's choice, and does not say what it is.
             csymbols = {self._libsbml.AST_FUNCTION_DELAY: "delay", self._libsbml.AST_FUNCTION_RATE_OF: "rateOf"}
@@ -86,7 +105,7 @@ class Formulas:
                 f"'{csymbols.get(kind, name)}' in {place} is not supported. Write it with arithmetic and elementary "
                 "functions, or make the quantity a parameter and name it in inputs=."
             )
-        arguments = [self.read(node.getChild(i), place, meaning, calling) for i in range(node.getNumChildren())]
+        arguments = [self.read(part, place, meaning, calling) for part in _children(node)]
         if kind == self._libsbml.AST_FUNCTION:
             return self._called(name, arguments, place, calling)
         try:
@@ -98,6 +117,22 @@ class Formulas:
         if is_undefined(found):
             raise ModelError(f"{self._text(node)} in {place} has no finite real value. Correct it.")
         return found
+
+    def _piecewise(self, node: Any, place: str, value: Callable[[Any], sp.Expr]) -> sp.Expr:
+        parts = _children(node)
+        if len(parts) % 2 == 0:
+            raise ModelError(f"'piecewise' in {place} has no value where none of its conditions holds. Add one.")
+        pairs = zip(parts[:-1:2], parts[1::2], strict=True)
+        return piecewise([(value(part), self._condition(test, value)) for part, test in pairs], value(parts[-1]))
+
+    def _condition(self, node: Any, value: Callable[[Any], sp.Expr]) -> Any:
+        """A number counts as true unless it is zero."""
+        if (sign := self._comparisons.get(node.getType())) is not None:
+            sides = itertools.pairwise(map(value, _children(node)))
+            return sp.And(*(sp.Rel(left, right, sign, evaluate=False) for left, right in sides))
+        if (join := self._logic.get(node.getType())) is not None:
+            return join(*(self._condition(part, value) for part in _children(node)))
+        return sp.Ne(value(node), 0, evaluate=False)
 
     def _text(self, node: Any) -> str:
         return self._libsbml.formulaToL3String(node)

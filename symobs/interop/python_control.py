@@ -19,6 +19,7 @@ from symobs.errors import InputError
 from symobs.interop.filtering import Filter
 from symobs.interop.libraries import library
 from symobs.limits import DEFAULT_TIME_LIMIT, Deadline, TimeLimit
+from symobs.model.cases import has_jumps
 from symobs.model.functions import is_undefined, substitute
 from symobs.model.options import overridden
 from symobs.model.system import System, require_system
@@ -135,7 +136,7 @@ def _system_matrix(system: System, values: Point) -> Array | None:
         raise InputError("The equations have no finite real value for these parameters. Change them with values=.")
     slopes = jacobian(formulas, variables)
     # A step has the slope 0 without being linear.
-    if slopes.free_symbols or any(step.free_symbols for item in formulas for step in item.atoms(sp.sign)):
+    if slopes.free_symbols or any(map(has_jumps, formulas)):
         return None
     origin = dict.fromkeys(variables, sp.S.Zero)
     return None if any(sp.expand(substitute(item, origin)) != 0 for item in formulas) else matrix_at(slopes, {})

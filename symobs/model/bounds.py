@@ -17,6 +17,7 @@ from types import FrameType
 
 import sympy as sp
 
+from symobs.model.cases import Case, Table
 from symobs.model.functions import is_undefined, real_power
 
 LARGEST_FILE = 10_000_000
@@ -164,7 +165,7 @@ class Budget:
 
     def call(self, function: Callable[..., sp.Expr], arguments: Sequence[sp.Expr]) -> sp.Expr:
         # min and max compare each pair of arguments.
-        self.spend(10 * _SYMBOLIC * len(arguments) * (len(arguments) - 1))
+        self.spend(10 * _SYMBOLIC * len(arguments) * (1 if function is Table else len(arguments) - 1))
         for argument in arguments:
             self._allow_argument(argument)
         if function is sp.exp:
@@ -180,7 +181,7 @@ class Budget:
                 known[value] = value
             elif value.is_Add or value.is_Mul:
                 known[value] = self.combined(value.func, parts)
-            elif any(map(is_undefined, parts)):
+            elif any(map(is_undefined, parts)) and not isinstance(value, Case):
                 known[value] = sp.nan
             elif value.is_Pow:
                 self._allow_power(*parts)

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import cmath
+import contextlib
+import functools
 import numbers
 from collections.abc import Iterable, Mapping, Sequence
 from decimal import Decimal
@@ -11,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 import sympy as sp
 
 from symobs.errors import ModelError
+from symobs.model.cases import Case, Side, Table, piecewise
 from symobs.model.functions import KEPT, complex_parts, from_parts, is_undefined, with_kept_functions
 from symobs.model.names import NAME, Names, listed, suggestion
 from symobs.model.validation import symbols_in
@@ -38,14 +41,29 @@ def exact(value: Any, role: str, complex_allowed: bool = False) -> sp.Expr:
     if not others:
         return value
     decimals = {n: decimal(float(n)) for n in others if n.is_Float}
-    value = with_kept_functions(value.xreplace(decimals))
+    value = value.xreplace(decimals)
+    if any(isinstance(node, sp.Piecewise) for node in others):
+        value = value.replace(sp.Piecewise, functools.partial(_as_cases, role))
+    value = with_kept_functions(value)
     if is_undefined(value.xreplace({sp.I: sp.Dummy()}) if complex_allowed else value):
         raise ModelError(f"There is no finite real value for {value} in {role}. Correct the expression.")
     for node in _distinct_nodes(value):
-        if not (_is_polynomial_node(node) or node.is_Pow or type(node) in KEPT or node in (sp.pi, sp.E, sp.I)):
+        if not (
+            _is_polynomial_node(node)
+            or isinstance(node, sp.Pow | Case | Side | Table)
+            or type(node) in KEPT
+            or node in (sp.pi, sp.E, sp.I)
+        ):
             hint = f"Use plain symbols and the functions {', '.join(KEPT.values())}."
             raise ModelError(f"{node} in {role} is not part of the model language. {hint}")
     return value
+
+
+def _as_cases(role: str, *pairs: Any) -> sp.Expr:
+    if pairs[-1].cond is sp.true:
+        with contextlib.suppress(TypeError):
+            return piecewise([(pair.expr, pair.cond) for pair in pairs[:-1]], pairs[-1].expr)
+    raise ModelError(f"A Piecewise in {role} needs comparisons as its conditions, and True as the last of them.")
 
 
 def decimal(number: float) -> sp.Rational:
@@ -130,6 +148,13 @@ def relations(items: Any, known: Iterable[sp.Symbol]) -> tuple[sp.Rel, ...]:
     return tuple(dict.fromkeys(found))
 
 
+def _vectors(given: Any, states: Sequence[sp.Symbol]) -> tuple[tuple[sp.Symbol, ...], ...]:
+    """A list of names alone is one vector."""
+    items = as_sequence(given)
+    vectors = [items] if items and all(isinstance(item, str | sp.Symbol) for item in items) else items
+    return tuple(tuple(select(name, states, "state") for name in as_sequence(vector)) for vector in vectors)
+
+
 def normalised_fields(system: System) -> dict[str, Any]:
     """The fields of a System under construction, in the types that it promises."""
     fields: dict[str, Any] = {
@@ -166,5 +191,7 @@ def normalised_fields(system: System) -> dict[str, Any]:
         "initial": by_symbol(system.initial, states, "state"),
         "estimate": by_symbol(system.estimate, states, "state"),
         "signals": by_symbol(system.signals, inputs, "input"),
+        "angles": by_symbol(system.angles, (*states, *inputs, *outputs), "state, input or output"),
+        "unit_vectors": _vectors(system.unit_vectors, states),
         "at": by_symbol(system.at, (*time, *states, *inputs), "state or input"),
     }

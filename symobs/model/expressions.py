@@ -25,6 +25,7 @@ from symobs.model.bounds import (
 from symobs.model.equations import is_step, moment_of
 from symobs.model.functions import FUNCTIONS, is_undefined, with_kept_functions
 from symobs.model.names import counted, suggestion
+from symobs.model.piece_calls import PIECE_CALLS, PieceCall
 from symobs.model.source import Node, Source
 from symobs.model.spelling import folded, order_of
 
@@ -94,6 +95,11 @@ class Evaluator:
         if len(text) > MOST_DIGITS or len(digits) + abs(int(exponent or 0)) > MOST_DIGITS:
             raise PastLimitError(TOO_MANY_DIGITS)
         return sp.Rational(*Decimal(text).as_integer_ratio())
+
+    def _comparison(self, tree: Node, *_: Node) -> Value:
+        raise self._source.error(tree, f"A condition cannot stand here. Write {PIECE_CALLS['piecewise']}.")
+
+    _both = _either = _comparison
 
     def _imaginary_unit(self, tree: Node) -> Value:
         return sp.I
@@ -210,6 +216,8 @@ class Evaluator:
         function = folded(name)
         if function in MATRIX_FUNCTIONS:
             return self._matrix_function(name.update(value=function), operands)
+        if function in PIECE_CALLS and (len(operands) > 1 or self._scope.resolve(name) is None):
+            return PieceCall(self, self._source, name.update(value=function), operands).value()
         if function not in FUNCTIONS:
             return self._value_in_time(name, operands)
         build, fewest, most = FUNCTIONS[function]
@@ -232,12 +240,12 @@ class Evaluator:
         is_now = len(operands) == 1 and self._is_now(operands[0])
         if self._scope.resolve(name) is None:
             if name.lower() in ("step", "heaviside"):
-                message = f"There is no function '{name}'. A unit step at t = 1 is (1 + sign(t - 1))/2."
-                raise self._source.error(name, message)
-            hint = suggestion(name, FUNCTIONS)
+                message = f"There is no function '{name}'. A unit step at t = 1 is (1 + sign(t - 1))/2"
+                raise self._source.error(name, f"{message}, or piecewise(1, t >= 1, 0).")
+            hint = suggestion(name, [*FUNCTIONS, *PIECE_CALLS])
             if is_now and not hint:
                 return self._scope.lookup(name)
-            hint = hint or f" The functions are: {', '.join(sorted(FUNCTIONS))}."
+            hint = hint or f" The functions are: {', '.join(sorted([*FUNCTIONS, *PIECE_CALLS]))}."
             raise self._source.error(name, f"There is no function '{name}'.{hint}")
         varies = self._scope.varies(name)
         if is_now and varies:

@@ -7,6 +7,8 @@ from typing import NamedTuple
 
 import sympy as sp
 
+from symobs.model.cases import Case
+
 
 class Function(NamedTuple):
     build: Callable[..., sp.Expr]
@@ -118,6 +120,8 @@ def substitute(expression: sp.Expr, values: dict[sp.Symbol, sp.Expr]) -> sp.Expr
         except (ValueError, TypeError):  # min and max refuse arguments that are not real
             return sp.nan
     arguments = [substitute(argument, values) for argument in expression.args]
+    if isinstance(expression, Case):
+        return expression.func(*arguments)
     if any(is_undefined(argument) for argument in arguments):
         return sp.nan
     return real_power(*arguments) if expression.is_Pow else expression.func(*arguments)

@@ -108,6 +108,8 @@ class _Reader:
                 noise={key: self._matrix(key) for key in NOISE_MATRICES if key in self._matrix_names},
                 cost=self._cost(),
                 sampling=self._sampling(list(outputs)),
+                angles=self._angles([*states, *inputs, *outputs]),
+                unit_vectors=[self._named_in(statement, "a state", states) for statement in self._statements["unit"]],
             )
             try_values(fields, self._scope.evaluator.budget)
             return System(**fields)
@@ -253,6 +255,22 @@ class _Reader:
                 relation = sp.Rel(left, right, str(operator), evaluate=False)
                 self._places["assumptions", relation] = comparison
                 yield relation
+
+    def _angles(self, known: list[sp.Symbol]) -> dict[sp.Symbol, sp.Expr]:
+        found: dict[sp.Symbol, sp.Expr] = {}
+        for statement in self._statements["angles"]:
+            period = statement.children[-1]
+            for name in self._named_in(statement, "a state, an input or an output", known):
+                if name in found:
+                    raise self._source.error(statement, f"'{name}' is already an angle. Name it once.")
+                found[name] = 2 * sp.pi if period is None else self._scope.evaluator.scalar(period)
+        return found
+
+    def _named_in(self, statement: Any, kind: str, known: list[sp.Symbol]) -> list[sp.Symbol]:
+        targets = statement.children[:-1] if statement.data == "angles" else statement.children
+        names = [self._require(self._scope.named(Target.of(target)), kind, known) for target in targets]
+        self._places |= {(statement.data, name): target for name, target in zip(names, targets, strict=True)}
+        return names
 
     def _poles(self) -> list[sp.Expr]:
         statement = self._single("poles")

@@ -15,16 +15,21 @@ from symobs.model.validation import NOISE_MATRICES
 
 STATEMENTS = (
     *("system", "params", "assume", "inputs", "let", "output", "initial", "at", "poles"),
-    *("signal", "estimate", "discrete", "sample", "cost"),
+    *("signal", "estimate", "discrete", "sample", "cost", "angles", "unit"),
 )
 CLOSING = {"(": ")", "[": "]", "{": "}"}
 OPERAND_ENDS = {"NAME", "NUMBER", "RPAR", "RSQB", "PRIME", "SUPERSCRIPT", "_IMAGINARY"}
 
-_CLAUSES = {"discrete": {"every"}, "sample": {"every", "delay", "at", "frame"}, "cost": {"states", "inputs"}}
+_CLAUSES = {
+    "discrete": {"every"},
+    "angles": {"every"},
+    "sample": {"every", "delay", "at", "frame"},
+    "cost": {"states", "inputs"},
+}
 _SYNONYMS = {
     **dict.fromkeys(("param", "parameter", "parameters"), "params"),
     **dict.fromkeys(("assumes", "assumption", "assumptions"), "assume"),
-    **{word: f"{word}s" for word in ("input", "pole", "state")},
+    **{word: f"{word}s" for word in ("input", "pole", "state", "angle")},
     **{f"{word}s": word for word in ("output", "initial", "signal", "estimate", "sample", "cost")},
 }
 _BINDING_LISTS = ("params", "let", "output", "initial", "at", "signal", "estimate")

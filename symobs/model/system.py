@@ -18,6 +18,7 @@ from symobs.model.functions import is_undefined, substitute
 from symobs.model.names import Names
 from symobs.model.state_space import is_state_space, remedy_for, state_space_fields
 
+_LATER_FIELDS = ("angles", "unit_vectors")
 Key = TypeVar("Key")
 Item = TypeVar("Item")
 
@@ -44,6 +45,9 @@ class FrozenMapping(Mapping[Key, Item]):
         return repr(self._items)
 
 
+_NO_ANGLES: Mapping[sp.Symbol, sp.Expr] = FrozenMapping({})
+
+
 @dataclass(frozen=True)
 class Sampling:
     """Outputs read in groups: `groups[i]` at `times[i]` after the start of each frame of length `frame`."""
@@ -65,6 +69,8 @@ class System(Displayed):
     A simulation starts at `initial`, with the first `estimate`, and drives the inputs by `signals`. `at` is the point
     at which to test regularity or to linearise. A design reads the wanted `poles`, the matrices Q, R, G, N and P0 in
     `noise`, and the weights of a feedback in `cost`. `sampling` says when the outputs of a continuous system are read.
+    `angles` has the period of each state, input or output that wraps. Each of the `unit_vectors` is a list of states
+    whose squares add up to 1.
 
     Floats are read as the decimals they print as, and a symbol made with `positive=True` or the like adds that
     assumption. Mappings take symbols or names as keys. `str(system)` is a model file that reads back as an equal
@@ -90,6 +96,8 @@ class System(Displayed):
     noise: Mapping[str, sp.ImmutableMatrix] = field(default_factory=dict)
     cost: Mapping[str, sp.ImmutableMatrix] = field(default_factory=dict)
     sampling: Sampling | None = None
+    angles: Mapping[sp.Symbol, sp.Expr] = _NO_ANGLES
+    unit_vectors: Sequence[Sequence[sp.Symbol]] = ()
     # Names, each with the label that python-control has for that signal, such as y[0]. `to_control` wires by them.
     _labels: tuple[tuple[str, str], ...] = field(default=(), compare=False)
 
@@ -140,7 +148,9 @@ class System(Displayed):
             if isinstance(part, Mapping):
                 return frozenset(stripped(item) for item in part.items())
             if isinstance(part, System | Sampling):
-                return stripped(tuple(getattr(part, entry.name) for entry in dataclasses.fields(part) if entry.compare))
+                # A system that was stored with format version 1 has its identity without the later fields.
+                names = (entry.name for entry in dataclasses.fields(part) if entry.compare)
+                return stripped(tuple(getattr(part, n) for n in names if n not in _LATER_FIELDS or getattr(part, n)))
             return tuple(map(stripped, part)) if isinstance(part, tuple) else part
 
         return stripped(self)

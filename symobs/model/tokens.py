@@ -17,6 +17,8 @@ from symobs.model.statements import CLOSING, OPERAND_ENDS
 def with_implied_tokens(statement: Sequence[Token], source: Source) -> list[Token]:
     done: list[Token] = []
     in_matrix: list[bool] = []
+    # The name before each bracket that is open.
+    callers: list[str] = []
     # A list of poles without any comma is spaced like a matrix row.
     is_spaced = statement[0].type == "_POLES" and "," not in statement
     for token, following in zip(statement, [*statement[1:], statement[-1]], strict=True):
@@ -28,6 +30,8 @@ def with_implied_tokens(statement: Sequence[Token], source: Source) -> list[Toke
             continue
         if token == "]" and previous in (";", ","):
             done.pop()
+        elif token in ("and", "or") and after_operand and callers[-1:] == ["piecewise"]:
+            token = token.update(type=f"_{token.upper()}")
         elif previous is not None and after_operand and touches(previous, token):
             if token == "[" and previous.type == "NAME":
                 token = token.update(type="_INDEX")
@@ -42,8 +46,10 @@ def with_implied_tokens(statement: Sequence[Token], source: Source) -> list[Toke
             done.append(Token.new_borrow_pos("COMMA", ",", token))
         if token in CLOSING:
             in_matrix.append(token.type == "LSQB")
+            callers.append(str(previous) if token == "(" else "")
         elif token in CLOSING.values():
             in_matrix.pop()
+            callers.pop()
         done.append(token)
     return done
 

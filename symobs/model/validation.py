@@ -76,6 +76,7 @@ def validate(system: System) -> None:
     _check_values(system)
     _check_matrices(system)
     _check_timing(system)
+    _check_geometry(system)
 
 
 def _check_names(system: System) -> None:
@@ -109,6 +110,7 @@ def _check_dependencies(system: System) -> None:
         ("signals", system.signals.items(), timed, "The signal {}"),
         ("noise", system.noise.items(), anything, "{}"),
         ("cost", [(None, system.cost)], constant, "The cost"),
+        ("angles", system.angles.items(), constant, "The period of {}"),
         ("poles", [(None, system.poles)], constant, "A pole"),
         ("sample_time", [(None, system.sample_time)], constant, "The sample time"),
     ]
@@ -183,3 +185,17 @@ def _check_timing(system: System) -> None:
     if moments[0].is_negative or any(gap.is_nonpositive for gap in gaps):
         message = "The readings must come at rising times from 0 on, all before the end of the frame."
         raise fault("sampling", None, f"{message} A delay must be shorter than the spacing.")
+
+
+def _check_geometry(system: System) -> None:
+    for name, period in system.angles.items():
+        if substitute(period, resolved_values(system)).is_nonpositive:
+            raise fault("angles", name, f"The period of {name} must be positive.")
+    seen = set(system.angles)
+    for vector in system.unit_vectors:
+        if len(vector) < 2:
+            raise fault("unit", next(iter(vector), None), "A unit vector has two states or more. List all of them.")
+        for state in vector:
+            if state in seen:
+                raise fault("unit", state, f"{state} is an angle, or in a unit vector already. Name it once.")
+            seen.add(state)

@@ -11,6 +11,7 @@ import sympy as sp
 from sympy.printing.precedence import PRECEDENCE
 from sympy.printing.str import StrPrinter
 
+from symobs.model.cases import Case, Table
 from symobs.model.functions import KEPT, complex_parts
 
 if TYPE_CHECKING:
@@ -51,6 +52,22 @@ class _Printer(StrPrinter):
 
     def _print_Function(self, call: sp.Expr) -> str:
         return f"{KEPT.get(type(call), call.func.__name__)}({self.stringify(call.args, ', ')})"
+
+    def _print_Side(self, side: sp.Expr) -> str:
+        return self._print(side.as_case())
+
+    def _print_Case(self, case: Case) -> str:
+        parts = [part for branch in case.branches() for part in branch if part is not None]
+        return f"piecewise({self.stringify(parts, ', ')})"
+
+    _print_ClosedCase = _print_Case
+
+    def _print_Table(self, table: Table) -> str:
+        knots, values = (", ".join(map(self.number, column)) for column in zip(*table.points, strict=True))
+        return f"interp1([{knots}], [{values}], {self._print(table.args[0])})"
+
+    def _print_TableSlope(self, table: Table) -> str:
+        return self._print(table.as_cases())
 
     def _print_LatticeOp(self, call: sp.Expr) -> str:
         return self._print_Function(call)
@@ -143,6 +160,9 @@ def system_text(system: System) -> str:
     mark = "[k+1]" if system.is_discrete else "'"
     lines += [f"{state.name}{mark} = {show(rate)}" for state, rate in zip(system.states, system.f, strict=True)]
     lines += [f"output {name.name} = {show(value)}" for name, value in zip(system.outputs, system.h, strict=True)]
+    for name, period in system.angles.items():
+        lines.append(f"angles {name.name}" + ("" if period == 2 * sp.pi else f" every {number(period)}"))
+    lines += [f"unit {', '.join(state.name for state in vector)}" for vector in system.unit_vectors]
     lines += [f"{key} = {show(matrix)}" for key, matrix in system.noise.items()]
     if system.sampling:
         groups = zip(system.sampling.groups, system.sampling.times, strict=True)

@@ -9,6 +9,7 @@ from collections.abc import Collection, Iterator, Sequence
 import sympy as sp
 
 from symobs.analysis.derivation import Equation, Notation
+from symobs.model.cases import Table
 from symobs.model.writer import text
 from symobs.render.latex_math import RELATIONS, MathPrinter, character_latex, width
 
@@ -18,6 +19,7 @@ _WIDEST_LEFT_SHARE = 0.31
 _WIDEST_INLINE_SHARE = 0.7
 _MOST_ROWS = 16
 _MOST_COLUMNS = 12
+_MOST_POINTS = 60
 
 
 class Layout:
@@ -25,7 +27,9 @@ class Layout:
 
     def __init__(self, taken: Collection[str], two_column: bool) -> None:
         self.taken = taken
-        self._latex = functools.cache(MathPrinter(taken).doprint)
+        printer = MathPrinter(taken)
+        self._latex, printer.table_name = functools.cache(printer.doprint), self._table_name
+        self._tables: dict[sp.Tuple, str] = {}
         self._line = _COLUMN if two_column else _LINE
         self._left, self._inline = _WIDEST_LEFT_SHARE * self._line, _WIDEST_INLINE_SHARE * self._line
         self._names: dict[sp.Expr, Notation] = {}
@@ -103,7 +107,25 @@ class Layout:
         body = gap.join(" & ".join(row) for row in rows)
         return rf"\left(\begin{{array}}{{{'c' * matrix.cols}}} {body} \end{{array}}\right)"
 
+    def _table_name(self, table: Table) -> str:
+        points = sp.Tuple(*table.points)
+        if points not in self._tables:
+            self._tables[points] = rf"\mathcal{{T}}_{{{len(self._tables) + 1}}}"
+            self.pending.append(Equation(Notation(self._tables[points]), points))
+        return self._tables[points]
+
+    def _points(self, points: sp.Tuple, room: float) -> list[str]:
+        lines = [r"\text{the lines through}"]
+        for point in points if len(points) <= _MOST_POINTS else [*points[: _MOST_POINTS - 1], None, points[-1]]:
+            latex = r"\dots" if point is None else f"({self._latex(point[0])}, {self._latex(point[1])})"
+            if width(rf"{lines[-1]} \, {latex}") > room - 2:
+                lines.append("")
+            lines[-1] += rf" \, {latex}"
+        return lines
+
     def _lines(self, expression: sp.Expr, room: float) -> list[str]:
+        if isinstance(expression, sp.Tuple):
+            return self._points(expression, room)
         whole = self._latex(expression)
         if width(whole) <= room or isinstance(expression, Notation):
             return [whole]
@@ -134,7 +156,10 @@ class Layout:
         if expression.is_Atom or (not is_defined and (not expression.is_Mul or room < self._left)):
             return self._named(expression)
         parts = list(expression.args)
-        for place in sorted(range(len(parts)), key=lambda place: -width(self._latex(parts[place]))):
+        for place in sorted(
+            range(1 if isinstance(expression, Table) else len(parts)),
+            key=lambda place: -width(self._latex(parts[place])),
+        ):
             part = parts[place]
             if width(self._latex(part)) > 3 and not isinstance(part, Notation):
                 is_power = expression.is_Mul and part.is_Pow and part.exp.is_Integer
@@ -142,7 +167,7 @@ class Layout:
                 if width(self._latex(expression.func(*parts))) <= room:
                     return expression.func(*parts)
         half = len(parts) // 2
-        if half < 2:
+        if half < 2 or isinstance(expression, Table):
             return expression.func(*parts)
         return expression.func(self._named(expression.func(*parts[:half])), self._named(expression.func(*parts[half:])))
 

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import re
 import unicodedata
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Sequence
 from decimal import Decimal
 
 import sympy as sp
 from sympy.printing.latex import LatexPrinter
 
 from symobs.analysis.derivation import Notation
+from symobs.model.cases import Case, Table, TableSlope
 from symobs.model.writer import long_decimal
 
 RELATIONS = {"=": "=", "≡": r"\equiv", "≈": r"\approx", "≤": r"\le"}
@@ -106,6 +107,8 @@ class MathPrinter(LatexPrinter):
         self._taken, self._any_script = taken, any_script
         super().__init__({"inv_trig_style": "full", "ln_notation": True, "imaginary_unit": "rj"})
         self._owners: dict[str, str] = {}
+        # A page that lists each table's points apart gives the table a name.
+        self.table_name: Callable[[Table], str] | None = None
 
     def _print_Symbol(self, symbol: sp.Symbol, style: str = "plain") -> str:
         if isinstance(symbol, Notation):
@@ -115,6 +118,35 @@ class MathPrinter(LatexPrinter):
         return latex if is_own else _spelled_out(symbol.name, self._any_script)
 
     _print_Dummy = _print_Symbol
+
+    def _print_Side(self, side: sp.Expr, exp: str | None = None) -> str:
+        return self._print_Case(side.as_case(), exp)
+
+    def _print_Case(self, case: Case, exp: str | None = None) -> str:
+        rows = (
+            rf"{self._print(value)} & "
+            + (r"\text{otherwise}" if test is None else rf"\text{{if }} {self._print(test)}")
+            for value, test in case.branches()
+        )
+        body = r" \\ ".join(rows)
+        return rf"\left\{{\begin{{array}}{{ll}} {body} \end{{array}}\right\}}" + (f"^{{{exp}}}" if exp else "")
+
+    _print_ClosedCase = _print_Case
+
+    def _print_Table(self, table: Table, exp: str | None = None) -> str:
+        prime, argument = "'" * isinstance(table, TableSlope), self._print(table.args[0])
+        if self.table_name is not None:
+            latex = rf"{self.table_name(table)}{prime}\left({argument}\right)"
+        else:
+            knots, values = map(self._abridged, zip(*table.points, strict=True))
+            latex = rf"\operatorname{{interp1}}{prime}\left([{knots}], [{values}], {argument}\right)"
+        return latex + (f"^{{{exp}}}" if exp else "")
+
+    _print_TableSlope = _print_Table
+
+    def _abridged(self, entries: Sequence[sp.Expr]) -> str:
+        shown = list(map(self._print, entries))
+        return ", ".join(shown if len(shown) <= 5 else [*shown[:2], r"\dots", shown[-1]])
 
     def _print_Rate(self, rate: sp.Expr) -> str:
         return with_dot(self._print(rate.args[0]))
@@ -163,6 +195,8 @@ def _decimal(number: sp.Expr) -> str:
 
 
 _TOKEN = re.compile(r"\\[a-zA-Z]+|\\.|\S")
+# The innermost rows of cases, which are as wide as the widest of them.
+_CASES = re.compile(r"\\begin\{array\}\{ll\}((?:(?!\\begin).)*?)\\end\{array\}")
 _WIDTHS = {
     **dict.fromkeys(("+", "-"), 1.25),
     **dict.fromkeys(("=", "<", ">", r"\neq", r"\le", r"\ge", r"\leq", r"\geq", r"\sum"), 1.45),
@@ -192,6 +226,8 @@ _WIDTHS = {
 
 def width(latex: str) -> float:
     """In ems, erring on the wide side."""
+    while cases := _CASES.search(latex):
+        latex = latex[: cases.start()] + max(cases[1].split(r" \\ "), key=width) + "MM" + latex[cases.end() :]
     tokens = _TOKEN.findall(latex)[::-1]
 
     def group(scale: float) -> float:

@@ -22,6 +22,7 @@ import sympy as sp
 from symobs.algebra.domain import Point, value_at
 from symobs.compile.functions import as_kernel, in_order
 from symobs.compile.printer import as_float, kernel_source
+from symobs.model.cases import Case, Table
 from symobs.solvers.kernels.shape import HIGHEST_ORDER
 
 # Beyond this many terms, compiling takes longer than most runs gain.
@@ -103,7 +104,9 @@ class Series:
         return self._places[expression]
 
     def _made(self, expression: sp.Expr) -> int:
-        if isinstance(expression, sp.Abs | sp.sign | sp.Min | sp.Max) and not self._is_constant(expression):
+        if isinstance(expression, sp.Abs | sp.sign | sp.Min | sp.Max | Case | Table) and not self._is_constant(
+            expression
+        ):
             raise _Unsuited
         if expression.is_Add or self._is_constant(expression) or self._split(expression)[0] != 1:
             return self._sum(expression)

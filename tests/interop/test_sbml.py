@@ -138,10 +138,16 @@ def test_formulas(read, formula, truth):
     assert same(read(Cell(formula, (3, 2)), "r").h, [truth])
 
 
+def test_piecewise(read):
+    (found,) = read(Cell("piecewise(1, A > 1 && !(A >= 3), k, A == 0 || xor(A < -1, A < -2), 0)", (3, 2)), "r").h
+    (a,) = (symbol for symbol in found.free_symbols if symbol.name == "A")
+    assert [str(found.subs(a, value)) for value in (-3, -1.5, 0, 1, 2, 3)] == ["0", "k", "k", "0", "1", "0"]
+
+
 @pytest.mark.parametrize(
     ("law", "words"),
     [
-        ("piecewise(1, A > 1, 0)", "'piecewise' in the kinetic law of 'r'"),
+        ("piecewise(1, A > 1)", "'piecewise' in the kinetic law of 'r' has no value where"),
         ("delay(A, 1)", "'delay'"),
         ("rateOf(A)", "'rateOf'"),
         ("floor(A)", "'floor'"),

@@ -245,3 +245,13 @@ def test_the_code_clips_as_the_library_does(language, tmp_path, program):
     given = observer, run.t, run.y, run.u, tmp_path, program, 1.0
     assert run.estimate[0, 0] == -5
     assert estimates(language, *given) == pytest.approx(estimates("library", *given), abs=1e-9)
+
+
+def test_the_lapse_is_found_at_the_first_exit():
+    growing = symobs.design(model("x1[k+1] = x1/2|x2[k+1] = x2^2|output y = x1|initial x2 = 0.2"), "lmi")
+    assert np.isnan(symobs.simulate(growing, 9, initial={"x2": 1.1}).error_bound).all()
+    text = "inputs u|x1' = -x1|x2' = -x2 + u*x2|output y = x1|signal u = sin(t)/10|initial x2 = 1"
+    run = symobs.simulate(
+        symobs.design(model(text), "lmi", rate=0.5), times=[0, 1, 5, 6], signals={"u": "8*exp(-4*(t - 3)^2)"}
+    )
+    assert np.isnan(run.error_bound).tolist() == [False, False, True, True]

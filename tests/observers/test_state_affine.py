@@ -156,3 +156,38 @@ def test_it_runs_under_noise_alone_and_in_an_ensemble():
     run, ensemble = symobs.simulate(observer, 8, seed=0), symobs.monte_carlo(observer, 20, 8, seed=0)
     assert 1e-5 < np.abs(run.estimate - run.x)[:, -1].max() < 0.05
     assert 1e-5 < np.sqrt(ensemble.covariance[:, :, -1].trace()) < 0.05
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "assume x1 > 0|x1' = x2|x2' = -x1|output y = x1^2|initial x1 = 1",
+        "assume x2 > 0|x1' = abs(x2)|x2' = -x1|output y = x1|initial x2 = 1",
+    ],
+)
+def test_a_run_ends_where_it_breaks_an_assumption_that_the_form_needs(text):
+    run = symobs.simulate(symobs.design(model(text), "state-affine", rate=1))
+    assert (run.status, run.t[-1]) == ("singular", pytest.approx(np.pi / 2, abs=1e-3))
+
+
+def test_an_atan2_is_not_followed_across_its_cut():
+    text = "x1' = -x2|x2' = x1|x3' = atan2(x2, x1)|x4' = -x4|output y = x3, y2 = x1 + x4|initial x1 = 1"
+    with pytest.raises(symobs.DesignError, match="atan2"):
+        symobs.design(model(text), "state-affine")
+
+
+@pytest.mark.parametrize("damping", ["sign(u)^2", "piecewise(1, u > 0, 0)", "piecewise(1, u >= 0, 0)"])
+def test_an_input_may_rest_at_a_switch(damping):
+    text = f"inputs u|signal u = max(sin(t), 0)|x1' = x2|x2' = -x1 - {damping}*x2|output y = x1|initial x1 = 1"
+    _assert_is_bounded(symobs.simulate(symobs.design(model(text), "state-affine", rate=1)))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "x1' = -x1|x2' = sin(t)*x2|output y = x1|initial x2 = 1",
+        "x1' = x2|x2' = -x1|output y = x1|initial x2 = 1|P0 = diag(1, 0)|Q = diag(0, 0)|R = 1",
+    ],
+)
+def test_a_bound_that_has_not_fallen_is_no_excitation(text):
+    assert "not-excited" in _codes(symobs.simulate(symobs.design(model(text), "state-affine", rate=0.5), 6.28))

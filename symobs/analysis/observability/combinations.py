@@ -90,7 +90,7 @@ class _Ansatz:
             for node, call in program.calls.items()
             if call.symbols & {*names}
             and call.symbols.isdisjoint(model.system.inputs)
-            and call.expression.func != sp.sign
+            and not isinstance(call.expression, sp.sign)
         ]
         yield (
             [*self._products(map(_alone, hidden + calls)), *self._sums(monomials(hidden + calls, 1)[1:])]

@@ -182,7 +182,9 @@ def _fitted(samples: Samples, field: Field, key: tuple[int, int], movers: list[s
     program, (free, place) = samples.model.program, key
     symbols = [program.symbols[symbol] for symbol in movers]
     calls = [
-        node for node, call in program.calls.items() if call.symbols <= {*movers} and call.expression.func != sp.sign
+        node
+        for node, call in program.calls.items()
+        if call.symbols <= {*movers} and not isinstance(call.expression, sp.sign)
     ]
     choices = [symbols, symbols + calls] if calls else [symbols]
     plans = [(math.comb(len(nodes) + d, d), d, nodes) for nodes in choices for d in range(_HIGHEST_DEGREE + 1)]

@@ -17,6 +17,7 @@ from symobs.algebra.probes import Probe
 from symobs.algebra.ties import PRIME_BITS
 from symobs.algebra.zero_test import RegionsDiffer
 from symobs.analysis.observability.rows import Model
+from symobs.analysis.sides import switching_names
 from symobs.errors import InputError, UndecidedError
 from symobs.model.names import listed
 from symobs.model.writer import text
@@ -164,7 +165,11 @@ def ranks(model: Model, outputs: int, rank_nearby: int | None = None) -> Ranks:
         raise UndecidedError("No real point was found at which the model can be evaluated. Give one with 'at'.")
     distinct = {item.answer: (region, item) for region, item in reversed(found)}
     if len(distinct) > 1:
-        cause = "the side on which abs, sign, min or max is" if model.prober.switches else "the branch of a function"
+        cause = (
+            f"the side on which {switching_names(model.system)} is"
+            if model.prober.switches
+            else "the branch of a function"
+        )
         cases = "; ".join(_case(model, region, item) for region, item in reversed(distinct.values()))
         raise RegionsDiffer(f"The answer depends on {cause}: {cases}. Choose a region with 'assume'.")
     errors = [item.error for _, item in found]

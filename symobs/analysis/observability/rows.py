@@ -14,6 +14,7 @@ from symobs.algebra.domain import Domain, Point
 from symobs.algebra.probes import Probe, Prober
 from symobs.algebra.program import Program
 from symobs.algebra.taylor import Covector, Expansion, lie_derivatives
+from symobs.analysis.sides import switching_names
 from symobs.errors import UndecidedError
 from symobs.model.system import System
 from symobs.model.writer import text
@@ -40,13 +41,11 @@ class Model:
         # In discrete time a call is taken at many states, and the ties between those values are not known.
         is_iterated = system.is_discrete and not program.calls.keys().isdisjoint(self._moving)
         self.prober = Prober(program, seed, len(variables), fixed, in_balls or is_iterated)
-        changing = (
-            [switch for switch in self.prober.switches if switch.has(*self._signals)] if system.is_discrete else []
-        )
+        changing = [switch for switch in self.prober.switches if system.is_discrete and switch.has(*self._signals)]
         if changing:
             raise UndecidedError(
-                f"In discrete time, abs, sign, min or max may switch at {text(changing[0].args[0])} = 0 at any step. "
-                "Choose its side with 'assume'."
+                f"In discrete time, {switching_names(system)} may switch at {text(changing[0].args[0])} = 0 "
+                "at any step. Choose its side with 'assume'."
             )
 
     @property

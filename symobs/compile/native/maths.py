@@ -65,6 +65,10 @@ def if_missing(reading: float, stand_in: float, otherwise: float) -> float:
     return stand_in if reading != reading else otherwise
 
 
+def if_positive(gap: float, taken: float, otherwise: float) -> float:
+    return taken if gap > 0 else otherwise if gap <= 0 else gap
+
+
 def product(left: Any, right: Any, pattern: Pattern = None) -> Any:
     """left @ right, with the terms added in the order in which compiled code adds them.
 

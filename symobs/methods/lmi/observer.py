@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
@@ -18,6 +19,7 @@ from symobs.compile.functions import NumericFunction
 from symobs.core.fact import Fact, Shown
 from symobs.core.note import Note
 from symobs.core.observer import Observer, Proof
+from symobs.errors import InputError
 from symobs.methods.lmi.certificate import Certificate, certified_equations
 from symobs.methods.lmi.explanation import decimals, in_states, overshoot
 from symobs.methods.lmi.regions import assume_lines
@@ -25,6 +27,7 @@ from symobs.model.values import known_values
 from symobs.model.writer import number_text, text
 from symobs.run.duration import FEWEST_SAMPLES, cycle_time, duration_of_rates
 from symobs.run.result import Run
+from symobs.run.simulation.simulate import simulate
 from symobs.synthesis.linear import written_out
 
 # On a log, the estimate stands in for an unmeasured state after this many time constants.
@@ -81,14 +84,31 @@ class CertifiedObserver(Observer):
     def _assessed(self, run: Any) -> Any:
         bound = overshoot(self.certificate) * np.exp(-float(self.rate) * (run.t - run.t[0]))
         notes = []
-        if (lapse := _lapse(self.certificate, run)) is not None:
+        if (lapse := _lapse(self.certificate, run, self._first_exit(run))) is not None:
             bound[lapse[0] :], notes = np.nan, [lapse[1]]
         return dataclasses.replace(run, error_bound=bound, notes=(*run.notes, *notes))
 
+    def _first_exit(self, run: Run) -> float:
+        """When a simulated plant leaves the box. It may be back by the next sample, so it is run again, with guards."""
+        box = self.certificate.region
+        if run.is_measured or run.seed is not None or self.certificate.scope != "box" or not box or run.t.size < 2:
+            return math.inf
+        plant = dataclasses.replace(run.system, assumptions=(*run.system.assumptions, *box), at={})
+        guarded = dataclasses.replace(
+            self, plant=plant, region=box, certificate=dataclasses.replace(self.certificate, region=())
+        )
+        try:
+            again = simulate(
+                guarded, run.t[-1], initial=dict(zip(plant.states, run.x[:, 0], strict=True)) if run.t[0] == 0 else None
+            )
+        except InputError:  # It starts outside.
+            return 0.0
+        return float(again.t[-1]) if again.status == "singular" else math.inf
 
-def _lapse(certificate: Certificate, run: Run) -> tuple[int, Note] | None:
+
+def _lapse(certificate: Certificate, run: Run, first_exit: float) -> tuple[int, Note] | None:
     """The first sample at which the proof does not hold, and why."""
-    plant, found = run.system, []
+    plant, found, wider = run.system, [], "Design it for a wider region, with 'assume'."
     if (gaps := np.isnan(run.y).any(axis=0)).any() and run.is_measured:
         found.append((int(gaps.argmax()), "a reading is missing", ""))
     if certificate.region:
@@ -98,12 +118,16 @@ def _lapse(certificate: Certificate, run: Run) -> tuple[int, Note] | None:
             [positive_side(r) for r in certificate.region], plant.time, signals, known_values(plant)
         )
         for relation, room in zip(certificate.region, sides(run.t, np.vstack([states, run.u])), strict=True):
-            is_outside = room < -_SLACK * np.fmax.reduce(np.abs(room), initial=0)
+            is_outside = room < -_SLACK * np.fmax.accumulate(np.abs(room))
             # Where the model assumes it, a simulation ends there and says so.
             if is_outside.any() and (run.is_measured or certificate.scope == "box"):
                 subject = "the estimate, and so probably the plant," if relation.has(*is_guessed) else "the plant"
                 cause = f"{subject} breaks {text(relation.lhs)} {relation.rel_op} {number_text(relation.rhs)}"
-                found.append((int(is_outside.argmax()), cause, "Design it for a wider region, with 'assume'."))
+                found.append((int(is_outside.argmax()), cause, wider))
+    if (place := int(np.searchsorted(run.t, first_exit, side="right"))) < min(
+        [run.t.size, *(item[0] for item in found)]
+    ):
+        found.append((place, f"the plant has been outside the box, from t = {first_exit:.6g}", wider))
     if not found:
         return None
     place, cause, remedy = min(found)

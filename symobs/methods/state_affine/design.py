@@ -10,7 +10,7 @@ import sympy as sp
 from symobs.algebra.domain import restrictions
 from symobs.analysis.derivation import Text, say
 from symobs.analysis.given_values import given_values
-from symobs.analysis.linear.model import Matrix, affine
+from symobs.analysis.linear.model import Matrix, affine, linear_parts
 from symobs.analysis.model_step import model_step
 from symobs.compile.arrays import Array
 from symobs.core.observer import CovarianceRecursion, Observer, explained, for_the_values_alone
@@ -25,7 +25,7 @@ from symobs.methods.state_affine.weights import Weights, weights
 from symobs.model.coercion import decimal
 from symobs.model.names import Names, listed
 from symobs.model.system import System, all_symbols, with_values_substituted
-from symobs.model.validation import is_false, resolved_values
+from symobs.model.validation import is_false, resolved_values, symbols_in
 from symobs.model.writer import text
 from symobs.synthesis.correction import entry_symbols, observer_system
 from symobs.synthesis.own_run import OwnRun, round_rates
@@ -109,6 +109,14 @@ def _on_the_rate(rate: float, usual: float, has_noise: bool) -> str:
     return f"No rate was given, so it is {rate:g}, {why}. Set it by --rate."
 
 
+def _relied_on(system: System) -> list[sp.Rel]:
+    """The assumptions under which the form may have been simplified, or a sensor inverted. A run must keep them."""
+    parts = (part for item in (*system.f, *system.h) for part in item.atoms(sp.Pow, sp.Function, sp.Min, sp.Max))
+    curved = symbols_in([part for part in parts if not part.is_Pow or not part.exp.is_Integer])
+    curved |= symbols_in([item for item in system.h if linear_parts([item], system.states, system) is None])
+    return [relation for relation in system.assumptions if relation.has(*(curved - set(system.parameters)))]
+
+
 def _observer(
     system: System, form: AffineForm, chosen: Weights, rate: sp.Rational, ceilings: Array, notes: list[str]
 ) -> StateAffineObserver:
@@ -140,7 +148,9 @@ def _observer(
     )
     steps = (model_step(system), *explanation.steps(system, form, chosen, rate))
     return StateAffineObserver(
-        **explained(system, explanation.guarantee(system, form, rate), steps, notes, form.region),
+        **explained(
+            system, explanation.guarantee(system, form, rate), steps, notes, (*form.region, *_relied_on(system))
+        ),
         method="state-affine",
         dynamics=dynamics,
         start=(*form.transformation, *angles),

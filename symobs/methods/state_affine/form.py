@@ -7,9 +7,11 @@ signals as coefficients. That span is the smallest that can serve, so it has no 
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import sympy as sp
 
@@ -25,6 +27,7 @@ from symobs.analysis.output_transformation.sensors import Bare
 from symobs.errors import UndecidedError
 from symobs.limits import progress
 from symobs.methods.state_affine.separation import Combination, Inseparable, Separator
+from symobs.model.cases import has_jumps
 from symobs.model.functions import substitute
 from symobs.model.names import Names
 from symobs.model.system import System, all_symbols
@@ -64,6 +67,27 @@ class AffineForm:
 
 def affine_form(system: System) -> AffineForm | Text:
     """The form, checked by substitution, or the reason that none was found."""
+    # The algebra takes sign(u)² for 1, but an input may rest at zero. So such a step counts as a signal of its own.
+    calls = {call for item in (*system.f, *system.h) for call in item.atoms(sp.sign)}
+    steps = {call for call in calls if call.has(*system.inputs, system.time) and not call.has(*system.states)}
+    if not steps:
+        return _searched(system)
+    names = Names(all_symbols(system))
+    signals = {call: names.one("step") for call in sorted(steps, key=sp.default_sort_key)}
+    f, h = ([item.xreplace(signals) for item in items] for items in (system.f, system.h))
+    found = _searched(dataclasses.replace(system, f=f, h=h, inputs=(*system.inputs, *signals.values())))
+    return _with_replaced(found, {name: call for call, name in signals.items()})
+
+
+def _with_replaced(part: Any, calls: dict[sp.Symbol, sp.Expr]) -> Any:
+    if isinstance(part, AffineForm | Text):
+        return type(part)(*(_with_replaced(getattr(part, field.name), calls) for field in dataclasses.fields(part)))
+    if isinstance(part, tuple):
+        return tuple(_with_replaced(item, calls) for item in part)
+    return part.xreplace(calls) if isinstance(part, sp.Basic) else part
+
+
+def _searched(system: System) -> AffineForm | Text:
     views, searches = [as_read(system), *filter(None, [inverted(system)])], []
     for adds_functions in (False, True):
         for sensed in views[:: -1 if adds_functions else 1]:
@@ -242,7 +266,7 @@ def _along(system: System, function: sp.Expr) -> sp.Expr:
     """The function's time derivative along the model, or its next value."""
     if system.is_discrete:
         return substitute(function, dict(zip(system.states, system.f, strict=True)))
-    if function.has(sp.sign):
+    if has_jumps(function) or function.has(sp.atan2):
         raise Inseparable
     return sp.Add(*(slope * rate for slope, rate in zip(jacobian([function], system.states), system.f, strict=True)))
 

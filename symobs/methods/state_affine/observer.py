@@ -28,9 +28,9 @@ from symobs.model.writer import number_text, text
 from symobs.run.duration import FEWEST_SAMPLES, cycle_time, duration_of_rates, plant_speed
 from symobs.run.result import Run
 
-# A run shows enough excitation once each state's bound has fallen to this share, or once P has levelled off over a few
-# time constants.
-_FALLEN, _TIME_CONSTANTS, _LEVEL = 0.1, 3.0, 5.0
+# A run shows enough excitation once each state's bound has fallen to this share, or once it is lower and P has levelled
+# off over a few time constants.
+_FALLEN, _LOWER, _TIME_CONSTANTS, _LEVEL = 0.1, 0.5, 3.0, 5.0
 
 
 @dataclass(frozen=True, repr=False)
@@ -81,22 +81,24 @@ class StateAffineObserver(Observer):
         exponent = _forgotten(run.t, loads.sum(axis=1), rate)
         with np.errstate(all="ignore"):
             bound = np.sqrt(np.linalg.eigvalsh(p)[:, -1] / _least_eigenvalue(p[0])) * np.exp(-exponent)
-        notes = [self._on_excitation(run.t, np.einsum("kii->ki", p), loads, exponent)]
+        notes = [self._on_excitation(run.t, p, loads, exponent)]
         if self._is_immersed:
             factor, remarks = self._from_coordinates(run)
             bound, notes = factor * bound, notes + remarks
             run = dataclasses.replace(run, covariance=self._covariance_of_states(run))
         return dataclasses.replace(run, error_bound=bound, notes=(*run.notes, *notes))
 
-    def _on_excitation(self, t: Array, variances: Array, loads: Array, exponent: Array) -> str:
+    def _on_excitation(self, t: Array, p: Array, loads: Array, exponent: Array) -> str:
+        first, variances = p[0], np.einsum("kii->ki", p)
+
         def names(are_weak: Array) -> str:
             return listed(text(z) for z, is_weak in zip(self.form.transformation, are_weak, strict=True) if is_weak)
 
         if not self.rate:
             return "With the rate 0 the error's bound does not decay, however well the signals excite the observer."
         if (is_full := loads.sum(axis=1) > 1).any():
-            first, last = t[is_full][[0, -1]]
-            span = f"From t = {first:.4g} {'on' if is_full[-1] else f'to t = {last:.4g}'}"
+            since, last = t[is_full][[0, -1]]
+            span = f"From t = {since:.4g} {'on' if is_full[-1] else f'to t = {last:.4g}'}"
             weak = names(loads.max(axis=0) > 0.5 / loads.shape[1])
             return Note(
                 "not-excited",
@@ -110,19 +112,26 @@ class StateAffineObserver(Observer):
         is_long = exponent[-1] >= _TIME_CONSTANTS
         # Over the second half, a variance that no reading holds down grows by exp(exponent).
         is_level = variances[-1] <= math.exp(min(exponent[-1] / 3, _LEVEL)) * earlier
-        if not (are_weak := ~(has_fallen | is_long & is_level)).any():
+        if not _least_eigenvalue(first):
+            return Note(
+                "not-excited",
+                "Warning: P0 is singular, so the error has no bound, and need not decay.",
+                "Give each state a first variance.",
+            )
+        # A variance that has levelled off may still be too large for the bound to have fallen.
+        is_lower = variances[-1] * math.exp(-2 * exponent[-1]) <= _LOWER**2 * variances[0]
+        if not (are_weak := ~(has_fallen | is_long & is_level & is_lower)).any():
             return Note(
                 "excited", "The signals excited the observer enough: P stayed bounded, and the error's bound fell."
             )
-        if is_long:
+        if is_long and not is_level[are_weak].all():
             statement = (
                 f"Warning: the signals did not excite the observer enough. P keeps growing for {names(are_weak)}."
             )
             return Note("not-excited", statement, "Use signals that vary more, or a lower rate.")
         statement = f"The signals have not yet excited the observer enough to bound the error in {names(are_weak)}."
-        return Note(
-            "not-excited", statement, f"A run to t = {t[0] + _TIME_CONSTANTS / float(self.rate):.3g} would tell."
-        )
+        enough = t[0] + max(_TIME_CONSTANTS / float(self.rate), 2 * (t[-1] - t[0]))
+        return Note("not-excited", statement, f"A run to t = {enough:.3g} would tell more.")
 
     def _from_coordinates(self, run: Run) -> tuple[float, list[str]]:
         """The factor that makes the bound in z one in x too. That needs the true first error, and x inside z."""

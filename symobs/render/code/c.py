@@ -162,6 +162,9 @@ class C(Target):
         library = {"abs": "fabs", "power": "pow"}.get(name, name) + "f" * self.is_single
         return f"{own.get(name, library)}({', '.join(arguments)})"
 
+    def if_positive(self, gap: str, taken: str, otherwise: str) -> str:
+        return f"({gap} > 0 ? {taken} : {otherwise})"
+
     def whole_power(self, factor: str, exponent: int) -> str:
         return self.multiplied_out(factor, exponent)
 

@@ -19,7 +19,7 @@ _WORDS = """
 break case catch classdef continue do else elseif end end_try_catch end_unwind_protect endarguments endclassdef
 endenumeration endevents endfor endfunction endif endmethods endparfor endproperties endspmd endswitch endwhile for
 function global if otherwise parfor persistent return spmd switch try until unwind_protect unwind_protect_cleanup
-while arguments nargin nargout varargin varargout zeros real_only import ans
+while arguments nargin nargout varargin varargout zeros real_only if_positive import ans
 """
 
 
@@ -158,6 +158,9 @@ class Matlab(Target):
             self.called.add("real_only")
             return f"real_only({source})"
         return source
+
+    def if_positive(self, gap: str, taken: str, otherwise: str) -> str:
+        return self.call("if_positive", gap, taken, otherwise)
 
     def whole_power(self, factor: str, exponent: int) -> str:
         return f"{factor}^{exponent}"

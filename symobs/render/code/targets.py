@@ -11,6 +11,7 @@ from typing import Any, ClassVar
 import sympy as sp
 
 from symobs.compile.printer import Printer
+from symobs.model.cases import without_tables
 from symobs.model.functions import KEPT
 from symobs.model.names import Names
 from symobs.model.system import all_symbols
@@ -59,7 +60,7 @@ class Target(Printer):
 
     def source(self, expression: sp.Expr) -> str:
         source = super().source(expression)
-        return source[1:-1] if re.fullmatch(r"\([^()]*\)", source) else source
+        return source[1:-1] if re.fullmatch(r"\([^()]*\)", source) and " if " not in source else source
 
     def remark(self, lines: Sequence[str], width: int = 108, indent: str = "") -> str:
         wrapped = (part for line in lines for part in textwrap.wrap(line, width, subsequent_indent=indent) or [""])
@@ -69,7 +70,7 @@ class Target(Printer):
         """The statements of a function, and how many operations they take."""
         safe = self.safe
         temporaries = sp.numbered_symbols("shared", exclude=list(safe.values()))
-        shared, reduced = sp.cse([entry.xreplace(safe) for entry in formulas.entries], temporaries)
+        shared, reduced = sp.cse([without_tables(entry).xreplace(safe) for entry in formulas.entries], temporaries)
         values = [*(value for _, value in shared), *reduced]
         used, sources = symbols_in(values), [self.source(value) for value in values]
         given = [
