@@ -52,6 +52,8 @@ if TYPE_CHECKING:
     from symobs.errors import SymobsError as SymobsError
     from symobs.errors import TimeLimitError as TimeLimitError
     from symobs.errors import UndecidedError as UndecidedError
+    from symobs.identification.fitting.fit import fit as fit
+    from symobs.identification.fitting.result import Fit as Fit
     from symobs.identification.identify import Identification as Identification
     from symobs.identification.identify import identify as identify
     from symobs.identification.online import OnlineIdentifier as OnlineIdentifier
@@ -107,6 +109,8 @@ _EXPORTS = {
     "core.check": "Check check",
     "core.observer": "Observer",
     "errors": "DesignError InputError ModelError SymobsError TimeLimitError UndecidedError",
+    "identification.fitting.fit": "fit",
+    "identification.fitting.result": "Fit",
     "identification.identify": "Identification identify",
     "identification.online": "OnlineIdentifier",
     "interop.mechanics": "from_mechanics",

@@ -47,8 +47,13 @@ def _by_cases(case: Case, *gradients: dict[sp.Symbol, sp.Expr], with_jumps: bool
 
 
 def with_flat_tips(slopes: sp.ImmutableMatrix) -> sp.ImmutableMatrix:
-    """A Jacobian in which a length such as sqrt(p² + q²) has the slope 0 where it vanishes, as abs has."""
-    tips = (part for part in slopes.atoms(sp.Pow) if part.exp == -sp.S.Half and is_sum_of_squares(part.base))
+    """A Jacobian in which sqrt(p² + q²) and sqrt(max(h, 0)) have the slope 0 where they vanish, as abs has."""
+
+    def ends_at_zero(base: sp.Expr) -> bool:
+        base = base.as_coeff_Mul()[1]
+        return isinstance(base, sp.Abs) or (isinstance(base, sp.Max) and 0 in base.args) or is_sum_of_squares(base)
+
+    tips = (part for part in slopes.atoms(sp.Pow) if part.exp == -sp.S.Half and ends_at_zero(part.base))
     return slopes.xreplace({part: Case(part.base, part, 0) for part in tips})
 
 

@@ -19,7 +19,7 @@ def normalised(form: sp.Expr) -> tuple[sp.Rational, sp.Expr]:
 def linear_bounds(relations: Iterable[sp.Rel]) -> dict[sp.Expr, Ends]:
     """The closed interval of each normalised form that the relations bound, as in x > 0 or abs(x − z) < 1."""
     found: dict[sp.Expr, Ends] = {}
-    for gap in (gap for item in relations if item.rel_op not in ("!=", "==") for gap in _gaps(item.gts - item.lts)):
+    for gap in (gap for item in relations if item.rel_op not in ("!=", "==") for gap in gaps_of(item.gts - item.lts)):
         offset, rest = gap.as_independent(*gap.free_symbols, as_Add=True)
         if rest != 0 and all(c.is_Rational and term.is_Symbol for term, c in rest.as_coefficients_dict().items()):
             factor, form = normalised(rest)
@@ -28,9 +28,9 @@ def linear_bounds(relations: Iterable[sp.Rel]) -> dict[sp.Expr, Ends]:
     return found
 
 
-def _gaps(gap: sp.Expr) -> Iterator[sp.Expr]:
+def gaps_of(gap: sp.Expr, variables: Iterable[sp.Symbol] = ()) -> Iterator[sp.Expr]:
     """Expressions that are not negative where this one is not: both a − x and a + x for a − abs(x)."""
-    offset, rest = gap.as_independent(*gap.free_symbols, as_Add=True)
+    offset, rest = gap.as_independent(*(variables or gap.free_symbols), as_Add=True)
     weight, size = rest.as_coeff_Mul()
     if isinstance(size, sp.Abs) and weight < 0:
         yield from (offset + side * weight * size.args[0] for side in (1, -1))

@@ -6,7 +6,7 @@ import dataclasses
 import functools
 import math
 import random
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field
 
 import sympy as sp
@@ -19,6 +19,7 @@ from symobs.algebra.ties import Ties
 from symobs.algebra.zero_test import is_one_piece
 from symobs.errors import UndecidedError
 from symobs.model.functions import substitute
+from symobs.model.geometry import onto_the_sphere
 
 _POINTS_FOR_PIECES = 12
 _BASE_BITS = 512
@@ -42,13 +43,23 @@ class Probe:
 class Prober:
     """Draws probes. `fixed` pins some symbols, and `depth` is about the number of orders that will be run.
 
+    The symbols of each of the `spheres` get values whose squares add up to 1.
+
     A region gives a side, 1 or −1, to the sign at each switch of abs, sign, min or max.
     """
 
     def __init__(
-        self, program: Program, seed: int, depth: int, fixed: Point | None = None, in_balls: bool = False
+        self,
+        program: Program,
+        seed: int,
+        depth: int,
+        fixed: Point | None = None,
+        in_balls: bool = False,
+        spheres: Sequence[Sequence[sp.Symbol]] = (),
     ) -> None:
         self.program, self._depth, self._fixed = program, depth, fixed or {}
+        self._spheres = [vector for vector in spheres if self._fixed.keys().isdisjoint(vector)]
+        in_balls = in_balls or any(call.symbols & set(vector) for call in program.calls.values() for vector in spheres)
         self.generator = random.Random(seed)
         self.ties = Ties(program)
         self.switches = [call.expression for call in program.calls.values() if isinstance(call.expression, sp.sign)]
@@ -98,9 +109,15 @@ class Prober:
                 if c.expression in region
             }
             kept |= {program.symbols[s]: arithmetic.number(v) for s, v in self._fixed.items() if s in program.symbols}
-            yield Probe(
-                arithmetic, self.ties.values(arithmetic, self.generator, kept), region, self.generator.getrandbits(64)
+            values = self._on_spheres(self.ties.values(arithmetic, self.generator, kept), arithmetic)
+            yield Probe(arithmetic, values, region, self.generator.getrandbits(64))
+
+    def _on_spheres(self, values: dict[int, Scalar], arithmetic: Arithmetic) -> dict[int, Scalar]:
+        for nodes in ([self.program.symbols[x] for x in vector] for vector in self._spheres):
+            values |= dict(
+                zip(nodes, onto_the_sphere([values[node] for node in nodes], arithmetic.number(1)), strict=True)
             )
+        return values
 
     def moved(self, probe: Probe, changed: Collection[sp.Symbol]) -> Probe:
         """A probe in the same arithmetic and region, with other values for some symbols."""
@@ -110,7 +127,7 @@ class Prober:
                 node: probe.values[node] for node, call in self.program.calls.items() if call.expression in probe.region
             }
             values = self.ties.values(arithmetic, self.generator, probe.values, changed) | sides
-            return Probe(arithmetic, values, probe.region, self.generator.getrandbits(64))
+            return Probe(arithmetic, self._on_spheres(values, arithmetic), probe.region, self.generator.getrandbits(64))
         # Stay near, and so on the same branch of each root and inverse function.
         for step in range(1, 30):
             shifts = {s: 1 + sp.Rational(self.generator.randrange(1, 10**6), 10**6 * 2**step) for s in changed}
@@ -120,6 +137,10 @@ class Prober:
         raise UndecidedError("No second point was found at which the model is defined.")
 
     def _real_probe(self, arithmetic: Arithmetic, point: Point, region: Point) -> Probe | None:
+        for vector in self._spheres:
+            point = point | dict(zip(vector, onto_the_sphere([point[x] for x in vector], sp.S.One), strict=True))
+        if self._spheres and not self._real_domain.allows(point):
+            return None
         with arithmetic.active():
             values = self.real_values(Enclosure(point | region))
         return None if values is None else Probe(arithmetic, values, region, self.generator.getrandbits(64), point)

@@ -271,7 +271,7 @@ class _Extender:
         return Step("Dynamic extension", (method, *failures, *items))
 
     def _plain_result(self, verdict: Verdict, statement: Text, **fields: Any) -> Extension:
-        needless = self._plain.verdict == "yes" or self._system.is_discrete
+        needless = self._plain.verdict == "yes" or self._system.is_discrete or bool(self._system.unit_vectors)
         proof = [say(_ONE_OUTPUT_PROOF)] if statement.parts[0] == _ONE_OUTPUT else []
         return self._extension(verdict, statement, [] if needless else [self._opening(statement, *proof)], **fields)
 

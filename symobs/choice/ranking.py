@@ -15,13 +15,14 @@ from symobs.analysis.linear.model import linear_model
 from symobs.analysis.linear.sampling import sampled
 from symobs.core import registry
 from symobs.core.method import Method
-from symobs.core.observer import Observer
+from symobs.core.observer import Observer, with_notes
 from symobs.core.request import Task
+from symobs.core.running import nearest_readings, wrapped_outputs
 from symobs.errors import DesignError, InputError, TimeLimitError, UndecidedError
 from symobs.limits import one_thread
 from symobs.model.names import listed
 from symobs.model.values import known_values
-from symobs.model.writer import bindings_text
+from symobs.model.writer import bindings_text, text
 from symobs.synthesis.refusals import remedy
 
 
@@ -29,9 +30,21 @@ def observer_by(method: Method, task: Task) -> Observer:
     if "normal forms" in method.needs:
         task.check()
     with one_thread() if "linear model" in method.needs else contextlib.nullcontext():
-        return task.deadline.run(
+        observer = task.deadline.run(
             "designing the observer", lambda: registry.designed(dataclasses.replace(task, method=method.name))
         )
+    return with_notes(observer, *notes) if (notes := _on_angles(observer)) else observer
+
+
+def _on_angles(observer: Observer) -> list[str]:
+    notes, nearest = [], nearest_readings(observer)
+    for output, period in wrapped_outputs(observer).items():
+        if output in nearest:
+            proviso = " What is proved holds while that residual stays within half a turn." if observer.proof else ""
+            notes.append(f"{output} is an angle, so its residual is wrapped at {text(period)}.{proviso}")
+        else:
+            notes.append(f"Warning: this observer needs the angle {output} without jumps. A log's is unwrapped for it.")
+    return notes
 
 
 def best_observer(task: Task) -> Observer:
@@ -69,7 +82,7 @@ def _in_order(task: Task, is_linear: bool) -> list[tuple[Method, bool]]:
         if not {"Q", "R"} <= system.noise.keys():
             return False
         if is_linear:
-            return "linear model" in method.needs and (method.is_filter or "sampled outputs" in method.needs)
+            return "linear model" in method.needs and method.is_filter
         return method.is_filter or "normal forms" in method.needs
 
     tries = [

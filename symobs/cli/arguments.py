@@ -25,6 +25,7 @@ _COMMANDS = {
     "simulate": "run the plant and its observer together",
     "codegen": "a standalone observer",
     "estimate": "run an observer over a measured log",
+    "fit": "a model's parameters and first state, from one or more logs",
     "identify": "a linear model and its states, from a log alone",
     "sampling": "the sampled model of outputs that are read in turn, and the periods that lose observability",
     "family": "the achievable eigenvectors, and all the gains that place the poles",
@@ -77,11 +78,11 @@ def _outputs(add: Add, name: str) -> None:
         add("--precision", default="double", metavar="TYPE", help="c: double (default) or float")
     if name in ("codegen", "estimate"):
         add("--step", type=float, metavar="H", help="the longest Runge–Kutta step of a continuous observer")
-    if name == "identify":
+    if name in ("identify", "fit"):
         add("-o", "--model", dest="model", metavar="OUT.sys", help="write the model")
     if name in ("simulate", "estimate", "identify"):
         add("--csv", metavar="F", help="write the run as a table")
-    if name in ("simulate", "compare", "estimate"):
+    if name in ("simulate", "compare", "estimate", "fit"):
         add("--plot", metavar="F", help="write the plot: .png, .pdf or .svg")
 
 
@@ -147,9 +148,9 @@ def _runs(add: Add, name: str) -> None:
         meaning = "add the model's noise: both (default), process, measurement or none"
         add("--noise", nargs="?", const="both", choices=_NOISES, metavar="KIND", help=meaning)
         add("--seed", type=int, metavar="N", help="add noise from this seed (default: 0)")
-    if name in ("report", "simulate", "codegen"):
+    if name in ("report", "simulate", "codegen", "fit"):
         add("--initial", action="append", metavar="x=VALUE", help="the plant's initial state")
-    if name in ("report", "simulate", "codegen", "estimate"):
+    if name in ("report", "simulate", "codegen", "estimate", "fit"):
         add("--estimate", action="append", metavar="x=VALUE", help="the initial estimate")
     if name == "simulate":
         add("--rtol", type=float, default=1e-8, help="the relative tolerance (default: %(default)g)")
@@ -175,7 +176,14 @@ def _faults(add: Add, name: str) -> None:
 
 def _logs(add: Add, name: str) -> None:
     if name in ("estimate", "identify"):
-        add("log", metavar="LOG", help="the measured data: CSV, TSV or xlsx")
+        add("log", metavar="LOG", help="the measured data: CSV, TSV, xlsx or mat")
+    if name == "fit":
+        add("logs", nargs="+", metavar="LOG", help="the measured data: CSV, TSV, xlsx or mat")
+        add("--unknown", action="append", metavar="a[=GUESS],b", help="the parameters to fit, or all")
+        add("--likelihood", action="store_true", help="maximise the Kalman filter's likelihood, for Q and R too")
+        add("--validate", metavar="LOG", help="score the fitted model on this log")
+        add("--validate-column", action="append", metavar="y=TITLE", help="as --column, for that log alone")
+    if name in ("estimate", "identify", "fit"):
         add(
             "--column",
             "--columns",
@@ -189,13 +197,20 @@ def _logs(add: Add, name: str) -> None:
         add("--time-unit", metavar="U", help="the model's unit of time: s, ms, us, ns, min, h or d")
         add("--decimal", metavar="MARK", help="the decimal mark, where the log leaves it open")
         add("--date-order", metavar="ORDER", help="dmy, mdy or ymd, where the log leaves it open")
+        add("--time-digits", metavar="KIND", help="number, date or clock, for times such as 20240101 or 125959")
         add("--sheet", metavar="NAME", help="the workbook's sheet")
-    if name == "estimate":
+    if name in ("estimate", "fit"):
         add("--hold", action="store_true", help="hold each input from one row to the next")
+        add("--new-only", action="append", metavar="SENSOR", help="take a repeated value of this output as no reading")
+    if name == "estimate":
+        add("--gate", type=float, metavar="N", help="skip readings more than N standard deviations from the prediction")
+        add("--smooth", action="store_true", help="let each estimate rest on the later readings too")
     if name == "identify":
         add("--order", type=int, required=True, metavar="N", help="the number of states")
         add("--taps", type=int, metavar="M", help="the first stage's taps, or 0 for Suzuki's one stage")
         add("--filter", metavar="LIST", help="the first column of F")
+        add("--delay", type=int, metavar="D", help="the dead time in samples (default: found)")
+        add("--direct", action=argparse.BooleanOptionalAction, help="a term from the input straight to the output")
         add("--input", default="u", metavar="NAME", help="the input's column (default: u)")
         add("--output", default="y", metavar="NAME", help="the output's column (default: y)")
 

@@ -16,7 +16,7 @@ from symobs.model.validation import Fault
 _OVERRIDES = {"set": "values", "initial": "initial", "estimate": "estimate", "signal": "signals"}
 # A command imports its own module alone, so that a check starts without the simulator.
 _HOMES = dict.fromkeys(("observability", "sensors", "check"), "analyses")
-_HOMES |= dict.fromkeys(("simulate", "estimate", "identify"), "runs")
+_HOMES |= dict.fromkeys(("simulate", "estimate", "fit", "identify"), "runs")
 
 
 def execute(options: Namespace) -> Outcome:

@@ -27,6 +27,9 @@ class Outcome:
 def require_distinct(options: Namespace, *paths: str | Path | None) -> None:
     inputs = {"file": "the model", "log": "the log", "true_plant": "the true plant"}
     seen = {identity(path): role for name, role in inputs.items() if (path := getattr(options, name, None))}
+    seen |= {
+        identity(path): "a log" for path in (*getattr(options, "logs", ()), getattr(options, "validate", None)) if path
+    }
     for path in filter(None, paths):
         if path == "-":
             raise InputError("'-' does not stand for standard output here. Give the name of a file.")

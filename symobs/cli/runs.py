@@ -10,6 +10,7 @@ from typing import Any
 
 import symobs
 from symobs.algebra.domain import value_at
+from symobs.analysis.linear.model import linear_model
 from symobs.cli.arguments import MORE_TIME
 from symobs.cli.designs import design_options, designed, noise_options, require_run_files
 from symobs.cli.outcome import Outcome, require_distinct, written
@@ -22,7 +23,7 @@ from symobs.model.system import System
 from symobs.model.values import known_values
 from symobs.render import observer_records, run_text
 from symobs.render.lines import section, sentences
-from symobs.render.plot import picture
+from symobs.render.plot import picture, picture_format
 from symobs.render.table import csv_text, table_text
 from symobs.run.duration import usual_duration
 from symobs.run.time_grid import sample_times
@@ -128,23 +129,55 @@ def _with_run_files(outcome: Outcome, run: symobs.Run | symobs.MonteCarlo | symo
     return written(outcome, files)
 
 
-def _reading(options: Namespace) -> dict[str, Any]:
-    pairs = [pair for text in options.columns or () for pair in re.split(r",\s*(?=\w+\s*=)", text)]
+def _columns(texts: list[str] | None) -> dict[str, str]:
+    pairs = [pair for text in texts or () for pair in re.split(r",\s*(?=\w+\s*=)", text)]
     if wrong := [pair for pair in pairs if "=" not in pair]:
         raise InputError(f"--column takes NAME=TITLE, as in y=Voltage, not '{wrong[0]}'.")
-    columns = {name.strip(): title.strip() for name, _, title in (pair.partition("=") for pair in pairs)}
-    return {name: getattr(options, name) for name in Reading.__annotations__} | {"columns": columns}
+    return {name.strip(): title.strip() for name, _, title in (pair.partition("=") for pair in pairs)}
+
+
+def _reading(options: Namespace) -> dict[str, Any]:
+    return {name: getattr(options, name) for name in Reading.__annotations__} | {"columns": _columns(options.columns)}
 
 
 def estimate(system: System, options: Namespace, deadline: Deadline) -> Outcome:
     require_run_files(options)
+    if options.method == "auto" and (options.smooth or options.gate is not None):
+        # These need a covariance, whatever else the model would allow.
+        is_linear = options.linearise or deadline.run("reading the model", lambda: linear_model(system)) is not None
+        if is_linear and {"Q", "R"} <= system.noise.keys() and not options.unknown:
+            options.method, options.steady_state = "kalman", options.steady_state or False
+        else:
+            options.method = "ekf"
     observer = designed(system, options, deadline)
-    run = symobs.estimate(
-        observer, options.log, hold=options.hold, step=options.step, time_limit=deadline, **_reading(options)
-    )
+    way = {name: getattr(options, name) for name in ("hold", "step", "gate", "smooth")}
+    slow = ",".join(options.new_only or ())
+    run = symobs.estimate(observer, options.log, new_only=slow, time_limit=deadline, **way, **_reading(options))
     lines = [f"{system.name}: {run.status}, by the method {observer.method}", *run_text.run_lines(run)]
     failure = None if run.status == "completed" else f"{run.message} {MORE_TIME * (run.status == 'time-limit')}".strip()
     return _with_run_files(Outcome(observer_records.run_record(run), lines, failure), run, options)
+
+
+def fit(system: System, options: Namespace, deadline: Deadline) -> Outcome:
+    require_distinct(options, options.model, options.plot)
+    if options.plot:
+        picture_format(Path(options.plot))
+    found = symobs.fit(
+        system,
+        options.logs,
+        ",".join(options.unknown) if options.unknown else (),
+        likelihood=options.likelihood,
+        validate=options.validate,
+        validate_columns=_columns(options.validate_column),
+        hold=options.hold,
+        new_only=",".join(options.new_only or ()),
+        time_limit=deadline,
+        **_reading(options),
+    )
+    files: dict[Path, str | bytes] = {Path(options.model): str(found.system)} if options.model else {}
+    if options.plot:
+        files[Path(options.plot)] = picture(symobs.plot(found), Path(options.plot))
+    return written(Outcome(observer_records.fit_record(found), run_text.fit_lines(found)), files)
 
 
 def identify(options: Namespace, deadline: Deadline) -> Outcome:
@@ -157,6 +190,8 @@ def identify(options: Namespace, deadline: Deadline) -> Outcome:
         options.output,
         taps=options.taps,
         filter=filter,
+        delay=options.delay,
+        direct=options.direct,
         time_limit=deadline,
         **_reading(options),
     )

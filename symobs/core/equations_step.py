@@ -4,29 +4,29 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-import sympy as sp
-
+from symobs.core.running import Running, running
 from symobs.steps import discrete, runge_kutta
 from symobs.steps.step import Field, Formulas, ObserverStep
 
 if TYPE_CHECKING:
-    from symobs.core.observer import Observer
+    from symobs.core.observer import CovarianceRecursion, Observer
 
 
 def equations_step(observer: Observer) -> ObserverStep:
     plant, size, is_filter = observer.plant, len(observer.dynamics.states), observer.recursion is not None
-    is_sampled = is_filter and plant.sampling is not None
+    is_sampled, equations = is_filter and plant.sampling is not None, running(observer)
     fields = [Field("state", (size,), is_public=True)]
-    known = {"size": size, "is_filter": is_filter, "is_sampled": is_sampled, "forgets": False}
-    if observer.recursion is not None:
+    known = {"size": size, "is_filter": is_filter, "is_sampled": is_sampled}
+    if (recursion := equations.recursion) is not None:
         fields.append(Field("covariance", (size, size), "of the estimate's error, row by row", is_public=True))
-        known |= observer.recursion._structure(is_sampled)
-        if observer.recursion.forgetting:
+        known |= {**recursion._structure(is_sampled), "takes_readings": is_sampled or plant.is_discrete}
+        if recursion.forgetting:
             fields.append(Field("forgetting", (size + 1,), "the growth of P, and then 1 over each variance's ceiling"))
     if not plant.is_discrete:
         fields.append(Field("max_step", (), "longer steps are split", is_public=True))
     elif is_filter:
         fields.append(Field("factor", (size, size), "of the prediction's covariance, which so stays positive"))
+    fields += filter_fields(recursion, known["takes_readings"]) if recursion else []
     kernels = discrete if plant.is_discrete else runge_kutta
     return ObserverStep(
         kernels.start,
@@ -34,20 +34,41 @@ def equations_step(observer: Observer) -> ObserverStep:
         kernels.predict,
         timing="samples" if plant.is_discrete else "intervals",
         fields=tuple(fields),
-        formulas=_formulas(observer),
+        formulas=_formulas(observer, equations),
         known=known,
+        settings={"gate": recursion.gate} if recursion and recursion.gate else {},
         may_miss=is_sampled or (is_filter and plant.is_discrete and not observer._needs_every_reading()),
         vital=("state", "factor" if plant.is_discrete else "covariance") if is_filter else ("state",),
         remark="The gains follow from the Riccati equation." if is_filter else "",
     )
 
 
-def _formulas(observer: Observer) -> dict[str, Formulas]:
-    plant, own, recursion = observer.plant, observer.dynamics, observer.recursion
+def filter_fields(recursion: CovarianceRecursion, takes_readings: bool) -> list[Field]:
+    """The memory that `steps.readings` and `steps.constraints` need."""
+    outputs, fields = recursion.C.rows, []
+    if takes_readings:
+        fields += [
+            Field("innovation", (outputs,), "the last readings less their predictions", is_public=True),
+            Field("innovation_covariance", (outputs, outputs), "what the filter expected of those", is_public=True),
+        ]
+    if recursion.gate is not None:
+        fields += [
+            Field("misses", (outputs,), "how many readings in a row were beyond the gate", is_public=True),
+            Field("gate", (), "in standard deviations", is_public=True),
+        ]
+    shapes = _constraint_tables(recursion).shapes if recursion.constraints else {}
+    return [*fields, *(Field(name, shape) for name, shape in shapes.items())]
+
+
+def _constraint_tables(recursion: CovarianceRecursion) -> Formulas:
+    assert recursion.constraints is not None
+    purpose = "The bounds normals * state >= edges, and the states of each unit vector."
+    return Formulas.of("constraint_tables", purpose, {}, **recursion.constraints.tables())
+
+
+def _formulas(observer: Observer, equations: Running) -> dict[str, Formulas]:
+    plant, own, (rates, estimates, recursion) = observer.plant, observer.dynamics, equations
     signals = {"state": own.states, "outputs": plant.outputs, "inputs": plant.inputs}
-    # A filter's correction is added in matrices, so its formulas are taken without it.
-    uncorrected = dict.fromkeys(recursion.gains if recursion else (), sp.S.Zero) | {own.time: plant.time}
-    rates, estimates = ([item.xreplace(uncorrected) for item in items] for items in (own.f, own.h))
     if recursion is not None:
         name, purpose = "prediction", "The right-hand side for the estimate, before its correction."
     elif plant.is_discrete:
@@ -75,6 +96,8 @@ def _formulas(observer: Observer) -> dict[str, Formulas]:
         if recursion.forgetting:
             purpose, entries = "How fast old readings are forgotten, and when that stops.", list(recursion.forgetting)
             found["initial_forgetting"] = Formulas.of("initial_forgetting", purpose, {}, forgetting=entries)
+        if recursion.constraints:
+            found["constraint_tables"] = _constraint_tables(recursion)
         purpose = "The innovation, A, C, and the joint covariance of the measurement noise and the process noise."
         matrices = {"innovation": list(recursion.innovation), "a_matrix": recursion.A, "c_matrix": recursion.C}
         found["filter_matrices"] = Formulas.of(

@@ -5,13 +5,15 @@ from __future__ import annotations
 from typing import Literal
 
 # "first-estimate" says which first estimate was chosen, and "no-start" that a run cannot start. The next three say what
-# became of the observer's proof. The others say how a run ended: by its status, or by the condition that it broke.
+# became of the observer's proof, and "inconsistent" that a filter disagrees with its data. The others say how a run
+# ended: by its status, or by the condition that it broke.
 Code = Literal[
     "first-estimate",
     "no-start",
     "proof-lapsed",
     "excited",
     "not-excited",
+    "inconsistent",
     "completed",
     "blow-up",
     "stalled",

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
@@ -14,6 +14,7 @@ from symobs.analysis.given_values import given_values
 from symobs.analysis.linear.model import values_of
 from symobs.analysis.linear.sampling import SampledModel
 from symobs.analysis.model_step import equations, titled
+from symobs.core.constraints import Constraints
 from symobs.core.equations_step import equations_step
 from symobs.core.fact import Fact, Shown
 from symobs.display import Displayed
@@ -39,6 +40,9 @@ class CovarianceRecursion:
     A filter that discounts old readings has `forgetting`. Its first entry is 2 λ, and 2 λ P is added to P'. In discrete
     time it is exp(λ T) − 1, and P is multiplied by exp(2 λ T) at each step. The others are 1 over a ceiling on each
     variance, at which the forgetting fades out.
+
+    The rest is set for a run: the `constraints` that the estimate keeps, the `gate` in deviations beyond which a
+    reading is skipped, and the number of states that are a smoother's `copies` of the others.
     """
 
     gains: tuple[sp.Symbol, ...]
@@ -50,6 +54,9 @@ class CovarianceRecursion:
     Z: sp.ImmutableMatrix
     start: sp.ImmutableMatrix
     forgetting: tuple[sp.Expr, ...] = ()
+    constraints: Constraints | None = None
+    gate: float | None = None
+    copies: int = 0
 
     @property
     @sp.cacheit
@@ -64,7 +71,20 @@ class CovarianceRecursion:
 
     @sp.cacheit
     def _structure(self, is_sampled: bool) -> Mapping[str, Any]:
-        return structure(self.A, self.C, self.joint_noise, is_sampled) | {"forgets": bool(self.forgetting)}
+        limits = self.constraints
+        return structure(self.A, self.C, self.joint_noise, is_sampled) | {
+            "forgets": bool(self.forgetting),
+            "has_gate": self.gate is not None,
+            "is_constrained": limits is not None,
+            "bounds": limits.normals.rows if limits else 0,
+            "spheres": limits.spheres.rows if limits else 0,
+            "copies": self.copies,
+        }
+
+    def _mapped(self, change: Callable[[sp.Basic], Any]) -> CovarianceRecursion:
+        """With the change made to the innovation and to each matrix that may vary."""
+        matrices = {name: change(getattr(self, name)) for name in "ACWRZ"}
+        return replace(self, innovation=tuple(map(change, self.innovation)), **matrices)
 
 
 @dataclass(frozen=True, repr=False)
@@ -159,6 +179,18 @@ class Observer(Displayed):
     def _predicted_outputs(self) -> list[sp.Expr] | None:
         """The outputs that its state stands for. With these in place of a reading, it is not corrected."""
         return outputs_at(self.plant, self.dynamics.h)
+
+    def _expected_angles(self) -> Sequence[sp.Expr | None]:
+        """For each output, the value near which a reading that is an angle is taken, or None to take it as it is."""
+        return self._predicted_outputs() or [None] * len(self.plant.outputs)
+
+    def _projects_its_state(self) -> bool:
+        """Whether a filter's own state keeps the model's constraints, and not just the estimate that it reports."""
+        return self.recursion is not None
+
+    def _settled_covariance(self) -> sp.ImmutableMatrix | None:
+        """For Kalman gains that do not follow from a recursion: the covariance before a reading that they are for."""
+        return self.steady_prior
 
     def _needs_every_reading(self) -> bool:
         """Whether it cannot follow the model alone where a reading is missing."""

@@ -16,8 +16,27 @@ from symobs.compile.arrays import Array
 from symobs.display import Displayed
 from symobs.errors import InputError
 from symobs.identification.adaptive_step import Tuning
+from symobs.identification.dead_time import (
+    LONGEST_DELAY,
+    chosen_structure,
+    first_step,
+    independent_count,
+    is_step_test,
+    starts_at_rest,
+)
 from symobs.identification.least_squares import chunks
-from symobs.identification.model_fit import POOR_FIT, Fit, bridged, fitted, is_stable, predictor, radius
+from symobs.identification.model_fit import (
+    POOR_FIT,
+    Fit,
+    Structure,
+    bridged,
+    delayed_by,
+    fitted,
+    is_stable,
+    predictor,
+    radius,
+    residuals,
+)
 from symobs.limits import DEFAULT_TIME_LIMIT, Deadline, TimeLimit, one_thread
 from symobs.logs.log import Reading, Source, log_of
 from symobs.model.coercion import decimal
@@ -32,9 +51,11 @@ _POORLY_EXCITED, _LOOSE = 1e-8, 0.1
 class Identification(Displayed):
     """A discrete model that `method` has fitted to the input `u` and the output `y` at the times `t`.
 
-    It is x[k+1] = A x + `b` (u − `input_offset`) and y = x₁ + `output_offset`, where A has the first column `a` and
-    ones above its diagonal. `system` is that model, and `str(system)` its file. `estimate` is its state at the times
-    `t`.
+    It is x[k+1] = A x + `b` v and y = x₁ + `direct` v + `output_offset`, where A has the first column `a` and ones
+    above its diagonal. v is u − `input_offset`, after `delay` samples, which make the `dead_time`. `system` is that
+    model, with a further state for each sample of delay, and `str(system)` its file. `estimate` is its state at the
+    times `t`. `gain` is the steady gain, or None where the log does not fix it. `time_constants` are those of the
+    poles that decay, the longest first.
 
     `fit` is 1 − ‖y − ŷ‖ / ‖y − mean‖, and `noise` is the deviation of y − ŷ. Here ŷ is the model's response from
     `initial`, or for an unstable plant its prediction through the `filter`. `errors` are the standard errors of a and b
@@ -59,11 +80,25 @@ class Identification(Displayed):
     y: Array
     warnings: tuple[str, ...]
     notes: tuple[str, ...]
+    delay: int = 0
+    direct: float = 0.0
+    gain: float | None = None
+
+    @property
+    def dead_time(self) -> float:
+        return self.delay * float(self.system.sample_time or 1)
+
+    @property
+    def time_constants(self) -> tuple[float, ...]:
+        """A complex pair has one, that of its envelope."""
+        sizes = sorted((abs(pole) for pole in np.roots([1, *-self.a]) if pole.imag >= 0), reverse=True)
+        return tuple(-float(self.system.sample_time or 1) / math.log(size) for size in sizes if 0 < size < 1)
 
     @functools.cached_property
     def estimate(self) -> Array:
         f, order = predictor(self.a, self.filter), self.a.size
-        u, y = self.u - self.input_offset, bridged(self.y) - self.output_offset
+        u = delayed_by(self.u, self.delay) - self.input_offset
+        y = bridged(self.y) - self.output_offset - self.direct * u
         x = np.empty((order, u.size))
         x[0] = scipy.signal.lfilter([0, *self.b], [1, *-f], u, zi=self.initial)[0] + scipy.signal.lfilter(
             [0, *(self.a - f)], [1, *-f], y
@@ -71,7 +106,11 @@ class Identification(Displayed):
         for i in range(order - 1, 0, -1):
             x[i, 0] = self.initial[i]
             x[i, 1:] = (f[i] * x[0] + (self.a - f)[i] * y + self.b[i] * u + (x[i + 1] if i + 1 < order else 0))[:-1]
-        return x
+        return (
+            np.vstack([x, *(delayed_by(self.u, lag + 1) - self.input_offset for lag in range(self.delay))])
+            if self.delay
+            else x
+        )
 
     def __repr__(self) -> str:
         return f"<Identification of order {self.a.size}, with a fit of {100 * self.fit:.1f} %>"
@@ -85,6 +124,8 @@ def identify(
     *,
     taps: int | None = None,
     filter: Any = None,
+    delay: int | None = None,
+    direct: bool | None = None,
     time_limit: TimeLimit = DEFAULT_TIME_LIMIT,
     **reading: Unpack[Reading],
 ) -> Identification:
@@ -95,18 +136,30 @@ def identify(
     A first stage fits the impulse response, and Suzuki's equation is then fitted to its output. Without `filter`, f
     is refined to the estimate of a. Without `taps`, their number follows from the data, and the result is refined to
     the least output error. `taps=0` leaves the first stage out.
+
+    Without `taps` and `filter`, it also finds a `delay` in samples and a `direct` term where the data ask for them, and
+    takes a step test to start at rest. Give `delay=0` or `direct=False` to do without.
     """
     tuning = Tuning.checked(order, filter, 0 if taps is None else taps, 1.0, 1.0)
     deadline = Deadline.of(time_limit)
     if input == output:
         raise InputError(f"The input and the output are both {input!r}. Name two columns.")
 
+    if delay is not None and (isinstance(delay, bool) or not isinstance(delay, int) or not 0 <= delay <= LONGEST_DELAY):
+        raise InputError(f"The delay is a whole number of samples from 0 to {LONGEST_DELAY}, not {delay!r}.")
+    is_free = taps is None and filter is None
+    if direct and not is_free:
+        raise InputError("A direct term is fitted to the least output error. Leave the taps and the filter out.")
+
     def identified() -> Identification:
-        found = log_of(log, [input, output], (), reading, needs_time=False)
+        found = log_of(log, [input, output], (), reading, needs_time=False, inputs=[input])
         period = found.usual_step()
         t, (u, y), _, notes = at_steps(found, period, [input, output])
         (u,), remarks = filled_inputs(t, [u], [input], is_held=True)
-        if (count := int(np.isfinite(y).sum())) < (least := 6 * order + 4 + 2 * tuning.taps):
+        if input in found.before and not np.isnan(earlier := found.before[input][0]):
+            t, u, y = np.append(t[0] - period, t), np.append(earlier, u), np.append(y[0], y)
+            remarks.append(f"{input} steps in the first row, so a sample with its earlier value is put before that.")
+        if (count := int(np.isfinite(y).sum())) < (least := 6 * order + 4 + 2 * tuning.taps + (delay or 0)):
             raise InputError(
                 f"A model of order {order} needs at least {least} readings of {output} here, but there are {count}."
             )
@@ -115,7 +168,11 @@ def identify(
                 raise InputError(
                     f"{name} never changes, so it says nothing about the plant. Excite it, as with a PRBS input."
                 )
-        fit = fitted(u, y, order, taps, None if filter is None else np.array(tuning.filter))
+        first = Structure(delay or 0, bool(direct), is_free and starts_at_rest(u, y))
+        fit = fitted(u, y, order, taps, None if filter is None else np.array(tuning.filter), first)
+        structure = chosen_structure(u, y, order, fit, first, (is_free and delay is None, is_free and direct is None))
+        fit = fit if structure == first else fitted(u, y, order, None, None, structure)
+        remarks += ["This is a step test, so the plant is taken to be at rest before the step."] * structure.is_at_rest
         deviation = float(np.nanstd(y))
         return Identification(
             method=fit.method,
@@ -129,12 +186,15 @@ def identify(
             output_offset=fit.offsets[1],
             fit=1 - fit.noise / deviation,
             noise=fit.noise,
-            system=_system(fit, period, (input, output), deviation),
+            system=_system(fit, period, (input, output), deviation, float(u[0])),
             t=t,
             u=u,
             y=y,
-            warnings=(*fit.warnings, *_warnings(fit, u, deviation)),
+            warnings=(*fit.warnings, *_warnings(fit, u, deviation, structure)),
             notes=(*found.notes, *notes, *remarks),
+            delay=fit.delay,
+            direct=fit.direct,
+            gain=_gain(fit, u, y, structure),
         )
 
     with one_thread(), np.errstate(all="ignore"):
@@ -152,12 +212,38 @@ def _independent_delays(u: Array, most: int) -> int:
     return int((sizes > _POORLY_EXCITED * sizes[-1]).sum())
 
 
-def _warnings(fit: Fit, u: Array, deviation: float) -> Iterator[str]:
+def _gain(fit: Fit, u: Array, y: Array, structure: Structure) -> float | None:
+    """None unless the response settles within the log, and the gain's error is a small share of it."""
+    if not is_stable(fit.a):
+        return None
+    gain, left = float(fit.b.sum() / (1 - fit.a.sum()) + fit.direct), u.size - fit.delay
+    if is_step_test(u):
+        # Without a known start, a free response may stand in for any part of the step's.
+        if not structure.is_at_rest and first_step(u) < 10 * fit.a.size:
+            return None
+        left -= first_step(u)
+    errors = residuals(u, y, fit)
+    error = fit.noise * fit.gain_spread * math.sqrt(np.isfinite(errors).sum() / independent_count(errors))
+    has_settled = radius(fit.a) ** left < math.exp(-2)
+    return (
+        gain
+        if has_settled
+        and fit.noise <= POOR_FIT * np.nanstd(y)
+        and error <= _LOOSE * max(abs(gain), np.nanstd(y) / u.std())
+        else None
+    )
+
+
+def _warnings(fit: Fit, u: Array, deviation: float, structure: Structure) -> Iterator[str]:
     order = fit.a.size
     sizes = np.repeat([max(1, np.abs(fit.a).max()), np.abs(fit.b).max()], order)
     # A log without noise has no errors to show that the order is too high, so a little noise is assumed.
     is_loose = (max(fit.noise, 1e-9 * deviation * is_stable(fit.a)) * fit.spread > _LOOSE * sizes).any()
-    if (rank := _independent_delays(u, 2 * order)) < 2 * order:
+    if structure.is_at_rest:
+        yield (
+            "The input is poorly exciting: a step test shows the gain and the slow poles, and little else. Use a PRBS."
+        )
+    elif (rank := _independent_delays(u, 2 * order)) < 2 * order:
         yield (
             f"The input is poorly exciting: it has {counted(rank, 'independent delay')}, "
             f"and order {order} needs {2 * order}. Use a PRBS."
@@ -177,7 +263,7 @@ def _warnings(fit: Fit, u: Array, deviation: float) -> Iterator[str]:
         yield "The fit is poor: the order may be too low, the plant not linear, or the noise large."
 
 
-def _system(fit: Fit, period: float, given: tuple[str, str], deviation: float) -> System:
+def _system(fit: Fit, period: float, given: tuple[str, str], deviation: float, first_input: float) -> System:
     order, taken = fit.a.size, Names([sp.Symbol("t")])
     u, y = (taken.one(name if NAME.fullmatch(name) else usual) for name, usual in zip(given, "uy", strict=True))
     x, a, b = ([taken.one(f"{stem}{i + 1}") for i in range(order)] for stem in "xab")
@@ -190,10 +276,14 @@ def _system(fit: Fit, period: float, given: tuple[str, str], deviation: float) -
     sigma = taken.one("sigma")
     values[sigma] = float(f"{max(fit.noise, 1e-9 * deviation):.3g}")
     initial = np.where(np.abs(fit.initial) > 1e-13 * deviation, fit.initial, 0)
+    line = [u - levels[0], *(taken.one(f"{u}_{lag + 1}") for lag in range(fit.delay))]
+    direct = taken.one("d") if fit.direct else sp.S.Zero
+    values |= {direct: fit.direct} if fit.direct else {}
+    x, initial = [*x, *line[1:]], np.append(initial, [first_input - fit.offsets[0]] * fit.delay)
     return System(
         x,
-        [a[i] * x[0] + (x[i + 1] if i + 1 < order else 0) + b[i] * (u - levels[0]) for i in range(order)],
-        [x[0] + levels[1]],
+        [*(a[i] * x[0] + (x[i + 1] if i + 1 < order else 0) + b[i] * line[-1] for i in range(order)), *line[:-1]],
+        [x[0] + direct * line[-1] + levels[1]],
         outputs=[y],
         inputs=[u],
         parameters=list(values),

@@ -52,14 +52,14 @@ class LeastSquares:
         self._rows += int(is_known.sum())
 
     def solved(self) -> tuple[Array, Array, float]:
-        """The solution, its standard errors for a noise of deviation 1, and the deviation of the residual."""
+        """The solution, a factor F of its covariance F Fᵀ for a noise of deviation 1, and the residual's deviation."""
         factor, target = self._factor[:-1, :-1], self._factor[:-1, -1]
         scales = np.linalg.norm(factor, axis=0).clip(1e-100)
         if not (np.isfinite(self._factor).all() and np.isfinite(scales).all()):
-            return np.full(len(factor), math.nan), np.full(len(factor), math.inf), math.inf
+            return np.full(len(factor), math.nan), np.full(factor.shape, math.inf), math.inf
         left, sizes, right = np.linalg.svd(factor / scales)
-        least = _SINGULAR * max(sizes[0], 1)
+        least = _SINGULAR * sizes.max(initial=1)
         weights = right.T / np.maximum(sizes, least) / scales[:, None]
         solution = weights @ (left.T @ target * (sizes > least))
         rest = math.hypot(self._factor[-1, -1], np.linalg.norm(factor @ solution - target))
-        return solution, np.linalg.norm(weights, axis=1), rest / math.sqrt(max(1, self._rows - len(factor)))
+        return solution, weights, rest / math.sqrt(max(1, self._rows - len(factor)))

@@ -9,6 +9,7 @@ from symobs.compile.arrays import Array
 from symobs.core.observer import Observer
 from symobs.steps import runge_kutta
 from symobs.steps.compiled import CompiledStep
+from symobs.steps.constraints import keep_constraints
 from symobs.steps.covariance import forgetting_share
 
 
@@ -41,7 +42,7 @@ class Filter:
         innovation, a, c, w, r, z = self._matrices(t, x, signals)
         if model.forgets:
             p = p * (1 + forgetting_share(model, self._memory.forgetting, p) * self._memory.forgetting[0]) ** 2
-        share = np.linalg.solve(r, z.T).T
+        share = np.linalg.solve(r, z.T).T if z.any() else z
         return self.packed(rates + share @ innovation, (a - share @ c) @ p @ (a - share @ c).T + w - share @ z.T)
 
     @np.errstate(all="ignore")
@@ -55,6 +56,9 @@ class Filter:
         n = self._model.n
         x, p = state[:n], np.empty((n, n))
         p[self._upper] = p.T[self._upper] = state[n:]
+        x = x.copy()
+        if self._model.is_constrained:
+            keep_constraints(self._model, self._memory, x, p)
         if not self._is_discrete:
             return x, p
         innovation, _, c, _, r, _ = self._matrices(t, x, signals)

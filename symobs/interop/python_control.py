@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -11,10 +12,11 @@ import sympy as sp
 
 from symobs.algebra.domain import Point, matrix_at, value_at
 from symobs.algebra.jacobian import jacobian
-from symobs.analysis.linear.noise import noise_of
+from symobs.analysis.linear.noise import filter_noise
 from symobs.compile.arrays import Array
 from symobs.compile.functions import NumericFunction
 from symobs.core.observer import Observer
+from symobs.core.running import running
 from symobs.errors import InputError
 from symobs.interop.filtering import Filter
 from symobs.interop.libraries import library
@@ -75,11 +77,14 @@ def _block(control: Any, plant: System, observer: Observer | None) -> Any:
         "name": own.name.replace(".", "_"),
         "dt": 0 if plant.sample_time is None else value_at(plant.sample_time, values),
     }
+    if observer is not None and recursion is None:
+        rates, estimates, _ = running(observer)
+        own = dataclasses.replace(own, f=rates, h=estimates)
     if observer is not None and recursion is not None:
-        running = Filter(observer, values)
-        naming["states"] += running.covariance_labels
-        start = running.packed(start, matrix_at(recursion.start, values))
-        block = control.nlsys(_callback(running.update), _callback(running.output), **naming)
+        stepped = Filter(observer, values)
+        naming["states"] += stepped.covariance_labels
+        start = stepped.packed(start, matrix_at(recursion.start, values))
+        block = control.nlsys(_callback(stepped.update), _callback(stepped.output), **naming)
     elif (matrix := _system_matrix(own, values)) is not None:
         n = len(own.states)
         parts = matrix[:n, :n], matrix[:n, n:], matrix[n:, :n], matrix[n:, n:]
@@ -109,7 +114,7 @@ def _values(plant: System, observer: Observer | None) -> Point:
     needed += [observer.start, [*plant.estimate.values()]] if observer else [[*plant.initial.values()]]
     needed += [recursion.parts, recursion.start] if recursion else []
     if recursion is not None and "R" in plant.noise:
-        noise_of(plant, needs_definite_r=True)
+        filter_noise(plant, may_be_exact=True)
     values = require_values(plant, needed)
     guards.require(values)
     return values

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 import re
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
@@ -37,6 +38,7 @@ class Body:
         self._has_time = TIME in header.places and "every" not in given
         self.unit, self.notes = header.time_unit(), list[str]()
         self.rows: Sequence[int]
+        self._scale: tuple[float, float] | None = None
         first, rest = self._after_labels()
         if not any(header.cells):
             self.notes.append(f"There is no header, so the data starts in row {first[0]}.")
@@ -47,6 +49,9 @@ class Body:
             self.rows, texts = self._cells(itertools.chain([first], rest))
             self.columns = self._converted(texts, needed)
         self._drop_overloads()
+        if self._scale is not None and self._has_time:
+            self.columns[TIME], self.unit = self._scale[0] + self._scale[1] * self.columns[TIME], "s"
+            self.notes.append(f"The time is Start + Increment × {header.title(TIME)}.")
 
     def _error(self, row: int, message: str) -> InputError:
         return InputError(f"{self._source}:{row}: {message}")
@@ -74,10 +79,24 @@ class Body:
                     self.notes.append(f"Row {above[0]} looks like data, but is above the header{and_more(above)}.")
                 return (number, cells), rows
             labels += 1
+            self._scale = self._scale or self._start_and_increment(number, cells)
             if not time_unit(self.unit) and not is_missing(unit) and (time_unit(unit) or not self.unit):
                 self.unit = unit
             self.notes.append(f"Row {number} is taken as units or labels.")
         raise self._no_data()
+
+    def _start_and_increment(self, number: int, cells: list[str]) -> tuple[float, float] | None:
+        """An oscilloscope numbers its samples, and gives their times under these two titles, in the row of units."""
+        titles = [cell.strip().casefold() for cell in self._header.cells]
+        if not {"start", "increment"} <= {*titles} or self._header.places.get(TIME) != 0:
+            return None
+        try:
+            start, increment = (float(cells[titles.index(title)].replace(",", ".")) for title in ("start", "increment"))
+        except (ValueError, IndexError):
+            start = increment = math.nan
+        if not (math.isfinite(start) and 0 < increment < math.inf):
+            raise self._error(number, "Start and Increment need numbers here, and the second above 0. Correct them.")
+        return start, increment
 
     def _all_numbers(self, first: int) -> Array | None:
         """The quick way, for a text file in which each row from here on is plain numbers."""
@@ -166,6 +185,14 @@ class Body:
             if clock.is_stamp(texts[TIME][0]) and not is_number(texts[TIME][0]):
                 stamps = clock.with_dates(texts.pop(TIME), dates)
                 columns[TIME], remarks = clock.as_seconds(stamps, self._given.get("date_order"), self._blame(TIME))
+                self.unit, self.notes = "s", self.notes + remarks
+            elif (
+                dates is not None
+                and all(map(clock.is_compact, dates, texts[TIME]))
+                and "time_digits" not in self._given
+            ):
+                stamps = [f"{date.strip()}_{time.strip()}" for date, time in zip(dates, texts.pop(TIME), strict=True)]
+                columns[TIME], remarks = clock.as_seconds(stamps, None, self._blame(TIME))
                 self.unit, self.notes = "s", self.notes + remarks
             else:
                 texts[TIME], unit = without_unit(texts[TIME])

@@ -34,7 +34,8 @@ _REWRITES = (
     (re.compile(r"(?:오전|午前|上午) ?(\S+)"), r"\1 am"),
     (re.compile(r"(?:오후|午後|下午) ?(\S+)"), r"\1 pm"),
     (re.compile(r"([ap])\. ?m\."), r"\1m"),
-    (re.compile(r"^(\d{4})(\d\d)(\d\d)[t_](\d\d)(\d\d)(\d\d)"), r"\1-\2-\3 \4:\5:\6"),
+    (re.compile(r"^(\d{4})(\d\d)(\d\d)[t_ ](\d\d)(\d\d)(\d\d)"), r"\1-\2-\3 \4:\5:\6"),
+    (re.compile(r"^(\d{4})(\d\d)(\d\d) (?=\d\d?:)"), r"\1-\2-\3 "),
 )
 _NANO, _DAY = 10**9, 86_400
 
@@ -58,6 +59,13 @@ def with_dates(stamps: list[str], dates: Sequence[str] | None) -> list[str]:
 
 def is_stamp(cell: str) -> bool:
     return _parsed(cell) is not None
+
+
+def is_compact(date: str, time: str) -> bool:
+    """Whether they are plain digits, as 20241231 and 235959 are."""
+    return bool(
+        re.fullmatch(r"(19|20)\d\d[01]\d[0-3]\d [0-2]\d[0-5]\d[0-5]\d(\.\d+)?", f"{date.strip()} {time.strip()}")
+    )
 
 
 def _day(match: re.Match[str], order: str) -> int | None:

@@ -32,6 +32,7 @@ _TITLES_WITH_UNIT = (
     re.compile(rf"(t(?=[_ ])|time|timestamp|elapsed|zeit)(?:[_ ]in)?[_ ]?({'|'.join(UNITS)})", re.IGNORECASE),
     re.compile(r"(.+?)\s*(?:/|\sin\s)\s*(\S+)"),
 )
+_CHANNEL = re.compile(r"CH\d.*|MATH.*|Increment")
 # Titles may be numbers, so the first rows that look like data are tried as headers too.
 _ROWS_SEARCHED, _DATA_ROWS_TRIED = 300, 3
 
@@ -51,6 +52,10 @@ class Header:
     def title(self, name: str) -> str:
         place = self.places[name]
         return repr(self.cells[place].strip()) if self.cells[place].strip() else str(place + 1)
+
+    def is_time_a_date(self) -> bool:
+        title = _folded(_name_and_unit(self.cells[self.places[TIME]])[0])
+        return any(word in title for word in (*_DATE_NAMES, "yyyy"))
 
     def time_unit(self) -> str:
         """The title may be a unit itself, as 'seconds' is."""
@@ -104,7 +109,10 @@ def _matches(cells: Sequence[str], titles: Mapping[str, str]) -> dict[str, list[
                 if name not in found and (places := [i for i, c in enumerate(form) if c == key and i not in taken]):
                     found[name] = places
 
+    # An oscilloscope calls its time X. A signal of that name comes first, but only in just that spelling.
+    is_of_a_scope = exact[0][:1] == ["X"] and any(map(_CHANNEL.fullmatch, exact[0]))
     claim(titles, is_exact=True)
+    claim({TIME: "X"} if is_of_a_scope and TIME not in titles else {}, is_exact=True)
     claim({} if TIME in titles else {TIME: "t"}, is_exact=True)
     claim(titles, is_exact=False)
     for title in () if TIME in titles else _TIME_NAMES:

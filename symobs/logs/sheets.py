@@ -9,7 +9,7 @@ import io
 import re
 import warnings
 import zipfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any
@@ -49,8 +49,8 @@ def sheets(path: Path) -> list[Sheet]:
         raise InputError(f"{path}: cannot read the log: {error.strerror}. Check the path.") from None
     if head.startswith(b"PK\x03\x04"):
         return _workbook(path, binary)
-    if head.startswith((b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"%PDF", b"MATLAB", b"\x89")):
-        raise InputError(f"{path}: this is not a text table or an xlsx workbook. Save it as CSV or xlsx.")
+    if head.startswith((b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"%PDF", b"MATLAB 5", b"MATLAB 7", b"\x89")):
+        raise InputError(f"{path}: this is not a text table, an xlsx workbook or a MAT-file. Save it as one of those.")
     encodings = [encoding_of(head).replace("utf-8", "utf-8-sig")]
     if encodings == ["utf-8-sig"] and "\ufffd" in head.decode(errors="replace")[:-4]:
         encodings = list(_CODE_PAGES)
@@ -93,10 +93,13 @@ def _workbook(path: Path, binary: Callable[[], Any]) -> list[Sheet]:
     def rows(title: str) -> Iterator[Row]:
         try:
             with binary() as file:
-                sheet = opened(file)[title]
+                book = opened(file)
+                sheet = book[title]
                 sheet.reset_dimensions()
-                for number, cells in enumerate(sheet.iter_rows(values_only=True), start=1):
-                    yield number, list(map(_text, cells))
+                # openpyxl would round dates to milliseconds, so it is told of none.
+                dates, durations, book._date_formats = book._date_formats, book._timedelta_formats, set()
+                for number, cells in enumerate(sheet.iter_rows(), start=1):
+                    yield number, [_text(_value(cell, dates, durations, book.epoch)) for cell in cells]
         except Exception as error:  # openpyxl has no common class for a damaged file
             raise InputError(f"{path}: the workbook is damaged ({error}). Save it again, or as CSV.") from None
 
@@ -110,6 +113,19 @@ def _workbook(path: Path, binary: Callable[[], Any]) -> list[Sheet]:
             f"{path}: this is no xlsx workbook that can be read ({error}). Save it as xlsx or CSV."
         ) from None
     return [Sheet(title, functools.partial(rows, title)) for title in titles]
+
+
+def _value(cell: Any, dates: Collection[int], durations: Collection[int], epoch: datetime.datetime) -> Any:
+    """A date is a count of days. In 15 digits that is good to 10 µs, and a time of day alone to less than 1 µs."""
+    from openpyxl.utils.datetime import from_excel
+
+    if cell.data_type != "n" or cell.value is None or cell._style_id not in dates or not 0 <= cell.value < 2e6:
+        return cell.value
+    days, share = divmod(cell.value, 1)
+    clock = datetime.timedelta(seconds=round(86_400 * share, 5 if days > 999 else 6))
+    if cell._style_id in durations or not days:
+        return datetime.timedelta(days) + clock
+    return from_excel(days, epoch) + clock
 
 
 def _text(value: Any) -> str:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import sympy as sp
 
@@ -72,3 +72,10 @@ def normalised(system: System, state: dict[sp.Symbol, sp.Expr]) -> dict[sp.Symbo
         length = sp.sqrt(squared_length([state[x] for x in vector]))
         found |= {x: state[x] / length if length != 0 else sp.Integer(int(x == vector[0])) for x in vector}
     return found
+
+
+def onto_the_sphere(vector: Sequence[Any], one: Any) -> list[Any]:
+    """A point of the sphere, by the stereographic projection there and back. It is rational, in any field."""
+    plane = [entry / (one + vector[0]) for entry in vector[1:]]
+    square = sum((entry * entry for entry in plane), one - one)
+    return [(one - square) / (one + square), *((entry + entry) / (one + square) for entry in plane)]

@@ -9,14 +9,14 @@ from typing import Any
 import sympy as sp
 
 from symobs.errors import InputError, ModelError
-from symobs.model.coercion import matrix
+from symobs.model.coercion import as_sequence, matrix, select
 from symobs.model.equations import Target
 from symobs.model.expressions import as_matrix
 from symobs.model.scope import Scope
 from symobs.model.source import Source
 from symobs.model.syntax import parse_statements
 from symobs.model.system import System, all_symbols
-from symobs.model.validation import symbols_in
+from symobs.model.validation import resolved_values, symbols_in
 
 
 def read_poles(text: str, system: System, origin: str) -> list[sp.Expr]:
@@ -63,6 +63,25 @@ def read_argument(given: Any, system: System, role: str, complex_allowed: bool =
     found = found.xreplace({symbol: known.get(symbol.name, symbol) for symbol in found.free_symbols})
     for symbol in found.free_symbols & (set(known.values()) - set(system.parameters)):
         raise InputError(f"{role.capitalize()} depends on '{symbol}', but may use only numbers and parameters.")
+    return found
+
+
+def read_unknown(system: System, unknown: Any) -> dict[sp.Symbol, sp.Expr | None]:
+    """Each parameter with its first guess, if it has one, from "all", text such as "k = 2, c", a list or a mapping."""
+    if not isinstance(unknown, Mapping):
+        items = unknown.split(",") if isinstance(unknown, str) else as_sequence(unknown)
+        free = [p for p in system.parameters if not system.values.get(p, sp.S.One).free_symbols]
+        pairs = [str(item).partition("=") for item in (free if unknown == "all" else items)]
+        unknown = {name.strip(): guess.strip() or None for name, _, guess in pairs}
+        if len(unknown) < len(pairs):
+            raise InputError("An unknown parameter is named twice. Name each once, as in 'k = 2, c'.")
+    found = {select(name, system.parameters, "parameter"): guess for name, guess in unknown.items()}
+    for parameter, guess in found.items():
+        if guess is not None:
+            given = read_argument(guess, system, "a first guess").xreplace(resolved_values(system))
+            if len(given) != 1 or not given[0].is_number:
+                raise InputError(f"The first guess of {parameter} must be a number, not {guess}.")
+            found[parameter] = given[0]
     return found
 
 

@@ -14,6 +14,7 @@ from symobs.analysis.linear.model import values_of
 from symobs.analysis.linear.sampling import SampledModel
 from symobs.core.fact import Evaluated, Fact, Shown, keyed
 from symobs.core.observer import Observer
+from symobs.identification.fitting.result import Fit, FittedLog
 from symobs.identification.identify import Identification
 from symobs.model.validation import resolved_values
 from symobs.model.writer import number_text, text
@@ -92,6 +93,11 @@ def run_record(run: Run) -> Record:
         "final_covariance": None if run.covariance is None else _plain(run.covariance[:, :, -1]),
         "final_parameters": {name: _plain(row[-1]) for name, row in run.parameters.items()},
         "final_error_bound": None if run.error_bound is None else _plain(run.error_bound[-1]),
+        "log_likelihood": _plain(run.log_likelihood),
+        "skipped": None
+        if run.skipped is None
+        else dict(zip(map(str, run.system.outputs), run.skipped.sum(axis=1).tolist(), strict=True)),
+        "smoothed": run.is_smoothed,
         "seed": run.seed,
         "notes": run.notes,
     }
@@ -170,9 +176,28 @@ def sampled_record(model: SampledModel) -> Record:
     }
 
 
+def fit_record(found: Fit) -> Record:
+    def of_log(log: FittedLog) -> Record:
+        return {"source": log.source, "initial": dict(log.initial), "rms": log.rms}
+
+    return {
+        **{name: getattr(found, name) for name in ("method", "rms", "held", "log_likelihood", "warnings", "notes")},
+        **{
+            name: {key: _plain(value) for key, value in getattr(found, name).items()}
+            for name in ("values", "errors", "initial")
+        },
+        "combinations": list(map(text, found.combinations)),
+        "logs": list(map(of_log, found.logs)),
+        "validation": found.validation and of_log(found.validation),
+        "validation_rms": _plain(found.validation_rms),
+        "model": str(found.system),
+    }
+
+
 def identification_record(found: Identification) -> Record:
     arrays = {name: _plain(getattr(found, name)) for name in ("a", "b", "errors", "filter", "initial")}
-    plain = ("method", "taps", "input_offset", "output_offset", "fit", "noise", "warnings", "notes")
+    plain: tuple[str, ...] = ("method", "taps", "input_offset", "output_offset", "fit", "noise", "warnings", "notes")
+    plain += ("gain", "time_constants", "delay", "dead_time", "direct")
     sample_time = value_at(found.system.sample_time, {})
     return (
         arrays

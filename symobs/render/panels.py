@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import textwrap
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -85,3 +86,19 @@ def finish(axes: Any, label: str, is_lowest: bool) -> None:
     axes.margins(x=0)
     if is_lowest:
         axes.set_xlabel("$t$")
+
+
+def without_wraps(angles: Any, period: float | None) -> Any:
+    """With a gap in the line wherever an angle wraps."""
+    return (
+        angles if period is None else np.where(np.abs(np.diff(angles, prepend=angles[:1])) > period / 2, np.nan, angles)
+    )
+
+
+def run_title(run: Run, shown: int) -> str:
+    subject = "log and estimate" if run.is_measured else "plant and observer"
+    lines = [run.system.name + (f": {subject} ({run.observer.method})" if run.observer else "")]
+    lines[0] += "" if run.seed is None else f", with the noise of seed {run.seed}"
+    if len(run.system.states) > shown:
+        lines[0] += f", the first {shown} of {len(run.system.states)} states"
+    return "\n".join(lines + ([] if run.status == "completed" else textwrap.wrap(run.message, 90)))

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import os
-import textwrap
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -12,6 +11,7 @@ import numpy as np
 
 from symobs.errors import InputError
 from symobs.files import as_path, write_files
+from symobs.identification.fitting.result import Fit
 from symobs.render.panels import (
     MOST_STATES,
     column_count,
@@ -22,11 +22,15 @@ from symobs.render.panels import (
     line_style,
     name_label,
     new_figure,
+    run_title,
     shown_points,
     spare_the_start,
     state_labels,
+    without_wraps,
 )
+from symobs.render.plot_logs import draw_innovations, fit_figure, measured_figure, thinned
 from symobs.render.plot_several import ensemble_figure, side_by_side_figure, transients_figure
+from symobs.run.angles import periods_in
 from symobs.run.result import Run, deviations, require_run, true_parameters
 from symobs.run.simulation.comparison import Runs
 from symobs.run.simulation.ensemble import MonteCarlo
@@ -36,16 +40,15 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 FORMATS = ("png", "pdf", "svg")
-_MOST_POINTS = 20_000
 # Beyond this many steps, dashes run together.
 _MOST_DASHED_STEPS = 200
 
 
-def plot(run: Run | Runs | MonteCarlo | Comparison, path: str | os.PathLike[str] | None = None) -> Figure:
+def plot(run: Run | Runs | MonteCarlo | Comparison | Fit, path: str | os.PathLike[str] | None = None) -> Figure:
     """The figure, also saved to `path` (.png, .pdf or .svg) if that is given. It opens no window.
 
     The errors are drawn with the run's `error_bound`, if it has one. Under noise each error has its own axes, with the
-    ±3σ band of a Kalman filter.
+    ±3σ band of a Kalman filter. Its normalised innovations are below those, and below a log.
     """
     from symobs.render.figure import supply_fonts
 
@@ -53,12 +56,17 @@ def plot(run: Run | Runs | MonteCarlo | Comparison, path: str | os.PathLike[str]
         figure = ensemble_figure(run)
     elif isinstance(run, Runs):
         figure = side_by_side_figure(run)
+    elif isinstance(run, Fit):
+        figure = fit_figure(run)
     elif isinstance(run, Comparison):
         figure = transients_figure(run)
     else:
         is_noisy = require_run(run).seed is not None and run.estimate is not None
-        figure = _measured(run) if run.is_measured else _noisy(run, run.estimate) if is_noisy else _smooth(run)
-        _add_parameters(figure, run)
+        figure = measured_figure(run) if run.is_measured else _noisy(run) if is_noisy else _smooth(run)
+        if run.parameters:
+            _draw_parameters(_further_row(figure), run)
+        if run.innovation is not None and (run.is_measured or is_noisy):
+            draw_innovations(_further_row(figure), run)
     supply_fonts(figure)
     if path is not None:
         write_files({as_path(path): picture(figure, as_path(path))})
@@ -68,10 +76,17 @@ def plot(run: Run | Runs | MonteCarlo | Comparison, path: str | os.PathLike[str]
 def _draw_state(axes: Any, run: Run, place: int) -> None:
     shown, style = shown_points(run), line_style(run.system)
     is_dense = run.system.is_discrete and run.t.size > _MOST_DASHED_STEPS
-    axes.plot(run.t[shown], drawable(run.x[place, shown]), color="black", label="plant", **style)
+    period = periods_in(run.system, run.system.angles, run.system.states).get(place)
+    axes.plot(run.t[shown], without_wraps(drawable(run.x[place, shown]), period), color="black", label="plant", **style)
     if run.estimate is not None:
         style |= {"linewidth": 0.7} if is_dense else {"linestyle": "--"}
-        axes.plot(run.t[shown], drawable(run.estimate[place, shown]), color="tab:red", label="estimate", **style)
+        axes.plot(
+            run.t[shown],
+            without_wraps(drawable(run.estimate[place, shown]), period),
+            color="tab:red",
+            label="estimate",
+            **style,
+        )
         if place == 0:
             legend_above(axes)
     if run.status == "blow-up":
@@ -82,7 +97,9 @@ def _smooth(run: Run) -> Figure:
     labels, shown = state_labels(run.system), shown_points(run)
     columns = column_count(len(labels))
     rows = math.ceil(len(labels) / columns)
-    figure, grid = new_figure(_title(run, len(labels)), [1.0] * rows + ([] if run.estimate is None else [1.6]), columns)
+    figure, grid = new_figure(
+        run_title(run, len(labels)), [1.0] * rows + ([] if run.estimate is None else [1.6]), columns
+    )
     for place, label in enumerate(labels):
         axes = figure.add_subplot(grid[divmod(place, columns)])
         _draw_state(axes, run, place)
@@ -90,7 +107,7 @@ def _smooth(run: Run) -> Figure:
     if run.estimate is not None:
         axes = figure.add_subplot(grid[rows, :])
         with np.errstate(all="ignore"):
-            errors = drawable(np.abs(run.estimate - run.x)[:, shown])
+            errors = drawable(np.abs(np.asarray(run.error))[:, shown])
         for error, label in zip(errors, labels, strict=False):
             axes.plot(run.t[shown], np.where(error > 0, error, np.nan), label=label, linewidth=1.2)
         if (errors > 0).any():
@@ -104,16 +121,16 @@ def _smooth(run: Run) -> Figure:
 def _draw_bound(axes: Any, run: Run, shown: slice) -> None:
     """The proved bound on the error's length. Where it falls below the errors' rounding, it leaves the picture."""
     if run.error_bound is not None and run.estimate is not None:
-        lowest, bound = axes.get_ylim()[0], run.error_bound * np.linalg.norm(run.estimate[:, 0] - run.x[:, 0])
+        lowest, bound = axes.get_ylim()[0], run.error_bound * np.linalg.norm(np.asarray(run.error)[:, 0])
         axes.plot(run.t[shown], drawable(bound[shown]), "k--", linewidth=1, label="proved bound")
         axes.set_ylim(lowest, max(3 * np.nanmax(drawable(bound), initial=0), axes.dataLim.y1))
 
 
-def _noisy(run: Run, estimate: Any) -> Figure:
+def _noisy(run: Run) -> Figure:
     labels, shown = state_labels(run.system, MOST_STATES // 2), shown_points(run)
-    figure, grid = new_figure(_title(run, len(labels)), [1.2] * len(labels), 2)
+    figure, grid = new_figure(run_title(run, len(labels)), [1.2] * len(labels), 2)
     with np.errstate(all="ignore"):
-        errors = drawable(estimate - run.x)[:, shown]
+        errors = drawable(run.error)[:, shown]
     for place, label in enumerate(labels):
         left, right = (figure.add_subplot(grid[place, side]) for side in (0, 1))
         _draw_state(left, run, place)
@@ -134,52 +151,8 @@ def _noisy(run: Run, estimate: Any) -> Figure:
     return figure
 
 
-def _measured(run: Run) -> Figure:
-    """The outputs as they were read, and each estimate with its band."""
-    outputs, states = run.system.outputs[: MOST_STATES // 4], state_labels(run.system, MOST_STATES - MOST_STATES // 4)
-    count = len(outputs) + len(states)
-    columns = column_count(count)
-    figure, grid = new_figure(_title(run, len(states)), [1.0] * math.ceil(count / columns), columns)
-    for place, label in enumerate([*(name_label(y.name) for y in outputs), *states]):
-        axes = figure.add_subplot(grid[divmod(place, columns)], sharex=figure.axes[0] if place else None)
-        if place < len(outputs):
-            _draw_readings(axes, run.t, run.y[place], color="gray", label="measured")
-        elif run.estimate is not None:
-            _draw_estimate(axes, run, run.estimate, place - len(outputs))
-        if place in (0, len(outputs)) and axes.lines:
-            legend_above(axes)
-        finish(axes, label, is_lowest=place + columns >= count)
-    return figure
-
-
-def _thinned(count: int) -> slice:
-    return slice(None, None, 1 + count // _MOST_POINTS)
-
-
-def _draw_readings(axes: Any, t: Any, values: Any, **style: Any) -> None:
-    """As dots. They are thinned after the empty cells are gone, or a slow sensor might have none left."""
-    known = np.flatnonzero(~np.isnan(values))
-    if (shown := known[_thinned(known.size)]).size:
-        axes.plot(t[shown], drawable(values[shown]), ".", markersize=2, **style)
-
-
-def _draw_estimate(axes: Any, run: Run, estimates: Any, place: int) -> None:
-    shown = _thinned(run.t.size)
-    t, estimate = run.t[shown], drawable(estimates[place, shown])
-    _draw_readings(axes, run.t, run.x[place], color="black", label="in the log")
-    axes.plot(t, estimate, color="tab:red", linewidth=1, label="estimate")
-    if run.covariance is not None:
-        band = 3 * drawable(deviations(run.covariance[:, :, shown])[place])
-        # A wide band at the start leaves the picture.
-        (low, high), usual = axes.get_ylim(), np.median(np.nan_to_num(band))
-        axes.fill_between(t, estimate - band, estimate + band, color="tab:red", alpha=0.15, linewidth=0, label="±3σ")
-        axes.set_ylim(low - usual, high + usual)
-
-
-def _add_parameters(figure: Figure, run: Run) -> None:
-    """One more row, with the estimates of the parameters and the values that a simulated plant has."""
-    if not run.parameters:
-        return
+def _further_row(figure: Figure) -> Any:
+    """Axes across the whole figure, below the others."""
     from matplotlib.gridspec import GridSpec
 
     places = [axes.get_subplotspec() for axes in figure.axes]
@@ -191,7 +164,12 @@ def _add_parameters(figure: Figure, run: Run) -> None:
     figure.set_figheight(figure.get_figheight() + 2.5)
     for axes in figure.axes:
         axes.set_xlabel("")
-    axes, truth, shown = figure.add_subplot(grid[-1, :]), true_parameters(run), _thinned(run.t.size)
+    return figure.add_subplot(grid[-1, :])
+
+
+def _draw_parameters(axes: Any, run: Run) -> None:
+    """Their estimates, and the values that a simulated plant has."""
+    truth, shown = true_parameters(run), thinned(run.t.size)
     for name, values in run.parameters.items():
         (line,) = axes.plot(run.t[shown], drawable(values[shown]), label=name_label(name), linewidth=1.2)
         if name in truth:
@@ -213,12 +191,3 @@ def picture(figure: Figure, path: Path) -> bytes:
     from symobs.render.figure import saved
 
     return saved(figure, picture_format(path), dpi=130)
-
-
-def _title(run: Run, shown: int) -> str:
-    subject = "log and estimate" if run.is_measured else "plant and observer"
-    lines = [run.system.name + (f": {subject} ({run.observer.method})" if run.observer else "")]
-    lines[0] += "" if run.seed is None else f", with the noise of seed {run.seed}"
-    if len(run.system.states) > shown:
-        lines[0] += f", the first {shown} of {len(run.system.states)} states"
-    return "\n".join(lines + ([] if run.status == "completed" else textwrap.wrap(run.message, 90)))

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import sympy as sp
 
 from symobs.analysis.linear.poles import pole_text
+from symobs.identification.fitting.result import Fit, FittedLog
 from symobs.identification.identify import Identification
 from symobs.model.names import counted, listed
 from symobs.model.writer import number_text
@@ -22,9 +24,16 @@ def run_lines(run: Run) -> Lines:
     if run.is_measured and run.estimate is not None:
         last = ", ".join(f"{x} = {value:.6g}" for x, value in zip(run.system.states, run.estimate[:, -1], strict=True))
         lines.append(f"The last estimate is {last}.")
+        if run.is_smoothed:
+            first = ", ".join(
+                f"{x} = {value:.6g}" for x, value in zip(run.system.states, run.estimate[:, 0], strict=True)
+            )
+            lines.append(f"The estimates are smoothed, and the first is {first}.")
+        if run.log_likelihood is not None:
+            lines.append(f"The log-likelihood of the readings is {run.log_likelihood:.8g}.")
     elif run.estimate is not None and run.t.size > 2:
         with np.errstate(all="ignore"):
-            errors = np.abs(run.estimate - run.x)
+            errors = np.abs(np.asarray(run.error))
         lines += _convergence(run, errors.max(axis=0)) if run.seed is None else _under_noise(run, errors)
     if run.observer is not None and (unknown := run.observer._unknown_states()):
         lines.append(_unknown_parameters(run, unknown))
@@ -108,16 +117,70 @@ def coefficient_rows(found: Identification) -> list[list[str]]:
     return [["", "estimate", "±"], *rows]
 
 
+def dynamics_of(found: Identification) -> Iterator[str]:
+    yield "The log does not fix a steady gain." if found.gain is None else f"The gain is {found.gain:.4g}."
+    if times := found.time_constants:
+        yield f"The time constant{'s are' if times[1:] else ' is'} {listed(f'{time:.4g}' for time in times)}."
+    if found.delay:
+        yield f"The dead time is {found.dead_time:.6g}, which is {counted(found.delay, 'sample')}."
+    if found.direct:
+        yield (
+            f"The direct term is {found.direct:.4g}."
+            + " After a dead time, it may stand for a part of a sample." * bool(found.delay)
+        )
+
+
+def fit_headline(found: Fit) -> str:
+    readings = counted(sum(int(np.isfinite(log.y).sum()) for log in found.logs), "reading")
+    return f"{found.system.name}: fitted by {found.method} to {readings}, with the RMS {found.rms:.4g}"
+
+
+def fit_rows(found: Fit) -> list[list[str]]:
+    errors = {name: "held" if name in found.held else f"{error:.2g}" for name, error in found.errors.items()}
+    return [["", "value", "±"], *([name, f"{value:.6g}", errors[name]] for name, value in found.values.items())]
+
+
+def fit_remarks(found: Fit) -> Iterator[str]:
+    def start(log: FittedLog) -> str:
+        return ", ".join(f"{name} = {value:.6g}" for name, value in log.initial.items())
+
+    for log in found.logs:
+        yield (
+            f"{log.source} has the RMS {log.rms:.4g}, from {start(log)}."
+            if found.logs[1:]
+            else f"The first state is {start(log)}."
+        )
+    if found.log_likelihood is not None:
+        yield f"The log-likelihood is {found.log_likelihood:.8g}. The residuals are the filter's innovations."
+    if found.validation is not None and found.log_likelihood is not None:
+        yield f"The validation log has the RMS {found.validation.rms:.4g}."
+    elif found.validation is not None:
+        yield (
+            f"The validation log has the RMS {found.validation_rms:.4g} from that first state, and "
+            f"{found.validation.rms:.4g} from its own: {start(found.validation)}."
+        )
+    yield from (*found.notes, *(f"Warning: {warning}" for warning in found.warnings))
+
+
+def fit_lines(found: Fit) -> Lines:
+    return [
+        fit_headline(found),
+        *(table(fit_rows(found), labelled=True) if found.values else []),
+        *sentences(fit_remarks(found)),
+    ]
+
+
 def identification_lines(found: Identification) -> Lines:
     taps, filter = counted(found.taps, "tap"), ", ".join(f"{x:.4g}" for x in found.filter)
     how = {
         "suzuki": f"by Suzuki's one stage, with the filter ({filter})",
         "two-stage": f"in two stages, with {taps} and the filter ({filter})",
-        "output error": f"to the least output error, after a first stage with {taps}",
+        "output error": f"to the least output error{f', after a first stage with {taps}' * bool(found.taps)}",
     }
     remarks = [
         f"The poles are {', '.join(map(pole_text, np.roots([1, *-found.a])))}, "
         f"at the sample time {number_text(found.system.sample_time)}.",
+        *dynamics_of(found),
         f"It was fitted {how[found.method]}.",
         f"What the model leaves of the output has the deviation {found.noise:.3g}.",
         *[f"The input {found.input_offset:.6g} goes with the output {found.output_offset:.6g}."]

@@ -36,6 +36,7 @@ from symobs.analysis.riccati.solution import Riccati
 from symobs.core.check import Check
 from symobs.core.fact import Evaluated, Fact, Shown
 from symobs.core.observer import Observer
+from symobs.identification.fitting.result import Fit
 from symobs.identification.identify import Identification
 from symobs.model.names import counted
 from symobs.model.system import System
@@ -43,7 +44,17 @@ from symobs.model.writer import is_short
 from symobs.render.html import Block, Heading, Table
 from symobs.render.lines import LARGEST_MATRIX, OUTCOMES
 from symobs.render.observer_text import matrix_views
-from symobs.render.run_text import coefficient_rows, final_errors, identification_headline, run_lines, runs_rows
+from symobs.render.run_text import (
+    coefficient_rows,
+    dynamics_of,
+    final_errors,
+    fit_headline,
+    fit_remarks,
+    fit_rows,
+    identification_headline,
+    run_lines,
+    runs_rows,
+)
 from symobs.run.result import Run
 from symobs.run.simulation.comparison import Runs
 from symobs.run.simulation.ensemble import MonteCarlo
@@ -288,13 +299,20 @@ def _subspace(space: Subspace) -> list[Block]:
 
 
 @blocks_of.register
+def _fit(found: Fit) -> list[Block]:
+    titles, *plain = fit_rows(found)
+    rows: list[list[str | Text]] = [[say(sp.Symbol(name)), *cells] for name, *cells in plain]
+    return [_heading(fit_headline(found)), Table([titles, *rows]), *sentences(list(fit_remarks(found)))]
+
+
+@blocks_of.register
 def _identification(found: Identification) -> list[Block]:
     titles, *plain = coefficient_rows(found)
     rows: list[list[str | Text]] = [[say(sp.Symbol(name)), *cells] for name, *cells in plain]
     return [
         _heading(identification_headline(found)),
         Table([titles, *rows]),
-        *sentences([*found.notes, *(f"Warning: {warning}" for warning in found.warnings)]),
+        *sentences([*dynamics_of(found), *found.notes, *(f"Warning: {warning}" for warning in found.warnings)]),
     ]
 
 

@@ -7,20 +7,24 @@ from __future__ import annotations
 
 import abc
 import dataclasses
+import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import sympy as sp
 
 from symobs.algebra.domain import Point, matrix_at, value_at
-from symobs.analysis.linear.noise import noise_of
+from symobs.algebra.jacobian import jacobian
+from symobs.analysis.linear.noise import filter_noise
 from symobs.compile.arrays import Array, Integers
 from symobs.compile.functions import NumericFunction
 from symobs.compile.native.records import Known, Layout, Memory
 from symobs.compile.printer import IfMissing
+from symobs.core.equations_step import filter_fields
 from symobs.core.observer import Observer
+from symobs.core.running import nearest_readings, running
 from symobs.errors import InputError
 from symobs.limits import Deadline
 from symobs.model.functions import is_undefined, substitute
@@ -30,7 +34,8 @@ from symobs.solvers.breakpoints import Breakpoints
 from symobs.solvers.integration import Problem, Schedule, Trajectory, integrate, iterate
 from symobs.solvers.kernels.shape import Shape
 from symobs.solvers.series import Series
-from symobs.steps.compiled import CompiledStep
+from symobs.steps.compiled import READINGS, CompiledStep
+from symobs.steps.constraints import keep_constraints
 from symobs.steps.covariance import add_riccati
 from symobs.steps.settling import with_settling
 from symobs.steps.step import ObserverStep, pass_over
@@ -66,6 +71,9 @@ class Readout(NamedTuple):
     state: Array | None = None
     covariance: Array | None = None
     learned: Mapping[str, Array] = FrozenMapping({})
+    innovation: Array | None = None
+    innovation_covariance: Array | None = None
+    misses: Array | None = None
 
 
 class Driver(abc.ABC):
@@ -80,24 +88,25 @@ class Driver(abc.ABC):
 
     def __init__(self, plant: System, observer: Observer | None, feed: Feed) -> None:
         self.plant, self.observer, self.feed = plant, observer, feed
-        own, recursion = (observer.dynamics, observer.recursion) if observer else (None, None)
+        rates, estimates, recursion = running(observer) if observer else ([], [], None)
+        self._recursion = recursion
         if recursion is not None and "R" in plant.noise:
-            noise_of(plant, needs_definite_r=True)
+            filter_noise(plant, may_be_exact=True)
         # An observer with a constant gain is not corrected by a reading that is missing. A filter sees to that itself.
         predicted = observer._predicted_outputs() if observer and feed.gaps and not recursion else None
         pairs = zip(plant.outputs, predicted or (), strict=False)
         self._stand_ins = {y: IfMissing(y, value, y) for y, value in pairs if y in feed.gaps}
         self._signals = feed.signals | {y: substitute(value, feed.signals) for y, value in self._stand_ins.items()}
-        self._signals |= dict.fromkeys(recursion.gains if recursion else (), sp.S.Zero)
-        self._signals |= {own.time: plant.time} if own else {}
-        self._rates, self._estimates = (self.driven(items) for items in ((own.f, own.h) if own else ((), ())))
+        self._rates, self._estimates = self.driven(rates), self.driven(estimates)
         self._matrices = self.driven(recursion.parts if recursion else ())
         self._guards = self.driven(feed.guards)
         formulas = [*feed.rates, *feed.shown, *self._rates, *self._estimates, *self._matrices]
         if feed.states and any(map(is_undefined, formulas)):
             raise InputError("The model is not defined for these inputs. Give others, as in 'signal u = 1'.")
         prior = recursion.start if recursion else observer and observer.steady_prior
-        starting = [observer.start, [*plant.estimate.values()], prior] if observer else []
+        starting = (
+            [observer.start, [*plant.estimate.values()], prior, recursion and recursion.constraints] if observer else []
+        )
         self.values = require_values(plant, [formulas, self._guards, starting, plant.sample_time, feed.needed])
         # The covariance that the observer expects of its first estimate, if it expects one.
         self.prior = None if prior is None else matrix_at(prior, self.values)
@@ -116,6 +125,33 @@ class Driver(abc.ABC):
 
     def _function(self, expressions: Sequence[sp.Expr]) -> NumericFunction:
         return NumericFunction(expressions, self.plant.time, self.states, self.values, self.feed.held)
+
+    @functools.cached_property
+    def _watch(self) -> NumericFunction | None:
+        """The innovation, C and R of a filter that does not take its readings one time after another."""
+        plant, observer, recursion = self.plant, self.observer, self._recursion
+        if recursion is not None:
+            return self._function(self.driven([*recursion.innovation, *recursion.C.flat(), *recursion.R.flat()]))
+        if observer is None or self.prior is None or (expected := observer._predicted_outputs()) is None:
+            return None
+        nearest, slopes = nearest_readings(observer), jacobian(expected, observer.dynamics.states)
+        errors = (nearest.get(y, y) - own for y, own in zip(plant.outputs, expected, strict=True))
+        noise = plant.noise["R"].xreplace(dict(zip(plant.states, observer.dynamics.states, strict=True)))
+        parts = [*errors, *slopes.flat(), *noise.flat()]
+        return self._function([substitute(part, self.feed.signals) for part in parts])
+
+    def _with_innovations(self, found: Readout, path: Trajectory, held: Array) -> Readout:
+        """In continuous time R is an intensity, so a sample's reading has R over the time to the next."""
+        if found.innovation is not None or path.t.ndim != 1 or path.t.size < 2 or self._watch is None:
+            return found
+        m, parts = len(self.plant.outputs), self._watch(path.t, path.states, held)
+        c, r = parts[m : -m * m].reshape(m, -1, path.t.size), parts[-m * m :].reshape(m, m, -1)
+        p = np.asarray(self.prior)[..., None] if found.covariance is None else found.covariance
+        with np.errstate(all="ignore"):
+            if not self.plant.is_discrete:
+                r = r / np.diff(path.t, append=2 * path.t[-1] - path.t[-2])
+            covariance = np.einsum("iak,jak->ijk", np.einsum("iak,abk->ibk", c, p), c) + r
+        return found._replace(innovation=parts[:m], innovation_covariance=covariance)
 
     @abc.abstractmethod
     def start(self, t: float, setting: Point) -> Array:
@@ -138,11 +174,12 @@ class EquationDriver(Driver):
     def __init__(self, plant: System, observer: Observer | None, feed: Feed) -> None:
         super().__init__(plant, observer, feed)
         self.states, structure = [*feed.states, *(observer.dynamics.states if observer else ())], None
-        if observer is not None and observer.recursion is not None:
-            m, n = observer.recursion.C.shape
+        if (recursion := self._recursion) is not None:
+            (m, n), is_sampled = recursion.C.shape, plant.sampling is not None
             shapes = {"innovation": (m,), "a": (n, n), "c": (m, n), "joint": (m + n, m + n)}
-            matrices = Layout.of(shapes | ({"forgetting": (n + 1,)} if observer.recursion.forgetting else {}))
-            structure = Known(**observer.recursion._structure(plant.sampling is not None), matrices=matrices)
+            matrices = Layout.of(shapes | ({"forgetting": (n + 1,)} if recursion.forgetting else {}))
+            memory = Layout.of({field.name: field.shape for field in filter_fields(recursion, is_sampled)})
+            structure = Known(**recursion._structure(is_sampled), matrices=matrices, memory=memory)
         entries = structure.n**2 if structure else 0
         self.shape = Shape(len(self.states) + entries, len(feed.states), len(feed.guards), len(feed.held), structure)
         self.rhs = self._function([*feed.rates, *self._rates, *[sp.S.Zero] * entries, *self._guards, *self._matrices])
@@ -150,7 +187,21 @@ class EquationDriver(Driver):
 
     def start(self, t: float, setting: Point) -> Array:
         own = np.array([value_at(item, setting) for item in self.observer.start] if self.observer else [])
-        return own if self.prior is None or not self.shape.n else np.append(own, self.prior)
+        if self._recursion is None or self.prior is None:
+            return own
+        model, limits, p = self.shape.filter, self._recursion.constraints, self.prior.copy()
+        tables = (
+            {name: matrix_at(sp.Matrix(table), self.values) for name, table in limits.tables().items()}
+            if limits
+            else {}
+        )
+        memory = np.zeros(model.memory.size)
+        for name, entries in (tables | {"innovation": np.nan, "gate": self._recursion.gate}).items():
+            if name in model.memory.by_name:
+                memory[model.memory.span(name)] = np.ravel(entries)
+        if limits is not None:
+            keep_constraints(model, model.memory(memory), own, p)
+        return np.concatenate([own, p.ravel(), memory])
 
     def problem(self, start: Array, sides: Array, rtol: float, atol: float) -> Problem:
         return Problem(self.rhs, self.shape, start, sides, rtol, atol)
@@ -167,7 +218,12 @@ class EquationDriver(Driver):
         if n:
             at, m = model.matrices(np.array(self._matrices, dtype=object)), model.m
             noise = [entry.xreplace(self.values) for entry in at.joint[:m, :m].flat]
-            if n > _LARGEST_WRITTEN_OUT or model.forgets or not all(entry.is_Rational for entry in noise):
+            if (
+                n > _LARGEST_WRITTEN_OUT
+                or model.forgets
+                or model.memory.size
+                or not all(entry.is_Rational for entry in noise)
+            ):
                 return None
             at.joint[:m, :m] = np.reshape(noise, (m, m))
             entries = np.array([[sp.Dummy() for _ in range(n)] for _ in range(n)])
@@ -185,8 +241,10 @@ class EquationDriver(Driver):
         found, count, shape = self._shown(path.t, path.states, held), len(self.feed.shown), self.shape
         if self.observer is None:
             return Readout(found)
-        covariance = path.states[shape.plain :].reshape(shape.n, shape.n, *path.t.shape) if shape.n else None
-        return Readout(found[:count], found[count:], path.states[shape.plant : shape.plain], covariance)
+        covariance = path.states[shape.plain : shape.size].reshape(shape.n, shape.n, *path.t.shape) if shape.n else None
+        readings = _fields(shape.filter.memory, READINGS, path.states[shape.size :]) if shape.n else {}
+        whole = Readout(found[:count], found[count:], path.states[shape.plant : shape.plain], covariance, **readings)
+        return self._with_innovations(whole, path, held)
 
 
 class StepDriver(Driver):
@@ -221,14 +279,20 @@ class StepDriver(Driver):
         shown, memory = self._shown(path.t, path.states, held), self.step.model.memory
         if self.observer is None:
             return Readout(shown)
+        fields = _fields(memory, ("estimate", "state", "covariance", *READINGS), path.states[self.shape.size :])
+        tables = _fields(memory, self._learned, path.states[self.shape.size :])
+        learned = {f"{name}{i}": row for name, table in tables.items() for i, row in enumerate(table, start=1)}
+        return self._with_innovations(Readout(shown, learned=learned, **fields), path, held)
 
-        def field(name: str) -> Array:
-            return path.states[self.shape.size :][memory.span(name)].reshape(*memory.by_name[name].shape, *path.t.shape)
 
-        state = field("state") if self.step.model.size else None
-        covariance = field("covariance") if "covariance" in memory.by_name else None
-        learned = {f"{name}{i}": row for name in self._learned for i, row in enumerate(field(name), start=1)}
-        return Readout(shown, field("estimate"), state, covariance, learned)
+def _fields(memory: Layout, names: Sequence[str], samples: Array) -> dict[str, Any]:
+    """Those of the named fields that the memory has, from samples of it."""
+    places = ((name, memory.by_name[name]) for name in names if name in memory.by_name)
+    return {
+        name: samples[memory.span(name)].reshape(*place.shape, *samples.shape[1:])
+        for name, place in places
+        if all(place.shape)
+    }
 
 
 def _stay(model: Known, observer: Memory) -> None:

@@ -11,6 +11,7 @@ from symobs.algebra.domain import Point, positive_side, restrictions
 from symobs.compile.arrays import Array
 from symobs.core.note import Code, Note
 from symobs.core.observer import Observer
+from symobs.core.running import running
 from symobs.errors import InputError
 from symobs.model.coercion import exact
 from symobs.model.system import System
@@ -40,6 +41,12 @@ def cannot_start(cause: str, remedy: str) -> InputError:
     return InputError(Note("no-start", f"The run cannot start: {cause}.", remedy))
 
 
+def _restrictions_of(observer: Observer) -> list[sp.Rel]:
+    """A filter that keeps to bounds takes the model at its clipped state."""
+    plant = observer.plant
+    return restrictions(running(observer).rates if observer.recursion and plant.assumptions else observer.dynamics.f)
+
+
 class Guards:
     """The conditions of a plant, its observer and its noise, each with the code of the stop that breaking it causes.
 
@@ -57,7 +64,7 @@ class Guards:
                 found.setdefault(relation, "left-region" if relation.has(*plant.states) else "design-limit")
         for relation in on_noise:
             found[relation] = "no-covariance"
-        for relation in restrictions(observer.dynamics.f) if observer else ():
+        for relation in _restrictions_of(observer) if observer else ():
             found.setdefault(relation, "observer-singular")
         self.constant = [relation for relation in found if relation.free_symbols <= set(plant.parameters)]
         self._codes = {relation: code for relation, code in found.items() if relation not in self.constant}

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +16,8 @@ from symobs.display import Plotted
 from symobs.errors import InputError
 from symobs.model.system import System
 from symobs.model.validation import resolved_values
+from symobs.run.angles import errors_of
+from symobs.run.innovations import log_likelihood
 from symobs.solvers.integration import Status
 
 
@@ -34,6 +38,10 @@ class Run(Plotted):
 
     `error_bound` is the factor c(t) in |e(t)| ≤ c(t) |e(0)|, for the model without noise. It is NaN once the proof has
     lapsed, and None for a method that gives no such bound.
+
+    A filter has the `innovation`, each reading less its prediction, and the `innovation_covariance` that it expects of
+    that. The innovation is NaN where nothing was read. With a gate, `skipped` marks the readings that it left out. In a
+    run that `is_smoothed`, each estimate and its covariance rest on the later readings too.
     """
 
     system: System
@@ -52,6 +60,23 @@ class Run(Plotted):
     parameters: Mapping[str, Array] = field(default_factory=dict)
     is_measured: bool = False
     error_bound: Array | None = None
+    innovation: Array | None = None
+    innovation_covariance: Array | None = None
+    skipped: Any = None
+    is_smoothed: bool = False
+
+    @property
+    def error(self) -> Array | None:
+        """`estimate` − `x`, the short way round for an angle."""
+        return None if self.estimate is None else errors_of(self.system, self.estimate, self.x)
+
+    @cached_property
+    def log_likelihood(self) -> float | None:
+        """The sum of −(νᵀ S⁻¹ ν + log det 2πS)/2 over the run's times, for the readings that a filter has used."""
+        if self.innovation is None or self.innovation_covariance is None:
+            return None
+        used = self.innovation if self.skipped is None else np.where(self.skipped, np.nan, self.innovation)
+        return log_likelihood(used, self.innovation_covariance)
 
     def __repr__(self) -> str:
         return f"<Run of {self.system.name}: {self.message}>"

@@ -14,10 +14,14 @@ from symobs.core.note import Note
 from symobs.core.observer import Observer
 from symobs.errors import InputError
 from symobs.model.functions import substitute
+from symobs.model.geometry import normalised, squared_length
 from symobs.model.system import System
 from symobs.model.validation import is_false, resolved_values
 from symobs.model.values import known_values
 from symobs.model.writer import bindings_text, text
+
+# An initial unit vector may be typed with a few digits. It is then scaled to length 1.
+_OFF_THE_SPHERE = 0.03
 
 
 def with_plant(observer: Observer, plant: System) -> Observer:
@@ -36,11 +40,19 @@ def initial_state(system: System, observer: Observer | None, setting: Point) -> 
     """
     if not system.initial:
         conditions = _conditions(system, observer)
-        found = _first(_candidates(system, setting, seed=1), lambda point: _meets(conditions, setting | point))
+        candidates = (normalised(system, point) for point in _candidates(system, setting, seed=1))
+        found = _first(candidates, lambda point: _meets(conditions, setting | point))
         if found is None:
             raise InputError("No regular initial state was found. Give one with 'initial'.")
         return found
     state = {name: substitute(system.initial.get(name, sp.S.Zero), setting) for name in system.states}
+    for vector in system.unit_vectors:
+        if (square := value_at(squared_length([state[x] for x in vector]), {})) and abs(square - 1) > _OFF_THE_SPHERE:
+            raise InputError(
+                f"The initial ({', '.join(map(str, vector))}) has the length {math.sqrt(square):.4g}, "
+                "not 1. Change 'initial'."
+            )
+    state = normalised(system, state)
     for relation in system.assumptions:
         if relation.has(*system.states) and is_false(relation, setting | state):
             message = f"The initial state breaks the assumption {text(relation)}."
@@ -52,7 +64,7 @@ def initial_estimate(observer: Observer, setting: Point, truth: Point | None) ->
     """The model's `estimate`, filled up with zeros. Other values replace a singular one, or the `truth`."""
     plant = observer.plant
     given = {name: substitute(value, setting) for name, value in plant.estimate.items()}
-    zero = dict.fromkeys(plant.states, sp.S.Zero) | given
+    zero = normalised(plant, dict.fromkeys(plant.states, sp.S.Zero) | given)
     # An observer that learns the parameters starts from wrong ones anyway.
     if len(given) == len(plant.states) or observer._learned():
         return zero
@@ -67,7 +79,7 @@ def initial_estimate(observer: Observer, setting: Point, truth: Point | None) ->
         is_allowed = not is_across or (point == zero and not is_confined)
         return (bool(given) or point != truth) and is_allowed and _meets(conditions, here)
 
-    others = (point | given for point in _candidates(plant, setting, seed=2))
+    others = (normalised(plant, point | given) for point in _candidates(plant, setting, seed=2))
     return _first(itertools.chain([zero], others), is_fit) or zero
 
 

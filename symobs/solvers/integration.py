@@ -78,7 +78,7 @@ class Problem:
     @property
     def sample_width(self) -> int:
         """How many entries of the state vector a sample records."""
-        return self.shape.size + (0 if self.step is None else self.step.size + self.step.recorded)
+        return self.shape.whole + (0 if self.step is None else self.step.size + self.step.recorded)
 
 
 @dataclass(frozen=True)
@@ -274,7 +274,8 @@ def run_each(
 
 def _cause_of_collapse(problem: Problem, t: float, state: Array, held: Array) -> tuple[Status, int]:
     """Look for what changes by a good part of itself within an instant: a guard that shrinks, or a state."""
-    instant, size = 1e-10 * abs(t) + 1e-300, state.size
+    instant, size = 1e-10 * abs(t) + 1e-300, problem.shape.size
+    state = state[:size]
     with np.errstate(all="ignore"):
         now = problem.rhs(t, state, held)[: size + problem.sides.size]
         before = problem.rhs(t - instant, state - instant * now[:size], held)[: now.size]

@@ -20,12 +20,16 @@ from symobs.model.coercion import decimal
 from symobs.model.functions import substitute
 from symobs.steps.step import Formulas, Kernel, ObserverStep
 
+# The fields in which a filter tells of its last readings.
+READINGS = ("innovation", "innovation_covariance", "misses")
+
 
 class CompiledStep:
     """`model` is the kernels' known argument, and `model.memory` the layout of their memory.
 
     The memory begins with the `model.size` entries of the field `state`, if there is one. The `model.recorded` entries
-    after those hold the estimate, the covariance and what is learned. `stand_ins` replace outputs in the formulas.
+    after those hold the estimate, the covariance, the `READINGS` and what is learned.
+    `stand_ins` replace outputs in the formulas.
     """
 
     def __init__(
@@ -43,7 +47,7 @@ class CompiledStep:
             key: self._kernel(item, stand_ins or {}) for key, item in step.formulas.items() if key not in for_the_start
         }
         shapes = {"estimate": sizes[:1]} | {field.name: field.shape for field in step.fields}
-        recorded = [name for name in ("estimate", "covariance", *step.learned) if name in shapes]
+        recorded = [name for name in ("estimate", "covariance", *READINGS, *step.learned) if name in shapes]
         shapes = {name: shapes.get(name, (0,)) for name in ("state", *recorded)} | shapes
         memory = Layout.of(
             shapes | {"t": (), "parameters": (len(self._constants),)},

@@ -196,19 +196,23 @@ def reflect(table: Array, i: int, first: int, last: int, weights: Array) -> None
 
 
 def measurement_update(
-    model: Known, y: Array, innovation: Array, c: Array, joint: Array, state: Array, factor: Array
+    model: Known, y: Array, innovation: Array, seen: Array, joint: Array, state: Array, factor: Array
 ) -> None:
-    """[I, C S; 0, S] is reflected into [E, 0; K, S+]. The state moves by K inv(E) times the innovation."""
+    """[root of R, C S; 0, S] is reflected into [E, 0; K, S+]. The state moves by K inv(E) times the innovation."""
     n, m = model.n, model.m
-    seen, table, weights = np.zeros((m, n + 1)), np.zeros((m + n, m + n)), np.zeros(m + n)
-    observe(model, y, innovation, c, joint, factor, seen)
-    table[:m, m:] = seen[:, :n]
+    table, weights, scaled = np.zeros((m + n, m + n)), np.zeros(m + n), np.zeros(m)
+    factor_sensor_noise(model, y, joint)
+    table[:m, :m] = joint[:m, :m]
     table[m:, m:] = factor
     for k in range(m):
-        table[k, k] = 1.0
+        if not isnan(y[k]):
+            table[k, m:] = seen[k, :]
+    for k in range(m):
         reflect(table, k, m, m + n, weights)
-        seen[k, n] = (seen[k, n] - product(table[k, :k], seen[:k, n])) / table[k, k]
-    state[:] += product(table[m:, :m], seen[:, n])
+        # A reading without noise, of something that is known exactly, tells nothing.
+        if not isnan(y[k]) and table[k, k] != 0:
+            scaled[k] = (innovation[k] - product(table[k, :k], scaled[:k])) / table[k, k]
+    state[:] += product(table[m:, :m], scaled)
     factor[:, :] = table[m:, m:]
 
 
@@ -236,14 +240,3 @@ def square(model: Known, factor: Array, p: Array) -> None:
     for i in range(model.n):
         p[i, : i + 1] = product(factor[: i + 1, :], factor[i, :])
         p[:i, i] = p[i, :i]
-
-
-def correct_covariance(
-    model: Known, y: Array, innovation: Array, c: Array, joint: Array, state: Array, p: Array
-) -> None:
-    """The measurement update of a filter that keeps the covariance itself."""
-    factor = np.zeros((model.n, model.n))
-    factor[:, :] = p
-    cholesky(factor, 0, model.n)
-    measurement_update(model, y, innovation, c, joint, state, factor)
-    square(model, factor, p)

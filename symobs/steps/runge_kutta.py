@@ -9,7 +9,9 @@ import numpy as np
 from symobs.compile.arrays import Array
 from symobs.compile.native.maths import ByPrecision, ceil, isfinite, power, product
 from symobs.compile.native.records import Known, Memory
-from symobs.steps.covariance import add_forgetting, add_riccati, correct_covariance, keep_positive, propagate, whiten
+from symobs.steps.constraints import keep_constraints
+from symobs.steps.covariance import add_forgetting, add_riccati, keep_positive, propagate, whiten
+from symobs.steps.readings import correct_covariance, renew_copy
 
 # The share of the fastest time constant that one step takes unless it is told otherwise.
 STEP_SHARE = 0.1
@@ -22,9 +24,21 @@ def start(model: Known, observer: Memory) -> None:
     """Fills the memory from the first estimate."""
     model.initial_state(observer.t, observer.estimate, observer.parameters, observer.state)
     if model.is_filter:
-        model.initial_covariance(observer.parameters, observer.covariance)
+        start_filter(model, observer)
+
+
+def start_filter(model: Known, observer: Memory) -> None:
+    model.initial_covariance(observer.parameters, observer.covariance)
     if model.forgets:
         model.initial_forgetting(observer.parameters, observer.forgetting)
+    if model.takes_readings:
+        observer.innovation[:] = math.nan
+        observer.innovation_covariance[:, :] = 0.0
+    if model.has_gate:
+        observer.misses[:] = 0.0
+    if model.is_constrained:
+        model.constraint_tables(observer.parameters, observer)
+        keep_constraints(model, observer, observer.state, observer.covariance)
 
 
 def filter_rates(
@@ -84,6 +98,8 @@ def runge_kutta(
     observer.state[:] += change
     if model.is_filter:
         observer.covariance[:, :] += p_change
+        if model.is_constrained:
+            keep_constraints(model, observer, observer.state, observer.covariance)
     return True
 
 
@@ -91,6 +107,8 @@ def predict(model: Known, observer: Memory, dt: float, y: Array, u: Array, y_nex
     """Advances by dt in equal steps of at most max_step. The signals move along straight lines."""
     count = max(1.0, ceil(dt / observer.max_step - _COUNT_SLACK))
     done = 0.0
+    if model.is_filter and model.copies:
+        renew_copy(model, observer.state, observer.covariance)
     if model.is_filter and not model.is_sampled:
         # A large covariance makes the filter fast for a while, and then a step is halved.
         share, tries = 1.0, 0.0
@@ -119,7 +137,7 @@ def correct(model: Known, observer: Memory, y: Array, u: Array) -> None:
         n, m = model.n, model.m
         innovation, a, c, joint = np.zeros(m), np.zeros((n, n)), np.zeros((m, n)), np.zeros((m + n, m + n))
         model.filter_matrices(observer.t, observer.state, y, u, observer.parameters, innovation, a, c, joint)
-        correct_covariance(model, y, innovation, c, joint, observer.state, observer.covariance)
+        correct_covariance(model, observer, y, innovation, c, joint, observer.state, observer.covariance)
     model.plant_estimate(observer.t, observer.state, y, u, observer.parameters, observer.estimate)
 
 

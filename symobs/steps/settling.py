@@ -15,7 +15,7 @@ from symobs.compile.native.maths import isnan, product
 from symobs.compile.native.records import Known, Memory
 from symobs.model.validation import symbols_in
 from symobs.steps import discrete
-from symobs.steps.covariance import observe
+from symobs.steps.covariance import measurement_update
 from symobs.steps.step import Field, Formulas, ObserverStep
 
 _EPSILON = float(np.finfo(float).eps)
@@ -24,6 +24,8 @@ _EPSILON = float(np.finfo(float).eps)
 def with_settling(step: ObserverStep, values: Point) -> ObserverStep:
     """The step with this shortcut if it is that of such a filter, and else the step as it is."""
     if step.correct is not discrete.correct or not step.known["is_filter"] or step.known["has_cross"]:
+        return step
+    if step.known["has_gate"] or step.known["is_constrained"]:
         return step
     n, m, matrices = step.known["n"], step.known["m"], step.formulas["filter_matrices"]
     if not symbols_in(matrices.entries[m:]) <= values.keys():
@@ -35,15 +37,14 @@ def with_settling(step: ObserverStep, values: Point) -> ObserverStep:
 
 
 def correct(model: Known, observer: Memory, y: Array, u: Array) -> None:
-    n, m = model.n, model.m
+    n = model.n
     if not observer.is_settled or _has_gap(y):
         observer.is_settled = 0
         observer.earlier_factor[:, :] = observer.factor
         discrete.correct(model, observer, y, u)
         return
-    innovation = np.zeros(m)
-    model.innovation(observer.t, observer.state, y, u, observer.parameters, innovation)
-    observer.state[:n] += product(observer.gain, innovation)
+    model.innovation(observer.t, observer.state, y, u, observer.parameters, observer.innovation)
+    observer.state[:n] += product(observer.gain, observer.innovation)
     model.plant_estimate(observer.t, observer.state, y, u, observer.parameters, observer.estimate)
 
 
@@ -74,12 +75,17 @@ def _is_same(before: Array, after: Array) -> bool:
 
 
 def _keep_gain(model: Known, observer: Memory, y: Array, u: Array) -> None:
-    """The filter gain is P⁺ Cᵀ R⁻¹."""
+    """Each column of the gain is what an innovation of 1 in that output does to the state."""
     n, m = model.n, model.m
     innovation, a, c, joint = np.zeros(m), np.zeros((n, n)), np.zeros((m, n)), np.zeros((m + n, m + n))
-    seen = np.zeros((m, n + 1))
-    model.filter_matrices(observer.t, observer.state, y, u, observer.parameters, innovation, a, c, joint)
-    observe(model, y, innovation, c, joint, observer.covariance, seen)
-    for k in range(m - 1, -1, -1):
-        observer.gain[:, k] = (seen[k, :n] - product(observer.gain[:, k + 1 :], joint[k + 1 : m, k])) / joint[k, k]
+    seen, factor, column = np.zeros((m, n)), np.zeros((n, n)), np.zeros(n)
+    for k in range(m):
+        model.filter_matrices(observer.t, observer.state, y, u, observer.parameters, innovation, a, c, joint)
+        innovation[:] = 0.0
+        innovation[k] = 1.0
+        column[:] = 0.0
+        factor[:, :] = observer.factor
+        seen[:, :] = product(c, factor)
+        measurement_update(model, y, innovation, seen, joint, column, factor)
+        observer.gain[:, k] = column
     observer.is_settled = 1

@@ -43,6 +43,7 @@ from symobs.analysis.linear.model import (
 from symobs.analysis.linear.modes import as_pole
 from symobs.analysis.linear.robustness import condition_number
 from symobs.analysis.model_step import equations, model_step, titled
+from symobs.core.correction import observer_system
 from symobs.core.fact import Fact, Shown, evaluated, keyed
 from symobs.core.observer import Observer, Proof, explained, outputs_at
 from symobs.core.request import Task
@@ -54,7 +55,6 @@ from symobs.model.names import Names
 from symobs.model.system import System, all_symbols
 from symobs.model.validation import is_false, resolved_values, symbols_in
 from symobs.model.writer import bindings_text, is_short, number_text, text
-from symobs.synthesis.correction import observer_system
 from symobs.synthesis.poles import linear_error_proof
 from symobs.synthesis.refusals import Refusal
 

@@ -119,7 +119,7 @@ def _run(subject: Observer | System, length: float, deadline: Deadline) -> Run:
 
 
 def _errors(run: Run) -> Array:
-    return np.nan_to_num(np.abs(run.x - np.asarray(run.estimate)), nan=np.inf, posinf=np.inf)
+    return np.nan_to_num(np.abs(np.asarray(run.error)), nan=np.inf, posinf=np.inf)
 
 
 def _has_settled(run: Run) -> bool:

@@ -13,6 +13,7 @@ import sympy as sp
 
 from symobs.algebra.domain import Domain, Point, matrix_at, restrictions
 from symobs.algebra.field import Field
+from symobs.algebra.jacobian import is_sum_of_squares, jacobian
 from symobs.analysis.derivation import Item, Notation, Step, Text, at_values, named, say
 from symobs.errors import InputError
 from symobs.limits import DEFAULT_TIME_LIMIT, Deadline, TimeLimit
@@ -144,7 +145,8 @@ def linearise(system: System, *, time_limit: TimeLimit = DEFAULT_TIME_LIMIT) -> 
 
 def linearised(system: System) -> tuple[System, Text]:
     """The tangent system, and a statement of what was done."""
-    variables, formulas = [*system.states, *system.inputs], [*system.f, *system.h]
+    variables = [*system.states, *system.inputs]
+    formulas = [_without_tips(system, formula) for formula in (*system.f, *system.h)]
     field = Field([*formulas, *variables], Domain.of(system))
     slopes = [field.expressions(field.gradient(item, variables)) for item in field.vector(formulas)]
     needed = symbols_in([slopes, system.noise])
@@ -163,6 +165,23 @@ def linearised(system: System) -> tuple[System, Text]:
     if not field.all_zero(field.vector(substitute(item, resolved_values(system)) for item in drift)):
         statement = say(statement, " That point is no equilibrium, so the plant will leave it.")
     return tangent, statement
+
+
+def _without_tips(system: System, formula: sp.Expr) -> sp.Expr:
+    """The formula with 0 for each length that vanishes at the point, if that leaves its tangent as it is.
+
+    A length has bounded slopes. So it drops out wherever the formula's slope by it is zero, as in p sqrt(p² + q²).
+    """
+    point = resolved_values(system) | {
+        name: substitute(value, resolved_values(system)) for name, value in system.at.items()
+    }
+    roots = (part for part in formula.atoms(sp.Pow) if part.exp.is_Rational and part.exp.q == 2 and part.exp > 0)
+    tips = [part for part in roots if is_sum_of_squares(part.base) and substitute(part.base, point) == 0]
+    lengths = {part.base: sp.Dummy() for part in tips}
+    named = formula.xreplace({part: lengths[part.base] ** part.exp.p for part in tips})
+    zeros = dict.fromkeys(lengths.values(), sp.S.Zero)
+    is_flat = all(substitute(slope, point | zeros) == 0 for slope in jacobian([named], list(zeros)))
+    return substitute(named, zeros) if tips and is_flat else formula
 
 
 def _require_smooth(system: System, formulas: Sequence[sp.Expr], point: Point) -> None:

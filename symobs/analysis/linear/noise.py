@@ -188,7 +188,17 @@ def _refusal(key: str, field: Field, mix: Vector, variance: sp.Expr) -> Fault:
     return fault("noise", key, f"{opening} gives {subject} the negative variance {amount}. {remedy}")
 
 
-def required_noise(system: System, may_hold_states: bool = False) -> Noise:
+def filter_noise(system: System, may_be_exact: bool) -> Noise:
+    """A filter that takes its readings one time after another needs only C P Cᵀ + R to be regular, and not R itself."""
+    try:
+        return noise_of(system, needs_definite_r=True)
+    except Fault:
+        if not may_be_exact or not (system.is_discrete or system.sampling) or any(system.noise.get("N", ())):
+            raise
+    return noise_of(system)
+
+
+def required_noise(system: System, may_hold_states: bool = False, may_be_exact: bool = False) -> Noise:
     if missing := [key for key in "QR" if key not in system.noise]:
         sizes = {"Q": system.noise["G"].cols if "G" in system.noise else len(system.states), "R": len(system.outputs)}
         lines = listed(f"'{key} = 0.01{f'*eye({sizes[key]})' * (sizes[key] > 1)}'" for key in missing)
@@ -200,4 +210,4 @@ def required_noise(system: System, may_hold_states: bool = False) -> Noise:
             raise fault("noise", key, f"{key} depends on the states, which the filter does not know. {remedy}")
     if "P0" in system.noise and system.noise["P0"].has(*system.inputs, system.time):
         raise fault("noise", "P0", "P0 may use only numbers and parameters.")
-    return noise_of(system, needs_definite_r=True)
+    return filter_noise(system, may_be_exact)

@@ -54,6 +54,8 @@ class Search(Ledger):
         try:
             if self.system.is_discrete:
                 raise UndecidedError("The system is discrete, and the conditions are for continuous time.")
+            if self.system.unit_vectors:
+                raise UndecidedError("The state lies on a sphere, and the conditions are for a whole region of states.")
             if not self.quick:
                 self.steps.append(Step("The observer normal form", tuple(explanation.aim(self.plant))))
             refutation = Refutation(self.plant, self)

@@ -135,6 +135,12 @@ def setting(question: Question) -> Text:
         ("These inputs have been set to zero: ", question.zero_inputs),
     ):
         parts += [say(" ", words, series(symbols), ".")] if symbols else []
+    if system.unit_vectors:
+        parts.append(
+            say(
+                " The length of each unit vector is known, and counts as one more output. The points lie on its sphere."
+            )
+        )
     return say(*parts)
 
 

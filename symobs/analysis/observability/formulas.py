@@ -38,7 +38,8 @@ class Formulas:
 
 def formulas(question: Question, increments: tuple[int, ...]) -> Formulas | None:
     """None where the expressions grow too large. The exact elimination must agree with `increments`."""
-    if len(question.variables) > _MOST_VARIABLES:
+    # The elimination does not know the spheres, off which the rank may be another.
+    if len(question.variables) > _MOST_VARIABLES or question.system.unit_vectors:
         return None
     try:
         return _Expansion(question, max((k + 1 for k, step in enumerate(increments) if step), default=0)).result(

@@ -12,6 +12,7 @@ import sympy as sp
 from symobs.errors import InputError
 from symobs.model.coercion import as_sequence, exact, select
 from symobs.model.functions import is_undefined, substitute
+from symobs.model.geometry import on_the_spheres, squared_length
 from symobs.model.names import Names, listed
 from symobs.model.options import read_expressions
 from symobs.model.system import System, all_symbols, require_system, with_values_substituted
@@ -57,8 +58,22 @@ def question(system: System, unknown: NameList, inputs: InputKinds, biases: Name
         offsets = {signal: names.one(f"{signal}_bias") for signal in biased}
         system = _rewritten(system, hidden, constant, zero, offsets)
         hidden = (*hidden, *offsets.values())
+    if system.unit_vectors:
+        system = _with_lengths(system)
     wanted = quantities(targets, system, "targets", dict.fromkeys(zero, sp.S.Zero))
     return Question(system, tuple(hidden), wanted, tuple(constant), tuple(zero))
+
+
+def _with_lengths(system: System) -> System:
+    """What is known of each unit vector, as one more output after the model's own."""
+    names, vectors = Names(all_symbols(system)), system.unit_vectors
+    return dataclasses.replace(
+        system,
+        f=on_the_spheres(system, system.f),
+        h=[*system.h, *map(squared_length, vectors)],
+        outputs=[*system.outputs, *(names.one("length") for _ in vectors)],
+        noise={},
+    )
 
 
 def quantities(given: Any, system: System, role: str, resting: dict[sp.Symbol, sp.Expr]) -> tuple[sp.Expr, ...]:
@@ -115,5 +130,6 @@ def _rewritten(
         assumptions=[relation for relation in system.assumptions if not relation.has(*zero)],
         name=system.name,
         sample_time=system.sample_time,
+        unit_vectors=system.unit_vectors,
         at={symbol: value for symbol, value in system.at.items() if symbol not in gone},
     )

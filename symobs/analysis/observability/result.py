@@ -64,6 +64,8 @@ class Observability(Displayed):
     _point_obstacle: str = dataclasses.field(repr=False)
     _allowance: Allowance = dataclasses.field(repr=False, compare=False)
     at_given_values: Observability | None = None
+    # With these known, the other variables are observable. The later ones are taken before the earlier.
+    _spare: tuple[str, ...] = dataclasses.field(default=(), repr=False, compare=False)
 
     @property
     def is_observable(self) -> bool:
@@ -213,4 +215,5 @@ def _answer(asked: Question, seed: int, deadline: Deadline) -> Observability:
         _question=asked,
         _point_obstacle=obstacle,
         _allowance=Allowance(deadline.remaining),
+        _spare=tuple(variables[place].name for place in found.span.null_space),
     )

@@ -40,7 +40,7 @@ class Model:
         self._period = program.results[len(system.f) + len(functions)]
         # In discrete time a call is taken at many states, and the ties between those values are not known.
         is_iterated = system.is_discrete and not program.calls.keys().isdisjoint(self._moving)
-        self.prober = Prober(program, seed, len(variables), fixed, in_balls or is_iterated)
+        self.prober = Prober(program, seed, len(variables), fixed, in_balls or is_iterated, system.unit_vectors)
         changing = [switch for switch in self.prober.switches if system.is_discrete and switch.has(*self._signals)]
         if changing:
             raise UndecidedError(

@@ -140,7 +140,7 @@ class _Search:
         self, asked: Question, options: Sequence[sp.Expr], names: Sequence[sp.Expr], from_scratch: bool, seed: int
     ) -> None:
         self._asked, self._options, self._names, self._seed = asked, options, names, seed
-        self._outputs = () if from_scratch else asked.system.h
+        self._outputs = asked.system.h[len(asked.system.h) - len(asked.system.unit_vectors) if from_scratch else 0 :]
         self._tests = 0
         self._essential: Choice = ()
         self._sets: list[Choice] = []

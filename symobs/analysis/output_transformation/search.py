@@ -115,7 +115,7 @@ class _Transformer:
         needless = self._result("yes", say("None is needed: the outputs serve as they are."), **as_they_are)
         if plain.verdict == "yes" and _gives_observer(plain):
             return needless
-        if plain.timed_out or system.is_discrete:
+        if plain.timed_out or system.is_discrete or system.unit_vectors:
             return self._result("undecided", plain.statement, timed_out=plain.timed_out)
         if plain.increments is not None and sum(plain.increments) < len(system.states):
             statement = say("A function of the outputs adds no information, and ", plain.conditions[0].statement)

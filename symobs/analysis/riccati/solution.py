@@ -21,6 +21,7 @@ from symobs.analysis.derivation import Text, Verbatim, at_values, provided, say
 from symobs.analysis.linear.modes import as_pole
 from symobs.analysis.linear.noise import as_covariances
 from symobs.analysis.riccati.equation import COVARIANCE, FILTER_COVARIANCE, FILTER_GAIN, GAIN, RiccatiEquation, obstacle
+from symobs.analysis.riccati.exact_sensors import is_singular, numbers_shifted_back, shifted, shifted_back
 from symobs.analysis.riccati.numbers import Array, Numbers, in_numbers
 from symobs.analysis.riccati.spectral import Solution, in_algebraic_numbers, in_radicals
 from symobs.display import Displayed
@@ -172,10 +173,11 @@ def _from_arrays(given: Mapping[str, Any], is_discrete: bool) -> tuple[RiccatiEq
         return {"N": ExactMatrix.zeros(field, noises, m)} | found
 
     found = converted(())
-    noise, conditions = as_covariances({name: found[name] for name in "QRN"}, needs_definite_r=True)
+    needs_definite_r = not (is_discrete and found["N"].is_zero() and is_singular(found["R"]))
+    noise, conditions = as_covariances({name: found[name] for name in "QRN"}, needs_definite_r)
     if conditions:
         found = converted(conditions)
-        noise, _ = as_covariances({name: found[name] for name in "QRN"}, needs_definite_r=True)
+        noise, _ = as_covariances({name: found[name] for name in "QRN"}, needs_definite_r)
     g = found.get("G")
     w, z = (noise["Q"], noise["N"]) if g is None else (g @ noise["Q"] @ g.T, g @ noise["N"])
     return RiccatiEquation(found["A"], found["C"], w, noise["R"], z, is_discrete), conditions
@@ -189,6 +191,8 @@ def steady_state(equation: RiccatiEquation, values: Point, is_numeric: bool = Fa
     """A closed form in the symbols, else one for their values, else algebraic numbers, else floats."""
     fixed = {symbol: value for symbol, value in values.items() if symbol in equation.symbols}
     special = equation.at(fixed) if fixed else equation
+    if equation.is_discrete and is_singular(special.r):
+        return _with_exact_sensors(equation, special, fixed, is_numeric)
     for candidate, place in [(equation, say()), (special, say(" for ", at_values(fixed.items())))][: 1 + bool(fixed)]:
         if (why := obstacle(candidate)) is not None:
             raise NoSteadyState(say("The Riccati equation has no stabilising solution", place, ". ", why))
@@ -225,6 +229,30 @@ def steady_state(equation: RiccatiEquation, values: Point, is_numeric: bool = Fa
             return Riccati("algebraic", (), FrozenMapping(fixed), statement, algebraic, numbers)
     statement = say(opening, " is numeric: it was refined in high precision until no digit of a double changed.")
     return Riccati("numeric", (), FrozenMapping(fixed), statement, None, numbers)
+
+
+def _with_exact_sensors(equation: RiccatiEquation, special: RiccatiEquation, fixed: Point, is_numeric: bool) -> Riccati:
+    """`special` is the equation at the `fixed` values. It stands in where R is singular at those alone."""
+    is_generic = (
+        is_singular(equation.r) and (pair := shifted(equation)) is not None and not is_singular(pair[0].at(fixed).r)
+    )
+    equation, built_in = (equation, {}) if is_generic else (special, fixed)
+    if (pair := shifted(equation)) is None:
+        raise NoSteadyState(
+            say("Some reading has no noise, and is known before it is taken: $C P C^T + R$ is singular. Raise Q or R.")
+        )
+    found = steady_state(pair[0], fixed, is_numeric)
+    numbers = found._numbers and numbers_shifted_back(equation, pair[1], found._numbers, fixed)
+    values = FrozenMapping({**built_in, **found.fixed_values})
+    if found.route != "closed form":
+        statement = say(
+            "R is singular, and the steady state",
+            say(" for ", at_values(values.items())) if values else "",
+            " is numeric.",
+        )
+        return Riccati("numeric", (), values, statement, None, numbers)
+    exact = shifted_back(equation, pair[1], found.covariance, dict(values))
+    return dataclasses.replace(found, fixed_values=values, _exact=exact, _numbers=numbers)
 
 
 def _search(work: Callable[[], Found], reasons: list[str]) -> Found | None:

@@ -17,17 +17,18 @@ from symobs.analysis.derivation import Equation, Item, Notation, Step, Verbatim,
 from symobs.analysis.linear.model import Matrix, affine
 from symobs.analysis.linear.modes import pole_variable
 from symobs.analysis.linear.poles import pole_values
+from symobs.core.correction import entry_symbols
 from symobs.core.fact import Fact, Shown, evaluated, keyed
 from symobs.core.observer import Observer, explained
 from symobs.core.request import Task
 from symobs.identification.adaptive_step import MOST_TAPS, Tuning, adaptive_step, usual_pole
 from symobs.model.coercion import decimal
+from symobs.model.geometry import output_periods
 from symobs.model.names import Names, counted
 from symobs.model.system import System, all_symbols
 from symobs.model.validation import resolved_values
 from symobs.run.duration import cycle_time
 from symobs.steps.step import ObserverStep
-from symobs.synthesis.correction import entry_symbols
 from symobs.synthesis.linear import Setting
 
 _USUAL_TAPS, _MOST_CHOSEN_TAPS, _TAIL = 40, 300, 1e-4
@@ -167,8 +168,11 @@ def _canonical(setting: Setting) -> tuple[System, tuple[sp.Expr, ...], tuple[sp.
         {"G": matrix * plant.noise.get("G", sp.eye(len(x)))} if "Q" in plant.noise else {}
     )
     assumptions = [relation for relation in plant.assumptions if not relation.has(*x)]
+    angles = output_periods(plant)
     return (
-        dataclasses.replace(plant, f=f, h=[x[0]], noise=noise, at={}, assumptions=assumptions, **moved),
+        dataclasses.replace(
+            plant, f=f, h=[x[0]], noise=noise, at={}, assumptions=assumptions, angles=angles, unit_vectors=(), **moved
+        ),
         first,
         column,
         matrix,

@@ -14,15 +14,15 @@ from numpy.typing import NDArray
 from symobs.algebra.domain import Point, matrix_at
 from symobs.algebra.jacobian import jacobian
 from symobs.analysis.derivation import Item, Notation, Step, named, say
-from symobs.analysis.linear.model import Matrix, affine
+from symobs.analysis.linear.model import Matrix
 from symobs.analysis.linear.noise import required_noise
 from symobs.analysis.model_step import model_step
 from symobs.core.observer import CovarianceRecursion, Proof, explained
+from symobs.core.plain_filter import tangent_recursion
 from symobs.methods.ekf.unknown import with_parameters_as_states
 from symobs.model.coercion import decimal
-from symobs.model.names import Names, listed
-from symobs.model.system import System, all_symbols
-from symobs.synthesis.correction import corrected_model, entry_symbols, estimate_symbols
+from symobs.model.names import listed
+from symobs.model.system import System
 from symobs.synthesis.filter import Form, RunningFilter, diagonal_text, round_diagonal
 
 _T = r"^{\mathsf{T}}"
@@ -60,7 +60,9 @@ def extended_kalman_filter(
     """`unknown` has the first guess of each parameter that is to be estimated."""
     form: Form = "discrete" if system.is_discrete else "continuous-discrete" if system.sampling else "continuous"
     chosen = _usual_noise(system, sizes, form)
-    noise = required_noise(dataclasses.replace(system, noise={**system.noise, **chosen}), may_hold_states=True)
+    noise = required_noise(
+        dataclasses.replace(system, noise={**system.noise, **chosen}), may_hold_states=True, may_be_exact=True
+    )
     if chosen:
         values = listed(f"{key} = {diagonal_text(matrix)}" for key, matrix in chosen.items())
         notes = [
@@ -78,11 +80,10 @@ def extended_kalman_filter(
     w, start = sp.diag(noise.on_states, *(walk * s for s in spreads)), sp.diag(noise.P0, *(s / 4 for s in spreads))
     cross = noise.cross.col_join(sp.zeros(len(unknown), len(system.h)))
 
-    hats, a, c = estimate_symbols(plant), jacobian(plant.f, plant.states), jacobian(plant.h, plant.states)
-    innovation = [y - h.xreplace(hats) for y, h in zip(plant.outputs, plant.h, strict=True)]
-    gain = entry_symbols(Names([*all_symbols(plant), *hats.values()]), "L", *c.T.shape)
-    matrices = (sp.ImmutableMatrix(m).xreplace(fill).xreplace(hats) for m in (a, c, w, noise.R, cross, start))
-    recursion = CovarianceRecursion(tuple(gain), tuple(innovation), *matrices)
+    dynamics, recursion = tangent_recursion(
+        plant, *(sp.ImmutableMatrix(m).xreplace(fill) for m in (w, noise.R, cross, start))
+    )
+    a, c = jacobian(plant.f, plant.states), jacobian(plant.h, plant.states)
     guarantee = say(
         "It converges locally: from a near enough first estimate and under little noise, ",
         "as long as the tangents along the run stay observable.",
@@ -91,9 +92,9 @@ def extended_kalman_filter(
     return ExtendedKalmanFilter(
         **explained(plant, guarantee, steps, notes),
         method="ekf",
-        dynamics=corrected_model(plant, hats, affine(gain, innovation), list(gain)),
+        dynamics=dynamics,
         start=tuple(plant.states),
-        gain=sp.ImmutableMatrix(gain),
+        gain=sp.ImmutableMatrix(*c.T.shape, recursion.gains),
         poles=(),
         recursion=recursion,
         form=form,

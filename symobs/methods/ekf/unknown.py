@@ -10,10 +10,10 @@ import sympy as sp
 
 from symobs.algebra.domain import Point, value_at
 from symobs.errors import InputError
-from symobs.model.coercion import as_sequence, decimal, select
+from symobs.model.coercion import decimal
 from symobs.model.functions import substitute
 from symobs.model.names import Names
-from symobs.model.options import read_argument
+from symobs.model.options import read_unknown
 from symobs.model.system import System, all_symbols
 from symobs.model.validation import resolved_values, symbols_in
 from symobs.model.values import dependents
@@ -24,27 +24,10 @@ _USUAL_GUESS = 0.8
 
 def first_guesses(system: System, unknown: Any) -> tuple[dict[sp.Symbol, sp.Expr], list[str]]:
     """A first guess for each unknown parameter. `unknown` is "all", text such as "k = 2, c", a list or a mapping."""
-    if not isinstance(unknown, Mapping):
-        items = unknown.split(",") if isinstance(unknown, str) else as_sequence(unknown)
-        free = [p for p in system.parameters if not system.values.get(p, sp.S.One).free_symbols]
-        pairs = [str(item).partition("=") for item in (free if unknown == "all" else items)]
-        unknown = {name.strip(): guess.strip() or None for name, _, guess in pairs}
-        if len(unknown) < len(pairs):
-            raise InputError("An unknown parameter is named twice. Name each once, as in 'k = 2, c'.")
-    values, found, chosen = resolved_values(system), {}, {}
-    for name, guess in unknown.items():
-        parameter = select(name, system.parameters, "parameter")
-        if guess is None:
-            value = value_at(values.get(parameter, parameter), {})
-            found[parameter] = chosen[parameter] = decimal(
-                float(f"{_USUAL_GUESS * value:.3g}") if value == value else 1.0
-            )
-        elif (
-            len(given := read_argument(guess, system, "a first guess").xreplace(values)) != 1 or not given[0].is_number
-        ):
-            raise InputError(f"The first guess of {parameter} must be a number, not {guess}.")
-        else:
-            found[parameter] = given[0]
+    values, asked = resolved_values(system), read_unknown(system, unknown)
+    usual = {p: _USUAL_GUESS * value_at(values.get(p, p), {}) for p, guess in asked.items() if guess is None}
+    chosen = {p: decimal(float(f"{value:.3g}") if value == value else 1.0) for p, value in usual.items()}
+    found = asked | chosen
     if not chosen:
         return found, []
     shown = ", ".join(f"{p} = {float(value):g}" for p, value in chosen.items())

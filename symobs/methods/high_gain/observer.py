@@ -13,13 +13,13 @@ from symobs.analysis.linear.poles import pole_values
 from symobs.analysis.model_step import equations, model_step
 from symobs.analysis.normal_form.explanation import region_statement
 from symobs.analysis.triangular import ObservabilityMap
+from symobs.core.correction import corrected_model, estimate_symbols
 from symobs.core.fact import Fact, Shown, keyed
 from symobs.core.observer import Observer, explained
 from symobs.errors import InputError
 from symobs.model.names import counted
 from symobs.model.system import System
 from symobs.run.duration import duration_of_rates
-from symobs.synthesis.correction import corrected_model, estimate_symbols
 from symobs.synthesis.linear import is_legible
 from symobs.synthesis.poles import chain_gain, warnings_about
 

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
+
 from symobs.analysis.linear.sampling import timing
 from symobs.core.observer import Observer
 from symobs.core.request import Task
-from symobs.errors import InputError
+from symobs.errors import DesignError, InputError
 from symobs.methods.kalman.filter import kalman_filter
 from symobs.methods.kalman.sampled import sampled_filter
 from symobs.methods.serial.design import serial_observer
@@ -19,6 +21,11 @@ def design(task: Task) -> Observer:
         if has_loop_options:
             timing(setting.plant)  # it says that they need a 'sample' line
         return kalman_filter(setting, is_steady)
+    if task.is_automatic and is_steady is None and not has_loop_options and not setting.plant.cost:
+        with contextlib.suppress(DesignError):
+            if "P0" not in setting.plant.noise:
+                return serial_observer(setting, task, is_kalman=True)
+        return sampled_filter(setting, task.deadline)
     if is_steady is not False:
         return serial_observer(setting, task, is_kalman=True)
     if has_loop_options:

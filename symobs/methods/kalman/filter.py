@@ -36,6 +36,7 @@ from symobs.analysis.linear.noise import Noise, noise_of, required_noise
 from symobs.analysis.riccati.equation import RiccatiEquation, obstacle
 from symobs.analysis.riccati.solution import NoSteadyState, Riccati, steady_state
 from symobs.analysis.riccati.transient import covariance_in_time
+from symobs.core.correction import entry_symbols
 from symobs.core.fact import Evaluated, Fact, Shown, keyed
 from symobs.core.observer import CovarianceRecursion
 from symobs.errors import TimeLimitError, UndecidedError
@@ -44,7 +45,6 @@ from symobs.methods.kalman.optimal_gain import optimal_gain
 from symobs.model.names import Names
 from symobs.model.system import FrozenMapping, System, all_symbols
 from symobs.model.validation import is_false, resolved_values, symbols_in
-from symobs.synthesis.correction import entry_symbols
 from symobs.synthesis.linear import (
     LinearObserver,
     Setting,
@@ -148,7 +148,7 @@ def kalman_filter(setting: Setting, is_steady: bool | None) -> KalmanFilter:
     """The filter. Where `is_steady` is None, its gain varies if the model gives P0 or depends on time."""
     setting.require_readings_at_all_times()
     plant, model = setting.plant, setting.model
-    noise = required_noise(model.system)
+    noise = required_noise(model.system, may_be_exact=True)
     domain = Domain((*plant.assumptions, *noise.conditions))
     data = model.A, model.C, noise.on_states, noise.R, noise.cross
     is_constant = model.signals.isdisjoint(symbols_in(data))

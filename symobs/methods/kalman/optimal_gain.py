@@ -17,10 +17,10 @@ from symobs.analysis.derivation import Equation, Item, Next, Notation, Rate, Ste
 from symobs.analysis.linear.model import LinearModel, Matrix
 from symobs.analysis.linear.noise import Noise
 from symobs.analysis.riccati.equation import GAIN, RiccatiEquation
+from symobs.core.correction import entry_symbols
 from symobs.errors import UndecidedError
 from symobs.model.names import Names
 from symobs.model.system import all_symbols
-from symobs.synthesis.correction import entry_symbols
 
 _LARGEST_WORKED, _LARGEST_ENTRYWISE = 4, 8
 _MOST_TERMS = 600

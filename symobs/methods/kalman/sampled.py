@@ -5,12 +5,12 @@ from __future__ import annotations
 from symobs.analysis.derivation import Notation, Step, named, say
 from symobs.analysis.linear.model import LinearModel
 from symobs.analysis.linear.noise import required_noise
+from symobs.core.correction import entry_symbols
 from symobs.core.observer import CovarianceRecursion
 from symobs.limits import Deadline
 from symobs.methods.kalman.filter import first_covariance, noise_step
 from symobs.model.names import Names
 from symobs.model.system import all_symbols
-from symobs.synthesis.correction import entry_symbols
 from symobs.synthesis.filter import RunningFilter
 from symobs.synthesis.linear import Setting
 from symobs.synthesis.refusals import observability_notes
@@ -20,7 +20,7 @@ _T = r"^{\mathsf{T}}"
 
 def sampled_filter(setting: Setting, deadline: Deadline) -> RunningFilter:
     plant, model = setting.plant, setting.model
-    noise, notes = required_noise(model.system), observability_notes(model.system, [], deadline)
+    noise, notes = required_noise(model.system, may_be_exact=True), observability_notes(model.system, [], deadline)
     start = first_covariance(noise, notes)
     gain = entry_symbols(Names([*all_symbols(plant), *setting.estimates, *setting.states]), "L", *model.C.T.shape)
     matrices = model.A, model.C, noise.on_states, noise.R, noise.cross, start

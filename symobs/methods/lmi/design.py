@@ -11,6 +11,7 @@ from symobs.algebra.domain import Point
 from symobs.algebra.jacobian import jacobian
 from symobs.analysis.derivation import Text, Verbatim, say
 from symobs.analysis.model_step import model_step
+from symobs.core.correction import estimate_symbols, observer_system
 from symobs.core.observer import Observer, explained
 from symobs.core.request import Task
 from symobs.errors import DesignError, InputError
@@ -27,7 +28,6 @@ from symobs.model.system import System, all_symbols
 from symobs.model.validation import symbols_in
 from symobs.model.values import known_values
 from symobs.model.writer import bindings_text, text
-from symobs.synthesis.correction import estimate_symbols, observer_system
 from symobs.synthesis.own_run import OwnRun, round_rates
 from symobs.synthesis.refusals import refusal
 

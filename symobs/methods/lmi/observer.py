@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -80,6 +80,11 @@ class CertifiedObserver(Observer):
             return super()._predicted_outputs()
         errors = certified_equations(self.plant, self.certificate, self.dynamics.states)[1]
         return [y - error for y, error in zip(outputs, errors, strict=True)]
+
+    def _expected_angles(self) -> Sequence[sp.Expr | None]:
+        """A certificate for an atan2 holds on one side of its cut, from any estimate. Wrapping would spoil that."""
+        pairs = zip(self.plant.h, super()._expected_angles(), strict=True)
+        return [None if formula.has(sp.atan2) else expected for formula, expected in pairs]
 
     def _assessed(self, run: Any) -> Any:
         bound = overshoot(self.certificate) * np.exp(-float(self.rate) * (run.t - run.t[0]))

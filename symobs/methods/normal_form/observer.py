@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -26,6 +27,7 @@ from symobs.analysis.extension import measured_filters
 from symobs.analysis.linear.model import linear_model, values_of
 from symobs.analysis.model_step import equations
 from symobs.analysis.normal_form.decision import NormalForm
+from symobs.core.correction import observer_system
 from symobs.core.fact import Evaluated, Fact, Shown, evaluated, keyed
 from symobs.core.observer import Observer, Proof, explained
 from symobs.errors import UndecidedError
@@ -33,7 +35,6 @@ from symobs.model.functions import substitute
 from symobs.model.names import Names, listed
 from symobs.model.system import FrozenMapping, System, all_symbols
 from symobs.model.writer import number_text
-from symobs.synthesis.correction import observer_system
 from symobs.synthesis.poles import chain_gain, chain_matrices, completed_poles, linear_error_proof
 from symobs.work import within
 
@@ -69,6 +70,14 @@ class NormalFormObserver(Observer):
     def original_gain(self) -> sp.ImmutableMatrix | None:
         """For a linear model, the L of x̂' = A x̂ + B u + L (y − C x̂ − D u) that is this observer. Otherwise None."""
         return _original_gain(self.plant, self.dynamics)
+
+    def _expected_angles(self) -> Sequence[sp.Expr | None]:
+        """The last coordinate of a chain goes on through whole turns, where an atan2 of the estimate would not."""
+        form = self.form
+        if self.inverse is None or any(self.orders) or form.system.h != self.plant.h or not all(form.chains):
+            return super()._expected_angles()
+        ends = itertools.accumulate(form.chains)
+        return [self.dynamics.states[end - 1] + known for end, known in zip(ends, form.feedthrough, strict=True)]
 
     def _facts(self) -> Iterator[Shown]:
         form, original = self.form, self.original_gain

@@ -16,12 +16,12 @@ from numpy.polynomial import legendre
 from symobs.algebra.domain import Point
 from symobs.analysis.derivation import Derivation, Item, Notation, Step, named, say, series
 from symobs.analysis.output_transformation.single import Quadrature
+from symobs.core.correction import corrected_model, estimate_symbols
 from symobs.core.fact import Fact, Shown
 from symobs.core.observer import Observer, Proof, explained
 from symobs.model.coercion import decimal
 from symobs.model.functions import substitute
 from symobs.model.system import System
-from symobs.synthesis.correction import corrected_model, estimate_symbols
 from symobs.synthesis.poles import chain_gain, chain_matrices, completed_poles, linear_error_proof
 
 _NODES = 10

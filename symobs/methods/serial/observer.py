@@ -16,6 +16,7 @@ from symobs.analysis.linear.sampling import SampledModel
 from symobs.core.fact import Fact, Shown, evaluated, keyed
 from symobs.core.observer import Observer, Proof
 from symobs.methods.serial.step import serial_step
+from symobs.model.coercion import decimal
 from symobs.run.duration import duration_of_poles
 from symobs.steps.step import ObserverStep
 from symobs.synthesis.poles import linear_error_proof
@@ -71,6 +72,11 @@ class SerialObserver(Observer):
 
     def _step(self) -> ObserverStep:
         return serial_step(self.sampled, self.gains, self.feedback, self.start_up)
+
+    def _settled_covariance(self) -> Matrix | None:
+        return self.covariances and sp.ImmutableMatrix(self.covariances[0]).applyfunc(
+            lambda entry: decimal(float(entry))
+        )
 
     def _frames(self) -> SampledModel:
         return self.sampled

@@ -13,6 +13,7 @@ from symobs.compile.arrays import Array
 from symobs.compile.native.maths import ByPrecision, floor, isnan, product
 from symobs.compile.native.records import Known, Memory
 from symobs.model.coercion import decimal
+from symobs.model.geometry import output_periods
 from symobs.steps.step import Field, Formulas, ObserverStep, pass_over
 
 _FRAME_SLACK = ByPrecision(1e-9, 1e-5)
@@ -34,7 +35,9 @@ def serial_step(
         "is_read": [sp.ones(1, pick.rows) * pick for pick in picks],
         "timing": [sp.Matrix([times]) for times in zip(model.lengths, model.delays, strict=True)],
     }
-    fields = []
+    fields, periods = [], output_periods(plant)
+    if periods:
+        tables["periods"] = [sp.Matrix([[periods.get(y, 0) for y in plant.outputs]])]
     if feedback is not None:
         tables["f_table"] = list(map(_exact, feedback))
     if start_up is not None:
@@ -54,7 +57,7 @@ def serial_step(
             *fields,
         ),
         formulas={"frame_tables": stacked},
-        known={"groups": r, "has_start_up": start_up is not None},
+        known={"groups": r, "has_start_up": start_up is not None, "has_angles": bool(periods)},
         may_miss=True,
         control=None if feedback is None else write_feedback,
         operations=2 * (n + m) * (n + p + 3) + 2 * n * (m + 1),
@@ -104,6 +107,8 @@ def predict(model: Known, observer: Memory, y: Array, u: Array) -> None:
         if observer.is_read[observer.group, k] != 0 and not isnan(y[k]):
             residual[k] = y[k] - product(observer.c_table[first + k, :], state)
             residual[k] -= product(observer.d_table[first + k, :], inputs)
+            if model.has_angles and observer.periods[0, k] > 0:
+                residual[k] -= observer.periods[0, k] * floor(residual[k] / observer.periods[0, k] + 0.5)
 
     following[:] = product(observer.a_table[top : top + n, :], state)
     following[:] += product(observer.b_table[top : top + n, :], inputs)

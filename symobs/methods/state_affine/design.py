@@ -13,6 +13,7 @@ from symobs.analysis.given_values import given_values
 from symobs.analysis.linear.model import Matrix, affine, linear_parts
 from symobs.analysis.model_step import model_step
 from symobs.compile.arrays import Array
+from symobs.core.correction import entry_symbols, observer_system
 from symobs.core.observer import CovarianceRecursion, Observer, explained, for_the_values_alone
 from symobs.core.request import Task
 from symobs.errors import DesignError
@@ -27,7 +28,6 @@ from symobs.model.names import Names, listed
 from symobs.model.system import System, all_symbols, with_values_substituted
 from symobs.model.validation import is_false, resolved_values, symbols_in
 from symobs.model.writer import text
-from symobs.synthesis.correction import entry_symbols, observer_system
 from symobs.synthesis.own_run import OwnRun, round_rates
 from symobs.synthesis.refusals import refusal
 
@@ -41,6 +41,9 @@ def design(task: Task) -> Observer:
     system, form = form_for(task.system)
     if isinstance(form, Text):
         raise refusal(task.system, say("No state-affine form was found. ", form))
+    is_for_the_noise = task.is_automatic and {"Q", "R"} <= system.noise.keys() and "rate" not in task.options
+    if is_for_the_noise and form.transformation != tuple(system.states):
+        raise DesignError("Its form needs further states, whose ties to the others a filter for Q and R would lose.")
     run, asked = OwnRun(system, task.deadline, follows_signals=True), task.options.get("rate")
     skipped = _LOWER_FOR_NOISE * ({"Q", "R"} <= system.noise.keys())
     rates = (

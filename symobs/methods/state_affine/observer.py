@@ -72,6 +72,10 @@ class StateAffineObserver(Observer):
         form, outputs = self.form, self.plant.outputs
         return form._combines(outputs) or not symbols_in([form.A, form.b, form.angles]).isdisjoint(outputs)
 
+    def _projects_its_state(self) -> bool:
+        """Its bound is for the filter as it is. Clipping what it reports can only bring that nearer to the plant."""
+        return False
+
     def _assessed(self, run: Any) -> Any:
         assert self.recursion is not None
         size, rate = len(self.form.coordinates), float(self.rate)
@@ -142,7 +146,7 @@ class StateAffineObserver(Observer):
         true = self._at(form.transformation, run.t[:1], run.x[:, :1])[:, 0]
         larger, own = (
             np.linalg.norm(run.observer_state[: true.size, 0] - true),
-            np.linalg.norm(run.estimate[:, 0] - run.x[:, 0]),
+            np.linalg.norm(np.asarray(run.error)[:, 0]),
         )
         # A chord of the unit circle is at least 1/π of the angle that it stands for.
         multiples = (

@@ -11,6 +11,7 @@ import sympy as sp
 
 from symobs.algebra.domain import Point, value_at
 from symobs.core.observer import Observer
+from symobs.core.running import nearest_readings, wrapped_outputs
 from symobs.model.coercion import decimal
 from symobs.model.functions import substitute
 from symobs.model.names import counted
@@ -76,6 +77,11 @@ def _banner(observer: Observer, step: ObserverStep, built_in: Point) -> list[str
     lines = lines if sum(map(len, lines)) <= _LONGEST_BANNER else ["The equations are too long to repeat here."]
     # Between the steps of a frame, generated code does not follow the equations.
     lines = [*([] if step.timing == "frames" else [*lines, ""]), *([step.remark] if step.remark else [])]
+    lines += [
+        f"The residual of {y} is wrapped at {text(period)}."
+        for y, period in wrapped_outputs(observer).items()
+        if y in nearest_readings(observer)
+    ]
     lines += [f"Poles of the error: {', '.join(map(number_text, observer.poles))}."] if observer.poles else []
     region = dict.fromkeys((*observer.region, *(observer.certificate.region if observer.certificate else ())))
     lines += [f"Valid while {', '.join(map(text, region))}."] if region else []

@@ -23,6 +23,7 @@ _ARGUMENTS = "t state estimate outputs inputs parameters"
 # These stay reserved whether or not an observer has them, so that a parameter's field keeps its name.
 RESULT_NAMES = """out period covariance innovation a_matrix c_matrix joint a_table b_table c_table d_table h_table
     f_table start_table is_read timing"""
+_LATER_RESULTS = ("forgetting", "normals", "edges", "margins", "spheres", "periods")
 FUNCTION_NAMES = (*KEPT.values(), "sqrt", "power", "least", "greatest")
 LONGEST_NAME, _LARGEST_IN_FRACTION = 50, 1000
 _NUMBER = r"(?<![\w.])\d[\d.]*(?:e[-+]?\d+)?f?"
@@ -44,7 +45,9 @@ class Target(Printer):
         self._plan, self.is_single, self.called = plan, is_single, set[str]()
         self.cautions: list[str] = []
         self.prefix = _prefix(plant.name)
-        reserved = (*_ARGUMENTS.split(), *self._reserved, f"{self.prefix}_real", f"{self.prefix}_parameters")
+        # The results of later releases are reserved only where they occur, and so rename no field of an older model.
+        results = [name for formulas in plan.functions.values() for name in formulas.shapes if name in _LATER_RESULTS]
+        reserved = (*_ARGUMENTS.split(), *results, *self._reserved, f"{self.prefix}_real", f"{self.prefix}_parameters")
         names = Names(map(sp.Symbol, reserved))
         declared = {*plant.states, *plant.inputs, *plant.outputs, *plant.parameters}
         self.safe = dict.fromkeys({plant.time, own.time} - declared, sp.Symbol("t"))

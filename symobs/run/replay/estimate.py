@@ -4,29 +4,35 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any, Unpack
+from typing import Any, NamedTuple, Unpack
 
 import numpy as np
+import sympy as sp
 
 from symobs.algebra.domain import Point, value_at
-from symobs.compile.arrays import Array, Integers
+from symobs.compile.arrays import Array
+from symobs.compile.functions import NumericFunction
 from symobs.core.note import Note
 from symobs.core.observer import Observer, require_observer
+from symobs.core.running import is_filter, reported
 from symobs.errors import InputError
 from symobs.limits import DEFAULT_TIME_LIMIT, Deadline, TimeLimit
-from symobs.logs.log import Log, Reading, Source, log_of
+from symobs.logs.log import Log, Reading, Source
 from symobs.model.coercion import decimal
 from symobs.model.names import counted
 from symobs.model.options import overridden
 from symobs.model.system import FrozenMapping, System
-from symobs.model.validation import symbols_in
 from symobs.model.values import require_values
-from symobs.run.drivers import EquationDriver, StepDriver
+from symobs.run.assessment import assessed
+from symobs.run.drivers import Driver, EquationDriver, StepDriver
 from symobs.run.fixed_step import step_warnings
 from symobs.run.guards import Guards
-from symobs.run.replay.alignment import at_steps, bridged, filled_inputs
-from symobs.run.replay.feed import LogFeed, replayed
+from symobs.run.replay.alignment import bridged
+from symobs.run.replay.feed import LogFeed, Replay, replayed
 from symobs.run.replay.frames import replayed_by_frames
+from symobs.run.replay.signals import Signals, read_for, signals_of
+from symobs.run.replay.smoother import Smoother, with_copy
+from symobs.run.replay.treatment import on_the_gate, require_treatable, skipped_readings, treated, with_varying_gain
 from symobs.run.result import Run
 from symobs.run.start import first_estimate_note, usual_estimate, with_plant
 from symobs.solvers.integration import Status
@@ -40,110 +46,136 @@ def estimate(
     values: Mapping[Any, Any] | None = None,
     hold: bool = False,
     step: float | None = None,
+    gate: float | None = None,
+    smooth: bool = False,
+    new_only: Any = None,
     time_limit: TimeLimit = DEFAULT_TIME_LIMIT,
     **reading: Unpack[Reading],
 ) -> Run:
     """Run the observer over a log's file, or over a mapping from names to arrays, with one estimate for each row.
 
-    `columns` maps the model's names to the log's, where they differ. A cell that is empty or NaN did not report. A
-    continuous observer takes the signals as straight between the rows, or with `hold` the inputs as constant. `Run.x`
-    has the true states that the log has, and NaN for the others. With `step`, it takes the fixed Runge–Kutta steps
-    of generated code.
+    `columns` maps the model's names to the log's, where they differ. A cell that is empty or NaN did not report, nor
+    did one that repeats the last value of an output named in `new_only`. A continuous observer takes the signals as
+    straight between the rows, or with `hold` the inputs as constant. `Run.x` has the true states that the log has, and
+    NaN for the others. With `step`, it takes the fixed Runge–Kutta steps of generated code.
+
+    A Kalman filter skips each reading that is more than `gate` standard deviations from its prediction, but no more
+    than five of one output in a row. With `smooth`, each estimate rests on the later readings too.
     """
     deadline = Deadline.of(time_limit)
     plant = overridden(require_observer(observer).plant, {"values": values, "estimate": estimate})
-    observer, signals = with_plant(observer, plant), [name.name for name in (*plant.inputs, *plant.outputs)]
-    states = [state.name for state in plant.states]
+    observer, way = with_plant(observer, plant), Way(hold, step, gate, bool(smooth))
+    require_treatable(observer, gate, way.smooth)
     cautions = step_warnings(observer, step)
-    found = deadline.run(
-        "reading the log", lambda: log_of(log, signals, states, reading, not plant.is_discrete, plant.time.name)
-    )
+    found = deadline.run("reading the log", lambda: read_for(plant, log, reading, new_only))
     with np.errstate(all="ignore"):
-        run = deadline.run("estimating", lambda: observer._assessed(_estimated(observer, found, hold, step, deadline)))
+        run = deadline.run("estimating", lambda: _judged(observer, found, way, deadline))
     return dataclasses.replace(run, notes=(*run.notes, *(f"Warning: {caution}" for caution in cautions)))
 
 
-def _estimated(observer: Observer, log: Log, hold: bool, step: float | None, deadline: Deadline) -> Run:
-    plant, own, recursion, guards = (
-        observer.plant,
-        observer.dynamics,
-        observer.recursion,
-        Guards(observer.plant, observer),
-    )
+class Way(NamedTuple):
+    """The arguments of `estimate` that say how the observer is run."""
+
+    hold: bool = False
+    step: float | None = None
+    gate: float | None = None
+    smooth: bool = False
+
+
+def _judged(observer: Observer, log: Log, way: Way, deadline: Deadline) -> Run:
+    runner, notes = treated(observer, log, way.gate, way.smooth)
+    run, misses = estimated(runner, log, way, deadline)
+    if runner._frames() and (twin := with_varying_gain(runner)) is not runner and run.status == "completed":
+        # Periodic gains keep no covariance from which to tell what they expect of a reading.
+        other = estimated(twin, log, Way(hold=True), deadline)[0]
+        if other.status == "completed":
+            run = dataclasses.replace(
+                run, innovation=other.innovation, innovation_covariance=other.innovation_covariance
+            )
+    notes += [] if misses is None else on_the_gate(run, misses, log.place)
+    run = assessed(dataclasses.replace(run, notes=(*run.notes, *notes)), log.place)
+    return dataclasses.replace(run, system=observer.plant, observer=observer)
+
+
+def estimated(observer: Observer, log: Log, way: Way, deadline: Deadline) -> tuple[Run, Array | None]:
+    """The run, and with a gate how many readings in a row were beyond it."""
+    plant, own, recursion = observer.plant, observer.dynamics, observer.recursion
+    guards = Guards(plant, observer)
     needed = [own.f, own.h, observer.start, plant.estimate, recursion and [recursion.parts, recursion.start]]
-    values = require_values(plant, [needed, plant.sample_time, guards.constant])
+    values = require_values(plant, [needed, plant.sample_time, guards.constant, plant.angles])
     guards.require(values)
-    log, t, table, kept, notes = _samples(observer, log, values, hold)
-    u, y = table[: len(plant.inputs)], table[len(plant.inputs) :]
-    setting = values | {
-        name: decimal(float(row[0])) for name, row in zip((plant.time, *plant.inputs), (t, *u), strict=True)
-    }
+    signals = signals_of(plant, log, values, way.hold or observer._frames() is not None)
+    first = zip((plant.time, *plant.inputs), (signals.t, *signals.u), strict=True)
+    setting = values | {name: decimal(float(row[0])) for name, row in first}
     guess = usual_estimate(observer, setting)
-    notes += first_estimate_note(plant, guess)
-    if observer._frames():
-        first = np.array([value_at(value, {}) for value in guess.values()])
-        replay, remarks = replayed_by_frames(observer, log, u, y, first, deadline)
-    else:
-        readings, remarks = _with_gaps(observer, t, list(y))
-        gaps = [name for name, column in zip(plant.outputs, readings, strict=True) if np.isnan(column).any()]
-        source = LogFeed(plant, gaps, hold)
-        is_stepped = plant.is_discrete or step is not None
-        driver = (
-            StepDriver(plant, observer, source.feed, step)
-            if is_stepped
-            else EquationDriver(plant, observer, source.feed)
-        )
-        replay = replayed(driver, source, t, [*u, *readings], setting | guess, deadline)
+    replay, remarks = _replay(observer, signals.without_turns(plant), way, setting | guess, deadline)
+    log, kept, found = signals.log, signals.kept, replay.found
     count = replay.reached if kept is None else int(np.searchsorted(kept, replay.reached))
-    rows: Any = slice(count) if kept is None else kept[:count]
-    _, estimate, state, covariance, learned = replay.found
-    return Run(
+
+    def at_rows(table: Array | None) -> Any:
+        return None if table is None else table[..., slice(count) if kept is None else kept[:count]]
+
+    run = Run(
         system=plant,
         observer=observer,
         t=log.t[:count],
         x=_true_states(plant, log)[:, :count],
-        u=u[:, rows],
-        y=y[:, rows],
-        estimate=np.asarray(estimate)[:, rows],
-        observer_state=None if state is None else state[:, rows],
+        u=at_rows(signals.u),
+        y=at_rows(signals.y),
+        estimate=at_rows(found.estimate),
+        observer_state=at_rows(found.state),
         status=replay.status,
         message=_message(replay.status, log, count),
-        notes=(*notes, *remarks),
-        covariance=None if covariance is None else covariance[:, :, rows],
-        parameters=FrozenMapping({name: row[rows] for name, row in learned.items()}),
+        notes=(*signals.notes, *first_estimate_note(plant, guess), *remarks),
+        covariance=at_rows(found.covariance),
+        parameters=FrozenMapping({name: at_rows(row) for name, row in found.learned.items()}),
         is_measured=True,
+        innovation=at_rows(found.innovation),
+        innovation_covariance=at_rows(found.innovation_covariance),
+        skipped=None if found.misses is None else skipped_readings(at_rows(found.innovation), at_rows(found.misses)),
+        is_smoothed=way.smooth,
     )
+    return run, at_rows(found.misses)
 
 
-def _samples(
-    observer: Observer, log: Log, values: Point, hold: bool
-) -> tuple[Log, Array, Array, Integers | None, list[str]]:
-    """The log with its times; the observer's times; the inputs and outputs there; each row's sample; and notes."""
-    plant, notes, kept = observer.plant, list(log.notes), None
-    inputs, names = [u.name for u in plant.inputs], [name.name for name in (*plant.inputs, *plant.outputs)]
-    t, columns = log.t, [log.columns[name] for name in names]
-    if plant.sample_time is not None:
-        log, period, on_period = _timed(plant, log, value_at(plant.sample_time, values))
-        t, columns, kept, on_steps = at_steps(log, period, names)
-        notes += on_period + on_steps
-    is_held = hold or plant.is_discrete or observer._frames() is not None
-    (u, on_inputs), y = filled_inputs(t, columns[: len(inputs)], inputs, is_held), columns[len(inputs) :]
-    if all(np.isnan(column).all() for column in y):
-        raise InputError(f"{log.source}: the columns of the outputs are empty, so there is nothing to estimate from.")
-    return log, t, np.array([*u, *y]), kept, notes + on_inputs
+def _replay(
+    observer: Observer, signals: Signals, way: Way, setting: Point, deadline: Deadline
+) -> tuple[Replay, list[str]]:
+    plant, t = observer.plant, signals.t
+    if observer._frames():
+        first = np.array([value_at(setting[state], {}) for state in plant.states])
+        replay, remarks = replayed_by_frames(observer, signals.log, signals.u, signals.y, first, deadline)
+        return _as_reported(observer, replay), remarks
+    readings, remarks = _with_gaps(observer, t, list(signals.y))
+    gaps = [name for name, column in zip(plant.outputs, readings, strict=True) if np.isnan(column).any()]
+    source, runner = (
+        LogFeed(plant, gaps, way.hold, signals.inputs_before(plant)),
+        with_copy(observer) if way.smooth else observer,
+    )
+    if plant.is_discrete or way.step is not None:
+        driver: Driver = StepDriver(runner.plant, runner, source.feed, way.step)
+    else:
+        driver = EquationDriver(runner.plant, runner, source.feed)
+    if not way.smooth:
+        return replayed(driver, source, t, [*signals.u, *readings], setting, deadline), remarks
+    smoother, copies = (
+        Smoother(len(plant.states), t.size),
+        dict.fromkeys(runner.plant.states[len(plant.states) :], sp.S.Zero),
+    )
+    replay = replayed(driver, source, t, [*signals.u, *readings], setting | copies, deadline, smoother.take)
+    estimates, covariance = smoother.result()
+    return _as_reported(
+        observer, replay._replace(found=replay.found._replace(estimate=estimates, covariance=covariance))
+    ), remarks
 
 
-def _timed(plant: System, log: Log, period: float) -> tuple[Log, float, list[str]]:
-    """The log of a discrete plant and its sample time, where one of the two takes its times from the other."""
-    if not log.has_time:
-        return dataclasses.replace(log, t=log.t * period), period, []
-    if (
-        period == 1
-        and plant.time not in symbols_in([plant.f, plant.h, plant.noise])
-        and (usual := log.usual_step()) != 1
-    ):
-        return log, usual, [f"The model has no sample time of its own, so it takes the log's, {usual:g}."]
-    return log, period, []
+def _as_reported(observer: Observer, replay: Replay) -> Replay:
+    """With the angles wrapped and the constraints kept, for estimates that no driver has reported."""
+    plant, estimates = observer.plant, np.asarray(replay.found.estimate)
+    if (formulas := reported(plant, plant.states, is_filter(observer))) == list(plant.states):
+        return replay
+    function = NumericFunction(formulas, plant.time, plant.states, require_values(plant, formulas))
+    return replay._replace(found=replay.found._replace(estimate=function(np.zeros(estimates.shape[1]), estimates)))
 
 
 def _true_states(plant: System, log: Log) -> Array:

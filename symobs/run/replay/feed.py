@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +17,7 @@ from symobs.model.system import System
 from symobs.model.validation import symbols_in
 from symobs.run.drivers import Driver, Feed, Readout
 from symobs.solvers.integration import Schedule, Status, Trajectory
+from symobs.steps.compiled import READINGS
 
 # Few enough to stay in the processor's cache.
 _CELLS_AT_ONCE = 1 << 16
@@ -37,19 +38,24 @@ class LogFeed:
     In continuous time the signals move along straight lines, except for inputs that are held and sampled outputs.
     """
 
-    def __init__(self, plant: System, gaps: Sequence[sp.Symbol], hold: bool) -> None:
+    def __init__(self, plant: System, gaps: Sequence[sp.Symbol], hold: bool, before: Mapping[int, Array]) -> None:
+        """`before` has, for each input that steps at a row, its values just before the rows."""
         names, inputs = [*plant.inputs, *plant.outputs], len(plant.inputs)
         moving = [*([] if hold else plant.inputs), *([] if plant.sampling else plant.outputs)]
         slopes, since = {} if plant.is_discrete else {name: sp.Dummy() for name in moving}, sp.Dummy()
         self._sloped, self._outputs = [names.index(name) for name in slopes], slice(inputs, len(names))
+        self._before = before if slopes and not hold else {}
         signals = {name: name + slopes.get(name, 0) * (plant.time - since) for name in names}
         self.feed = Feed(signals, [*names, *slopes.values(), since] if slopes else names, gaps=gaps)
 
-    def schedule(self, t: Array, columns: Sequence[Array], is_sampled_again: bool) -> Schedule:
-        """An output is NaN over each interval that lacks a reading at one of its ends."""
-        rows = np.column_stack(columns)
+    def schedule(self, t: Array, columns: Sequence[Array], part: slice, is_sampled_again: bool = False) -> Schedule:
+        """That part of the columns, at the times `t`. An output is NaN over an interval that lacks it at either end."""
+        rows = np.column_stack([column[part] for column in columns])
         if self._sloped:
-            slopes = np.diff(rows[:, self._sloped], axis=0) / np.diff(t)[:, None]
+            ends = rows[1:, self._sloped]
+            for place, values in self._before.items():
+                ends[:, place] = values[part][1:]
+            slopes = (ends - rows[:-1, self._sloped]) / np.diff(t)[:, None]
             rows = np.column_stack([rows, np.vstack([slopes, np.zeros(len(self._sloped))]), t])
         if is_sampled_again:
             rows[0, self._outputs] = np.nan
@@ -57,9 +63,18 @@ class LogFeed:
 
 
 def replayed(
-    driver: Driver, log: LogFeed, t: Array, columns: Sequence[Array], setting: Point, deadline: Deadline
+    driver: Driver,
+    log: LogFeed,
+    t: Array,
+    columns: Sequence[Array],
+    setting: Point,
+    deadline: Deadline,
+    taker: Callable[[Readout, slice], Readout] | None = None,
 ) -> Replay:
-    """`setting` has the values, the time and the first estimate. The parts of a continuous run share their end rows."""
+    """`setting` has the values, the time and the first estimate. The parts of a continuous run share their end rows.
+
+    `taker` sees each part's new rows, and returns what is to be stored of them.
+    """
     plant, state = driver.plant, driver.start(float(t[0]), setting)
     if not np.isfinite(state[: len(driver.states)]).all():
         raise InputError(
@@ -70,16 +85,16 @@ def replayed(
     whole, first, count, status = None, 0, 0, "completed"
     while status == "completed" and count < t.size:
         part = slice(first, first + length)
-        schedule = log.schedule(
-            t[part] - origin, [c[part] for c in columns], first < count and plant.sampling is not None
-        )
+        schedule = log.schedule(t[part] - origin, columns, part, first < count and plant.sampling is not None)
         path = driver.trajectory(problem, schedule, np.arange(schedule.times.size), deadline)
         # An integration that ends early has its last sample between two rows.
         rows = max(1, path.t.size - (path.status != "completed" and problem.step is None))
         found = driver.read(
             Trajectory(schedule.times[:rows], path.states[:, :rows], path.status), schedule.rows[:rows].T
         )
-        whole = _stored(whole, found, slice(first, first + rows), t.size)
+        new = slice(count, first + rows)
+        found = _from_sample(found, count - first)
+        whole = _stored(whole, taker(found, new) if taker else found, new, t.size)
         state = path.states[:, -1].copy() if path.following is None else path.following
         problem, count, status = dataclasses.replace(problem, start=state), first + rows, path.status
         first = count if plant.is_discrete else count - 1
@@ -95,6 +110,13 @@ def _is_timed(driver: Driver) -> bool:
     return not times.isdisjoint(
         symbols_in([own.f, own.h, recursion and recursion.parts, driver.feed.gaps and driver.plant.h])
     )
+
+
+def _from_sample(found: Readout, first: int) -> Readout:
+    tables: dict[str, Any] = {
+        name: item[..., first:] for name, item in found._asdict().items() if isinstance(item, np.ndarray)
+    }
+    return found._replace(**tables, learned={name: row[first:] for name, row in found.learned.items()})
 
 
 def _stored(whole: Readout | None, part: Readout, rows: slice, length: int) -> Readout:
@@ -116,4 +138,5 @@ def _stored(whole: Readout | None, part: Readout, rows: slice, length: int) -> R
         kept(whole.state, state),
         kept(whole.covariance, part.covariance),
         learned,
+        *(kept(getattr(whole, name), getattr(part, name)) for name in READINGS),
     )

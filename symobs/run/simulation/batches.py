@@ -25,6 +25,7 @@ from symobs.compile.functions import NumericFunction
 from symobs.core.observer import Observer
 from symobs.errors import UndecidedError
 from symobs.limits import Deadline, one_thread, progress
+from symobs.run.angles import errors_of
 from symobs.run.simulation.simulate import prepared
 from symobs.solvers.integration import Trajectory
 
@@ -152,7 +153,7 @@ class Ensemble:
             starts[:, size : size + len(self._job.observer.start)] = self._own_start(np.zeros(count), guesses).T
         with np.errstate(all="ignore"):
             x, estimate, covariance = self._states(first, rows, starts, deadline)
-            errors = np.ascontiguousarray((estimate - x).transpose(2, 0, 1))
+            errors = np.ascontiguousarray(errors_of(simulator.plant, estimate, x).transpose(2, 0, 1))
             mean = errors.mean(axis=2)
             errors -= mean[..., None]
             squares = (errors @ errors.transpose(0, 2, 1)).transpose(1, 2, 0)

@@ -53,7 +53,7 @@ class Runs(FrozenMapping[str, Run], Plotted):
 
     def errors(self, name: str) -> Array:
         with np.errstate(all="ignore"):
-            return np.abs(np.asarray(self[name].estimate) - self[name].x)[: self.size]
+            return np.abs(np.asarray(self[name].error))[: self.size]
 
 
 def simulate_together(

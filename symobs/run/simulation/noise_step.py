@@ -19,7 +19,7 @@ def noise_rates(problem: Problem, held: Array, end: float, deadline: Deadline) -
     moments = np.linspace(0, end, 1 + min(_MOST_SAMPLES, 8 + _MOST_WORK // size**2))
     quiet = integrate(problem, moments, deadline, held=held)
     reached = slice(None if quiet.status == "completed" else max(1, quiet.t.size - 1))
-    t, states = quiet.t[reached], quiet.states[:, reached]
+    t, states = quiet.t[reached], quiet.states[: problem.shape.size, reached]
     shifts = 1e-6 * (1 + np.abs(states[:size]))
     nearby = states[:size, :, None] + shifts[:, :, None] * np.eye(size, size + 1, 1)[:, None]
     rows = problem.rhs(t[:, None] + np.zeros(size + 1), nearby, held)

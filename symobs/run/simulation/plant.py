@@ -12,6 +12,7 @@ from symobs.algebra.domain import Point
 from symobs.compile.arrays import Array
 from symobs.errors import InputError
 from symobs.model.functions import substitute
+from symobs.model.geometry import on_the_spheres
 from symobs.model.names import listed
 from symobs.model.system import System
 from symobs.model.validation import symbols_in
@@ -53,7 +54,7 @@ class SimulatedPlant:
             return [substitute(item.xreplace(self.varied), self.inputs) for item in noisy]
 
         signals = self.inputs | dict(zip(system.outputs, driven(system.h, self._v), strict=True))
-        rates = driven(system.f, noise.on_states if noise else ())
+        rates = on_the_spheres(system, driven(system.f, noise.on_states if noise else ()))
         needed = [needed, [*system.initial.values()], system.signals, noise and noise.joint, list(self.stand_ins)]
         return Feed(signals, self.held, system.states, rates, guards, shown=list(signals.values()), needed=needed)
 

@@ -19,9 +19,12 @@ from symobs.core.observer import Observer
 from symobs.limits import Deadline
 from symobs.model.coercion import decimal
 from symobs.model.functions import substitute
+from symobs.model.geometry import normalised
 from symobs.model.names import listed
 from symobs.model.system import FrozenMapping, System
 from symobs.model.writer import bindings_text
+from symobs.run.angles import periods_in, wrapped_rows
+from symobs.run.assessment import assessed
 from symobs.run.drivers import EquationDriver, Feed, Readout, StepDriver
 from symobs.run.guards import Guards, cannot_start
 from symobs.run.result import Run
@@ -83,7 +86,7 @@ class Simulator:
             drawn = {
                 x: guess[x] + decimal(float(f"{error:.3g}")) for x, error in zip(plant.states, errors, strict=True)
             }
-            if is_regular(plant, observer, setting | drawn):
+            if is_regular(plant, observer, setting | (drawn := normalised(plant, drawn))):
                 state, origin = drawn, "starts at a draw from the filter's first covariance:"
         if not plant.initial:
             self.notes.append(f"No initial state was given, so the plant {origin} {bindings_text(state)}.")
@@ -237,7 +240,9 @@ class Simulator:
     def run(self, grid: TimeGrid, path: Trajectory, held: Array) -> Run:
         plant, found, notes = self.plant, self.read(path, held), [*self.notes, *grid.notes]
         if found.estimate is not None and np.isnan(found.estimate).any():
-            gaps = path.t[np.isnan(found.estimate).any(axis=0) & np.isfinite(path.states).all(axis=0)]
+            gaps = path.t[
+                np.isnan(found.estimate).any(axis=0) & np.isfinite(path.states[: len(self.driver.states)]).all(axis=0)
+            ]
             if gaps.size:
                 span = f"between t = {gaps[0]:.4g} and t = {gaps[-1]:.4g}"
                 notes.append(f"The estimate is NaN at {gaps.size} times {span}, where the inverse of T has no value.")
@@ -247,9 +252,9 @@ class Simulator:
             system=plant,
             observer=self.observer,
             t=path.t,
-            x=path.states[: len(plant.states)],
+            x=wrapped_rows(path.states[: len(plant.states)], periods_in(plant, plant.angles, plant.states)),
             u=found.shown[: len(plant.inputs)],
-            y=found.shown[len(plant.inputs) :],
+            y=wrapped_rows(found.shown[len(plant.inputs) :], periods_in(plant, plant.angles, plant.outputs)),
             estimate=found.estimate,
             observer_state=found.state,
             status=path.status,
@@ -258,5 +263,7 @@ class Simulator:
             covariance=found.covariance,
             seed=self.seed,
             parameters=FrozenMapping(found.learned) if found.learned else {},
+            innovation=found.innovation,
+            innovation_covariance=found.innovation_covariance,
         )
-        return run if self.observer is None else self.observer._assessed(run)
+        return assessed(run, (lambda k: f"at t = {run.t[k]:.6g}") if self.seed is not None else None)

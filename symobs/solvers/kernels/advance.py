@@ -28,7 +28,7 @@ from symobs.solvers.kernels.shape import (
     copy,
     crossed_guard,
 )
-from symobs.solvers.kernels.stepper import interpolate, mend_covariance, rates_at, take_readings
+from symobs.solvers.kernels.stepper import interpolate, leave_the_edge, mend_filter, rates_at, take_readings
 
 _GUARD_SAMPLES = 8
 # The other method takes over after so many steps that speak for it. The implicit one must have this much to save.
@@ -73,8 +73,9 @@ def advance(
                 take_readings(rhs, shape, t, state, parameters, values)
                 progress[GUARD] = -interval - 1
             while sample < times.size and times[sample] <= t:
-                copy(size, state, samples[sample])
+                copy(shape.whole, state, samples[sample])
                 sample += 1
+            leave_the_edge(shape, state, t == edges[interval])
             if interval + 1 == edges.size:
                 status = FINISHED
                 break
@@ -120,16 +121,19 @@ def advance(
             end, status = t + inside * h, CROSSED
             interpolate(shape, inside, state, fit, new)
         while sample < times.size and times[sample] < end:
+            copy(shape.whole - size, state[size:], samples[sample][size:])
             interpolate(shape, (times[sample] - t) / h, state, fit, samples[sample])
-            mend_covariance(shape, samples[sample])
+            mend_filter(shape, samples[sample], state)
             sample += 1
 
-        mend_covariance(shape, new)
+        mend_filter(shape, new, state)
         copy(size, new, state)
         copy(size, rates[12], rates[0])
         grown = min(h * min(1.0 if progress[SHRUNK] else 10.0, growth), longest_step)
         wanted = max(grown, wanted) if is_last and grown >= h else grown
         t, interval, is_fresh, progress[SHRUNK] = end, interval + int(is_last and status != CROSSED), is_last, 0.0
+        # Back on its sphere, the state has other rates.
+        is_fresh = is_fresh or (shape.n > 0 and shape.filter.spheres > 0)
         if status == CROSSED:
             break
         progress[SUSPICION] = max(0.0, progress[SUSPICION] + (1.0 if is_misplaced else -0.5))

@@ -4,6 +4,8 @@ The state vector holds the plant's states, then the observer's, and then the n Ã
 right-hand side `rhs(t, state, parameters, out)` writes a rate for each of those. Then it writes the guards, whose
 change of sign ends the run. Last come the filter's matrices: the innovation, A, C and the joint covariance of the
 measurement and the process noise. The first parameters are the signals that are held over an interval.
+
+The state vector may go on with the `memory` of a filter's readings and constraints, which is not integrated.
 """
 
 from __future__ import annotations
@@ -49,6 +51,11 @@ class Shape(NamedTuple):
     def plain(self) -> int:
         """The number of states before the covariance."""
         return self.size - self.n**2
+
+    @property
+    def whole(self) -> int:
+        """The length of the state vector with a filter's memory."""
+        return self.size + (self.filter.memory.size if self.filter else 0)
 
     @property
     def width(self) -> int:

@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from symobs.compile.arrays import Array, Function
 from symobs.compile.native.maths import sqrt, unrolled
 from symobs.solvers.kernels.shape import EPSILON, Shape
-from symobs.steps.covariance import add_forgetting, add_riccati, correct_covariance, keep_positive, propagate
+from symobs.steps.constraints import keep_constraints
+from symobs.steps.covariance import add_forgetting, add_riccati, keep_positive, propagate
+from symobs.steps.readings import correct_covariance, renew_copy
 
 
 def rates_at(rhs: Function, shape: Shape, t: float, state: Array, parameters: Array, row: Array) -> None:
@@ -29,16 +33,30 @@ def rates_at(rhs: Function, shape: Shape, t: float, state: Array, parameters: Ar
 def take_readings(rhs: Function, shape: Shape, t: float, state: Array, parameters: Array, row: Array) -> None:
     """The correction of a sampled filter, by the outputs that the held signals give."""
     rhs(t, state, parameters, row)
-    at, p = (
-        shape.filter.matrices(row[shape.size + shape.guards :]),
-        state[shape.plain : shape.size].reshape(shape.n, shape.n),
-    )
-    correct_covariance(shape.filter, at.innovation, at.innovation, at.c, at.joint, state[shape.plant : shape.plain], p)
+    at, memory = shape.filter.matrices(row[shape.size + shape.guards :]), shape.filter.memory(state[shape.size :])
+    own, p = state[shape.plant : shape.plain], state[shape.plain : shape.size].reshape(shape.n, shape.n)
+    correct_covariance(shape.filter, memory, at.innovation, at.innovation, at.c, at.joint, own, p)
 
 
-def mend_covariance(shape: Shape, state: Array) -> None:
+def leave_the_edge(shape: Shape, state: Array, is_at_the_edge: bool) -> None:
+    """Once the samples of this time are taken, its innovations belong to no later one."""
+    if shape.is_sampled:
+        memory = shape.filter.memory(state[shape.size :])
+        memory.innovation[:] = math.nan
+    if shape.n and shape.filter.copies and is_at_the_edge:
+        p = state[shape.plain : shape.size].reshape(shape.n, shape.n)
+        renew_copy(shape.filter, state[shape.plant : shape.plain], p)
+
+
+def mend_filter(shape: Shape, point: Array, state: Array) -> None:
+    """Keeps the covariance at a point positive, and the estimate to its constraints. `state` has the memory."""
     if shape.n:
-        keep_positive(shape.filter, state[shape.plain : shape.size].reshape(shape.n, shape.n))
+        p = point[shape.plain : shape.size].reshape(shape.n, shape.n)
+        if shape.filter.is_constrained:
+            keep_constraints(
+                shape.filter, shape.filter.memory(state[shape.size :]), point[shape.plant : shape.plain], p
+            )
+        keep_positive(shape.filter, p)
 
 
 def tolerance(

@@ -21,7 +21,7 @@ from symobs.solvers.kernels.shape import (
     Shape,
     copy,
 )
-from symobs.solvers.kernels.stepper import greatest, mend_covariance, tolerance
+from symobs.solvers.kernels.stepper import greatest, mend_filter, tolerance
 
 Expansion = Callable[[float, Array, Array, int, Array], None]
 
@@ -120,9 +120,9 @@ def expand(
         while sample < times.size and times[sample] <= end:
             _sum_at(size, table, order, times[sample] - t, work)
             copy(size, work, samples[sample])
-            mend_covariance(shape, samples[sample])
+            mend_filter(shape, samples[sample], state)
             sample += 1
-        mend_covariance(shape, new)
+        mend_filter(shape, new, state)
         series(end, new, parameters, order, table)
         defect = 0.0
         for i in range(size):
