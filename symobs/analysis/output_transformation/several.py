@@ -32,6 +32,8 @@ def seen_through(plant: Plant, psi: Psi) -> System:
 def function_of_each(plant: Plant) -> Psi | None:
     """ψ_j(y_j), which takes the term y_j′ y_j⁽ᵏ⁻¹⁾ out of y_j⁽ᵏ⁾. None where no output needs one."""
     field, lengths = plant.field, Flag(plant.h, plant.flow).lengths
+    if not all(lengths):  # A spare output has no chain, and so no coordinate.
+        return None
     jets, found = Jets(plant, lengths, slack=1), list[sp.Expr](plant.outputs)
     for chain, (output, length) in enumerate(zip(plant.outputs, lengths, strict=True)):
         with contextlib.suppress(TooHeavy, UndecidedError):
