@@ -26,7 +26,7 @@ def equations_step(observer: Observer) -> ObserverStep:
         fields.append(Field("max_step", (), "longer steps are split", is_public=True))
     elif is_filter:
         fields.append(Field("factor", (size, size), "of the prediction's covariance, which so stays positive"))
-    fields += filter_fields(recursion, known["takes_readings"]) if recursion else []
+    fields += filter_fields(recursion, is_sampled or plant.is_discrete) if recursion else []
     kernels = discrete if plant.is_discrete else runge_kutta
     return ObserverStep(
         kernels.start,

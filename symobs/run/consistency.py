@@ -11,7 +11,7 @@ from statistics import NormalDist
 
 import numpy as np
 
-from symobs.compile.arrays import Array
+from symobs.compile.arrays import Array, Integers
 from symobs.core.note import Note
 from symobs.model.geometry import output_periods
 from symobs.model.names import counted
@@ -54,7 +54,7 @@ def _variance_limit(count: int, side: int) -> float:
 class _Output:
     """The output numbered `j`, with its normalised innovations `sizes` at the samples `rows`."""
 
-    def __init__(self, run: Run, j: int, rows: Array, sizes: Array, place: Place) -> None:
+    def __init__(self, run: Run, j: int, rows: Integers, sizes: Array, place: Place) -> None:
         self._run, self._j, self._rows, self._sizes, self._place = run, j, rows, sizes, place
         self._name, self._variance = run.system.outputs[j], float(np.mean(sizes**2))
         self._correlation = float(sizes[1:] @ sizes[:-1]) / (sizes.size * self._variance or 1)

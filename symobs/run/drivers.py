@@ -196,7 +196,7 @@ class EquationDriver(Driver):
             else {}
         )
         memory = np.zeros(model.memory.size)
-        for name, entries in (tables | {"innovation": np.nan, "gate": self._recursion.gate}).items():
+        for name, entries in (tables | {"innovation": np.nan, "gate": self._recursion.gate or 0.0}).items():
             if name in model.memory.by_name:
                 memory[model.memory.span(name)] = np.ravel(entries)
         if limits is not None:

@@ -16,7 +16,7 @@ import sympy as sp
 
 from symobs.algebra.domain import matrix_at, value_at
 from symobs.algebra.jacobian import jacobian
-from symobs.compile.arrays import Array
+from symobs.compile.arrays import Array, Integers
 from symobs.compile.functions import NumericFunction
 from symobs.errors import InputError
 from symobs.identification.fitting.response import JUMP_SHARE, Response, Traced
@@ -84,7 +84,7 @@ class Squares:
         found = self._start(0.0, np.concatenate([vector[: self._count], given]))
         return found[:size], found[size:].reshape(size, -1)
 
-    def _places(self, number: int) -> Array:
+    def _places(self, number: int) -> Integers:
         return np.r_[: self._count, self._count + number * len(self._free) + np.arange(len(self._free))].astype(int)
 
     def traces(self, vector: Array, rows: int) -> list[Traced] | None:

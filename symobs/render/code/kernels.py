@@ -120,8 +120,13 @@ class KernelWriter(abc.ABC):
             case ast.UnaryOp(op=ast.Not()) if (truth := self._truth(node.operand)) is not None:
                 return not truth
             case ast.BoolOp():
-                truths, decisive = list(map(self._truth, node.values)), isinstance(node.op, ast.Or)
-                return decisive if decisive in truths else _UNKNOWN if None in truths else not decisive
+                truths, decisive = list[bool | None](), isinstance(node.op, ast.Or)
+                for part in node.values:
+                    truths.append(self._truth(part))
+                    # As in Python, a part may name what exists only if the parts before it let it be reached.
+                    if truths[-1] is decisive:
+                        return decisive
+                return _UNKNOWN if None in truths else not decisive
         return _UNKNOWN
 
     def _truth(self, node: ast.expr) -> bool | None:

@@ -12,6 +12,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import sympy as sp
@@ -58,31 +59,26 @@ def with_copy(observer: Observer) -> Observer:
         constraints=limits and limits._replace(normals=wider(limits.normals), spheres=wider(limits.spheres)),
         copies=0 if plant.is_discrete else size,
     )
-    shared = {"parameters": plant.parameters, "values": plant.values, "sample_time": plant.sample_time}
-    return Observer(
-        **{field.name: getattr(observer, field.name) for field in dataclasses.fields(Observer)}
-        | {
-            "plant": System(
-                [*plant.states, *copies],
-                [*plant.f, *following(plant.states)],
-                plant.h,
-                outputs=plant.outputs,
-                inputs=plant.inputs,
-                sampling=plant.sampling,
-                **shared,
-            ),
-            "dynamics": System(
-                states,
-                [*rates, *following(own.states)],
-                states,
-                outputs=[*own.outputs, *estimates],
-                inputs=(*plant.inputs, *plant.outputs),
-                **shared,
-            ),
-            "start": (*plant.states, *plant.states),
-            "recursion": doubled,
-        }
+    shared: dict[str, Any] = {name: getattr(plant, name) for name in ("parameters", "values", "sample_time")}
+    fields = {field.name: getattr(observer, field.name) for field in dataclasses.fields(Observer)}
+    fields["plant"] = System(
+        [*plant.states, *copies],
+        [*plant.f, *following(plant.states)],
+        plant.h,
+        outputs=plant.outputs,
+        inputs=plant.inputs,
+        sampling=plant.sampling,
+        **shared,
     )
+    fields["dynamics"] = System(
+        states,
+        [*rates, *following(own.states)],
+        states,
+        outputs=[*own.outputs, *estimates],
+        inputs=(*plant.inputs, *plant.outputs),
+        **shared,
+    )
+    return Observer(**fields | {"start": (*plant.states, *plant.states), "recursion": doubled})
 
 
 class Smoother:
