@@ -85,7 +85,10 @@ def within(bounds: Sequence[Bound], values: Sequence[sp.Expr]) -> list[sp.Expr]:
 
 
 class Constraints(NamedTuple):
-    """The tables of `steps.constraints`."""
+    """The bounds `normals` x ≥ `edges`, and in each row of `spheres` a 1 for each state of a unit vector.
+
+    An estimate that would cross an open bound keeps the share of its last distance from it that `margins` has.
+    """
 
     normals: sp.ImmutableMatrix
     edges: tuple[sp.Expr, ...]

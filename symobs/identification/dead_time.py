@@ -84,7 +84,8 @@ def _with_delay(u: Array, y: Array, order: int, plain: Fit, given: Structure, is
     delays = {given.delay, *(d for d in (delay, delay + 1) if d <= most)} if is_open[0] else {given.delay}
     choices = [(d, direct) for d in sorted(delays) for direct in ((False, True) if is_open[1] else (given.has_direct,))]
     finest = min(choices, key=lambda choice: noise(*choice))
-    if noise(*finest) > POOR_FIT * np.nanstd(y) and not is_stable(plain.a):
+    # The search tries stable models alone. Those must do about as well as an unstable one to take its place.
+    if not is_stable(plain.a) and noise(*finest) > min(POOR_FIT * np.nanstd(y), 2 * plain.noise):
         return given
     count = independent_count(residuals(u, y, tried(*finest)))
     delay, has_direct = min(choices, key=lambda c: 2 * count * math.log(noise(*c)) + _PRICE * ((c[0] > 0) + c[1]))

@@ -241,7 +241,8 @@ def _warnings(fit: Fit, u: Array, deviation: float, structure: Structure) -> Ite
     is_loose = (max(fit.noise, 1e-9 * deviation * is_stable(fit.a)) * fit.spread > _LOOSE * sizes).any()
     if structure.is_at_rest:
         yield (
-            "The input is poorly exciting: a step test shows the gain and the slow poles, and little else. Use a PRBS."
+            "The input is poorly exciting: it hardly ever changes. A step test shows the gain and the slow poles, "
+            "and little else. For more, use a PRBS."
         )
     elif (rank := _independent_delays(u, 2 * order)) < 2 * order:
         yield (
@@ -255,7 +256,7 @@ def _warnings(fit: Fit, u: Array, deviation: float, structure: Structure) -> Ite
     if not is_stable(fit.a):
         yield (
             f"The plant seems unstable, with a pole of size {radius(fit.a):.5g}. No taps cover its response, "
-            "so noise biases the fit."
+            "so noise biases the fit. If it has a dead time, give that with --delay."
         )
     elif radius(fit.a) > math.exp(-1 / u.size):
         yield f"The plant may integrate or be unstable: a pole of size {radius(fit.a):.7g} outlasts the log."

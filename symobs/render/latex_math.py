@@ -139,7 +139,7 @@ class MathPrinter(LatexPrinter):
             latex = rf"{self.table_name(table)}{prime}\left({argument}\right)"
         else:
             knots, values = map(self._abridged, zip(*table.points, strict=True))
-            latex = rf"\operatorname{{interp1}}{prime}\left([{knots}], [{values}], {argument}\right)"
+            latex = rf"\text{{interp1}}{prime}\left([{knots}], [{values}], {argument}\right)"
         return latex + (f"^{{{exp}}}" if exp else "")
 
     _print_TableSlope = _print_Table

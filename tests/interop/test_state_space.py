@@ -34,6 +34,7 @@ CALLS = {
     "discretise": lambda system, _: symobs.discretise(system, 0.1).system,
     "dynamic_extension": lambda system, _: symobs.dynamic_extension(system),
     "eigenvector_subspace": lambda system, _: symobs.eigenvector_subspace(system, -3),
+    "fit": lambda system, _: dict(symobs.fit(system, {"t": range(9), "u1": [1] * 9, "y1": range(9)}).initial),
     "gain_family": lambda system, _: symobs.gain_family(system, POLES),
     "linearise": lambda system, _: symobs.linearise(system),
     "normal_form": lambda system, _: symobs.normal_form(system),

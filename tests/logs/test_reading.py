@@ -96,7 +96,8 @@ def test_korean_excel(read, title, encoding):
     [
         (f"x-axis,1,2|second,Volt,Volt|{BODY}", {"columns": {"u": "1", "y": "2"}}),
         (f"Model,MSO54|Record Length,3||TIME,CH1,CH2|{BODY}", {"columns": {"u": "ch1", "y": "CH2"}}),
-        ("X,u,y,Start,Increment,|Sequence,Volt,Volt,0,1e-3,|" + BODY, {"columns": {"t": "X"}}),
+        ("X,u,y,Start,Increment,|Sequence,Volt,Volt,0,0.5,|0,1,0.25|1,-2,1250.5|3,3,-0.75", {"columns": {"t": "X"}}),
+        ("X,u,y,Start,Increment,|Sequence,Volt,Volt,-1,0.5,|2,1,0.25|3,-2,1250.5|5,3,-0.75", {}),
         (
             "Length,3,,0,1,0.25|Source,CH1,Probe,0.5,-2,1250.5|,,,1.5,3,-0.75",
             {"columns": {"t": 4, "u": 5, "y": 6}},

@@ -133,4 +133,4 @@ def test_it_is_typeset_within_the_margins(tmp_path, pdflatex):
     (tmp_path / "a.tex").write_text(latex := symobs.derive(observer), encoding="utf-8")
     done = subprocess.run([pdflatex, "-halt-on-error", "a.tex"], cwd=tmp_path, capture_output=True, text=True)
     assert (done.returncode, "Overfull" in done.stdout) == (0, False)
-    assert "(29, " in latex and "otherwise" in latex and "<mi>interp1" in observer._repr_html_().replace("<mo>", "<mi>")
+    assert "(29, " in latex and "otherwise" in latex and "<mtext>interp1" in observer._repr_html_()

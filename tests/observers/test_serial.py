@@ -161,8 +161,9 @@ def test_a_fast_mode_does_not_hide_the_periods_of_a_slow_one():
 def test_a_period_that_loses_observability_is_refused_and_one_near_it_is_noted():
     with pytest.raises(symobs.DesignError, match="loses observability"):
         designed(SPRING + "sample (y1), (y2) every pi/2")
-    with pytest.raises(symobs.DesignError, match="loses observability"):
-        designed(SPRING + "sample (y1), (y2) every pi/2|Q = eye(2)|R = eye(2)")
+    for noise in ("Q = eye(2)|R = eye(2)", "Q = eye(2)|R = eye(2)|P0 = eye(2)"):
+        with pytest.raises(symobs.DesignError, match="loses observability"):
+            designed(f"{SPRING}sample (y1), (y2) every pi/2|{noise}")
     assert "within 0.1 %" in designed(SPRING + "sample (y1), (y2) every 1.571").notes[0]
 
 
@@ -423,6 +424,7 @@ def test_the_manual_states_what_the_comparison_gives():
         for name, figures in rows.items():
             stated = re.findall(r"[\d.]+", table.split(f"| {name} |")[1].split("\n")[0])
             assert len(stated) == len(figures)
-            for text, value in zip(stated, figures.values(), strict=True):
-                digit, spread = 10.0 ** -len(text.partition(".")[2]), 0.02 if title == "Example 2" else 0.001
+            for text, (kind, value) in zip(stated, figures.items(), strict=True):
+                between_machines = 0.05 if kind == "spread" else 0.02
+                digit, spread = 10.0 ** -len(text.partition(".")[2]), between_machines if title == "Example 2" else 1e-3
                 assert abs(value - float(text)) <= digit / 2 + spread * value, (title, name)

@@ -10,7 +10,7 @@ from symobs.core.request import Task
 from symobs.errors import DesignError, InputError
 from symobs.methods.kalman.filter import kalman_filter
 from symobs.methods.kalman.sampled import sampled_filter
-from symobs.methods.serial.design import serial_observer
+from symobs.methods.serial.design import require_detectable_readings, serial_observer
 from symobs.synthesis.linear import Setting
 
 
@@ -25,6 +25,7 @@ def design(task: Task) -> Observer:
         with contextlib.suppress(DesignError):
             if "P0" not in setting.plant.noise:
                 return serial_observer(setting, task, is_kalman=True)
+        require_detectable_readings(setting)
         return sampled_filter(setting, task.deadline)
     if is_steady is not False:
         return serial_observer(setting, task, is_kalman=True)

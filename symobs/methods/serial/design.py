@@ -49,6 +49,12 @@ def design(task: Task) -> SerialObserver:
     return serial_observer(Setting.for_task(task), task, by_noise)
 
 
+def require_detectable_readings(setting: Setting) -> None:
+    """Refuses a constant model with a mode that does not decay, and that the readings at their times never show."""
+    if setting.model.is_constant:
+        _Design(setting, {}, is_kalman=True)
+
+
 def serial_observer(setting: Setting, task: Task, is_kalman: bool) -> SerialObserver:
     design = _Design(setting, task.options, is_kalman)
     setting, model, pair, values = design.setting, design.model, design.pair, design.values
