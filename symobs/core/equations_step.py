@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from symobs.core.running import Running, running
+from symobs.model.geometry import signal_periods
 from symobs.steps import discrete, runge_kutta
 from symobs.steps.step import Field, Formulas, ObserverStep
 
@@ -16,7 +17,9 @@ def equations_step(observer: Observer) -> ObserverStep:
     plant, size, is_filter = observer.plant, len(observer.dynamics.states), observer.recursion is not None
     is_sampled, equations = is_filter and plant.sampling is not None, running(observer)
     fields = [Field("state", (size,), is_public=True)]
-    known = {"size": size, "is_filter": is_filter, "is_sampled": is_sampled}
+    formulas, periods = _formulas(observer, equations), signal_periods(plant)
+    has_angles = not plant.is_discrete and any(periods)
+    known = {"size": size, "is_filter": is_filter, "is_sampled": is_sampled, "has_angles": has_angles}
     if (recursion := equations.recursion) is not None:
         fields.append(Field("covariance", (size, size), "of the estimate's error, row by row", is_public=True))
         known |= {**recursion._structure(is_sampled), "takes_readings": is_sampled or plant.is_discrete}
@@ -27,6 +30,10 @@ def equations_step(observer: Observer) -> ObserverStep:
     elif is_filter:
         fields.append(Field("factor", (size, size), "of the prediction's covariance, which so stays positive"))
     fields += filter_fields(recursion, is_sampled or plant.is_discrete) if recursion else []
+    if has_angles:
+        purpose = "The period of each output and then of each input. It is 0 unless that is an angle."
+        formulas["signal_periods"] = Formulas.of("signal_periods", purpose, {}, periods=periods)
+        fields.append(Field("periods", (len(periods),)))
     kernels = discrete if plant.is_discrete else runge_kutta
     return ObserverStep(
         kernels.start,
@@ -34,7 +41,7 @@ def equations_step(observer: Observer) -> ObserverStep:
         kernels.predict,
         timing="samples" if plant.is_discrete else "intervals",
         fields=tuple(fields),
-        formulas=_formulas(observer, equations),
+        formulas=formulas,
         known=known,
         settings={"gate": recursion.gate} if recursion and recursion.gate else {},
         may_miss=is_sampled or (is_filter and plant.is_discrete and not observer._needs_every_reading()),

@@ -36,7 +36,7 @@ def as_time(t: Array, is_called_date: bool, asked: str | None, fail: Blame) -> t
             note = f"The time's digits are read as {plural}, and it is counted from {first}."
             return seconds, [note if asked else f"{note} --time-digits number says otherwise."]
         # Within one minute, clock times and seconds are the same.
-        if kind == "date" or (as_numbers > 1.01 and t[0] >= 10_000 and not np.allclose(seconds, t - t[0])):
+        if kind == "date" or (t[0] >= 10_000 and not np.allclose(seconds, t - t[0])):
             doubt = (
                 f"Warning: the time starts at {first}, and is taken as a plain number, "
                 f"but its digits could be {plural}."

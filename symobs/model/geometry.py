@@ -33,6 +33,12 @@ def output_periods(system: System) -> dict[sp.Symbol, sp.Expr]:
     return found
 
 
+def signal_periods(system: System) -> list[sp.Expr]:
+    """The period of each output and then of each input, and 0 for one that is no angle."""
+    periods = {**system.angles, **output_periods(system)}
+    return [periods.get(name, sp.S.Zero) for name in (*system.outputs, *system.inputs)]
+
+
 def _periods_in(part: sp.Expr, system: System) -> set[sp.Expr]:
     if isinstance(part, sp.atan2):
         return {2 * sp.pi} if part.has(*system.states) else set()

@@ -122,6 +122,8 @@ class _Output:
             abs(readings[later] - readings[first - 1]) < jump / 2
             for later in range(first + 1, min(first + 4, readings.size))
         )
+        if self._repeats():
+            return seen, self._slow_cause()
         if first + 1 == readings.size or any(returns):
             return seen, "That reading is likely an outlier. Remove it, or skip such readings with --gate 5."
         return seen, "The plant likely does something there that the model lacks. Correct the model, or raise Q."

@@ -9,18 +9,33 @@ from __future__ import annotations
 import numpy as np
 
 from symobs.compile.arrays import Array
-from symobs.compile.native.maths import outer, product, sqrt
+from symobs.compile.native.maths import ByPrecision, outer, product, sqrt
 from symobs.compile.native.records import Known, Memory
+
+# Where oblique bounds meet, keeping one may break another. They are gone through until the moves are rounding.
+_MOST_SWEEPS, _SETTLED = 200.0, ByPrecision(1e-14, 1e-6)
 
 
 def keep_bounds(model: Known, observer: Memory, before: Array, state: Array, caution: float) -> None:
     """Projects the state onto each bound that it breaks. With caution, a part of the gap to an open bound is left."""
+    first = sweep_bounds(model, observer, before, state, caution)
+    moved, sweeps = first, 1.0
+    while moved > _SETTLED * first and sweeps < _MOST_SWEEPS:
+        latest = sweep_bounds(model, observer, before, state, caution)
+        moved, sweeps = latest, sweeps + 1
+
+
+def sweep_bounds(model: Known, observer: Memory, before: Array, state: Array, caution: float) -> float:
+    """Returns how far it has moved the state."""
+    moved = 0.0
     for k in range(model.bounds):
         earlier = product(observer.normals[k, :], before) - observer.edges[k]
         gap = product(observer.normals[k, :], state) - observer.edges[k]
         least = caution * observer.margins[k] * max(earlier, 0.0)
         if gap < least:
             state[:] += (least - gap) * observer.normals[k, :]
+            moved += least - gap
+    return moved
 
 
 def keep_lengths(model: Known, observer: Memory, state: Array, factor: Array) -> None:

@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from symobs.compile.arrays import Array
-from symobs.compile.native.maths import ByPrecision, ceil, isfinite, power, product
+from symobs.compile.native.maths import ByPrecision, ceil, floor, isfinite, power, product
 from symobs.compile.native.records import Known, Memory
 from symobs.steps.constraints import keep_constraints
 from symobs.steps.covariance import add_forgetting, add_riccati, keep_positive, propagate, whiten
@@ -23,6 +23,8 @@ _COUNT_SLACK, _RELATIVE_SHIFT = ByPrecision(1e-9, 1e-4), ByPrecision(1e-6, 1e-2)
 def start(model: Known, observer: Memory) -> None:
     """Fills the memory from the first estimate."""
     model.initial_state(observer.t, observer.estimate, observer.parameters, observer.state)
+    if model.has_angles:
+        model.signal_periods(observer.parameters, observer.periods)
     if model.is_filter:
         start_filter(model, observer)
 
@@ -59,6 +61,13 @@ def filter_rates(
     return abs(trace)
 
 
+def whole_turns(change: float, period: float) -> float:
+    """By how much an angle's change exceeds the short way round. The period 0 marks a signal that is no angle."""
+    if period > 0:
+        return period * floor(change / period + 0.5)
+    return 0.0
+
+
 def runge_kutta(
     model: Known, observer: Memory, since: float, h: float, dt: float, y: Array, u: Array, y_next: Array, u_next: Array
 ) -> bool:
@@ -80,6 +89,13 @@ def runge_kutta(
         t, share = observer.t + (since + ahead), (since + ahead) / dt
         y_now[:] = y + share * (y_next - y)
         u_now[:] = u + share * (u_next - u)
+        if model.has_angles:
+            for k in range(model.m):
+                of_output = whole_turns(y_next[k] - y[k], observer.periods[k])
+                y_now[k] -= share * of_output
+            for k in range(model.p):
+                of_input = whole_turns(u_next[k] - u[k], observer.periods[model.m + k])
+                u_now[k] -= share * of_input
         state[:] = observer.state + ahead * slope
         model.rates(t, state, y_now, u_now, observer.parameters, slope)
         if model.is_filter:

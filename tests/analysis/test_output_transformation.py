@@ -295,3 +295,12 @@ def test_quadratures_give_a_linear_error(system, start, guess):
 
     times, states, estimates = run_together(observer, start, guess, 1)
     _assert_is_linear(observer, times, [z(a) - z(b) for a, b in zip(estimates, states, strict=True)])
+
+
+def test_spare_sensors_do_not_stop_the_check():
+    system = model(
+        "px' = vx|py' = vy|vx' = 0|vy' = 0|output lx = px, ly = py, rho = sqrt(px^2 + py^2)"
+        "|output rd = (px*vx + py*vy)/sqrt(px^2 + py^2)"
+    )
+    found = symobs.check(system)
+    assert found.observability.is_observable and "ekf" in found.methods

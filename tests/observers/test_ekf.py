@@ -268,3 +268,14 @@ def test_the_notes_fit_the_model():
 def test_bad_requests(options, words):
     with pytest.raises(symobs.InputError, match=words):
         symobs.design(model(f"params k = 3, c = 0.4|{PENDULUM}"), "ekf", **options)
+
+
+def test_quadratic_drag_has_the_slope_zero_at_rest():
+    system = model(
+        "p' = -p*sqrt(p^2 + q^2)|q' = 1 - q*sqrt(p^2 + q^2)|output y1 = p, y2 = q|initial p = 0.1, q = 0"
+        "|estimate p = 0, q = 0|at p = 0, q = 0|Q = eye(2)|R = eye(2)|P0 = eye(2)"
+    )
+    run = symobs.simulate(symobs.design(system, "ekf"), 3)
+    assert (run.status, run.t[-1]) == ("completed", 3)
+    assert np.abs(run.error[:, -1]).max() < 0.01
+    assert symobs.design(system, "kalman", linearise=True, steady_state=True).gain == sp.eye(2)

@@ -230,3 +230,9 @@ def test_the_derivation_calls_r_a_covariance_where_the_outputs_are_sampled():
     latex = " ".join(symobs.derive(symobs.design(system, "kalman", steady_state=False)).split())
     assert "the covariance of $v$ at a reading is $R$" in latex
     assert "intensities" not in latex
+
+
+def test_a_sensor_without_noise():
+    observer = symobs.design(model("x[k+1] = x|output y = x|Q = 1|R = 0"), "kalman")
+    assert [matrix[0] for matrix in (observer.covariance, observer.gain, observer.filter_gain)] == [1, 1, 1]
+    assert symobs.estimate(observer, {"y": [3, -1, 4]}, smooth=True).estimate[0] == pytest.approx([3, -1, 4])

@@ -14,6 +14,7 @@ from symobs.compile.native.maths import ByPrecision, floor, isnan, product
 from symobs.compile.native.records import Known, Memory
 from symobs.model.coercion import decimal
 from symobs.model.geometry import output_periods
+from symobs.steps.runge_kutta import whole_turns
 from symobs.steps.step import Field, Formulas, ObserverStep, pass_over
 
 _FRAME_SLACK = ByPrecision(1e-9, 1e-5)
@@ -107,8 +108,9 @@ def predict(model: Known, observer: Memory, y: Array, u: Array) -> None:
         if observer.is_read[observer.group, k] != 0 and not isnan(y[k]):
             residual[k] = y[k] - product(observer.c_table[first + k, :], state)
             residual[k] -= product(observer.d_table[first + k, :], inputs)
-            if model.has_angles and observer.periods[0, k] > 0:
-                residual[k] -= observer.periods[0, k] * floor(residual[k] / observer.periods[0, k] + 0.5)
+            if model.has_angles:
+                turns = whole_turns(residual[k], observer.periods[0, k])
+                residual[k] -= turns
 
     following[:] = product(observer.a_table[top : top + n, :], state)
     following[:] += product(observer.b_table[top : top + n, :], inputs)

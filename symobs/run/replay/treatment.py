@@ -23,7 +23,9 @@ from symobs.steps.readings import MOST_SKIPPED
 
 
 def require_treatable(observer: Observer, gate: Any, smooth: bool) -> None:
-    if gate is not None and (isinstance(gate, bool) or not isinstance(gate, numbers.Real) or not 0 < float(gate) < np.inf):
+    if gate is not None and (
+        isinstance(gate, bool) or not isinstance(gate, numbers.Real) or not 0 < float(gate) < np.inf
+    ):
         raise InputError(f"The gate is a positive number of standard deviations, such as 5, not {gate!r}.")
     has_covariance = observer.recursion is not None or observer._settled_covariance() is not None
     is_smoothable = has_covariance and (observer.recursion is None or observer._projects_its_state())
