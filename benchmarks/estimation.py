@@ -1,4 +1,4 @@
-"""A discrete Kalman filter over a long log: its time beside filterpy's, and its growth in time and in memory.
+"""A discrete Kalman filter and smoother over a long log: the time beside filterpy's and statsmodels', and its growth.
 
 python benchmarks/estimation.py [--quick]
 
@@ -7,6 +7,7 @@ With --quick, filterpy runs over the first 50 000 samples, and its time is scale
 
 from __future__ import annotations
 
+import itertools
 import statistics
 import sys
 import time
@@ -15,12 +16,14 @@ from typing import Any
 
 import numpy as np
 from filterpy.kalman import KalmanFilter
+from statsmodels.tsa.statespace import kalman_smoother
 
 import symobs
 
 SAMPLES, QUICK, REPEATS = 1_000_000, 50_000, 3
 # The share of the rows in which the sensors do not report. With any, the gain never settles.
 CASES = {"settles": 0.0, "never settles": 0.2}
+JOBS = {"filter": False, "smoother": True}
 
 # A target in a plane, with its position measured.
 MODEL = """
@@ -42,11 +45,11 @@ def measured(count: int, empty: float) -> dict[str, Any]:
     return {"t": t, "y1": y[0], "y2": y[1]}
 
 
-def by_symobs(observer: Any, log: dict[str, Any]) -> tuple[float, Any]:
+def by_symobs(observer: Any, log: dict[str, Any], smooth: bool = False) -> tuple[float, Any]:
     seconds = []
     for _ in range(REPEATS):
         run, start = None, time.process_time()
-        run = symobs.estimate(observer, log, time_limit=None)
+        run = symobs.estimate(observer, log, smooth=smooth, time_limit=None)
         seconds.append(time.process_time() - start)
     return statistics.median(seconds), run and run.estimate
 
@@ -63,6 +66,30 @@ def by_filterpy(log: dict[str, Any], count: int) -> tuple[float, Any]:
     return time.process_time() - start, estimates.T
 
 
+def by_statsmodels(log: dict[str, Any], smooth: bool) -> tuple[float, Any]:
+    """It is asked for what symobs gives: the states, their covariances and the innovations."""
+    seconds, wanted = [], kalman_smoother.SMOOTHER_STATE | kalman_smoother.SMOOTHER_STATE_COV
+    for _ in range(REPEATS):
+        found, start = None, time.process_time()
+        rival = kalman_smoother.KalmanSmoother(
+            2, 4, transition=A, design=C, selection=np.eye(4), state_cov=Q, obs_cov=R
+        )
+        rival.bind(np.column_stack([log["y1"], log["y2"]]))
+        rival.initialize_known(np.zeros(4), P0)
+        found = rival.smooth(smoother_output=wanted).smoothed_state if smooth else rival.filter().filtered_state
+        seconds.append(time.process_time() - start)
+    return statistics.median(seconds), found
+
+
+def beside_statsmodels(observer: Any) -> None:
+    print("| job | gain | symobs, s | statsmodels, s | times faster | largest difference |")
+    for (job, smooth), (name, empty) in itertools.product(JOBS.items(), CASES.items()):
+        log = measured(SAMPLES, empty)
+        (ours, found), (theirs, expected) = by_symobs(observer, log, smooth), by_statsmodels(log, smooth)
+        difference = np.abs(found - expected).max()
+        print(f"| {job} | {name} | {ours:.3f} | {theirs:.2f} | {theirs / ours:.1f} | {difference:.0e} |")
+
+
 def speed(observer: Any, count: int) -> None:
     print(f"| gain | symobs, s | filterpy, s (from {count} samples) | times faster | largest difference |")
     for name, empty in CASES.items():
@@ -73,24 +100,27 @@ def speed(observer: Any, count: int) -> None:
 
 
 def growth(observer: Any) -> None:
-    print("| gain | samples | s | arrays read and written, MB | peak, MB | peak / arrays |")
-    for name, empty in CASES.items():
+    print("| job | gain | samples | s | arrays read and written, MB | peak, MB | peak / arrays |")
+    for (job, smooth), (name, empty) in itertools.product(JOBS.items(), CASES.items()):
         for count in (SAMPLES, 10 * SAMPLES):
             log = measured(count, empty)
-            seconds = by_symobs(observer, log)[0]
+            seconds = by_symobs(observer, log, smooth)[0]
             tracemalloc.start()
-            run: Any = symobs.estimate(observer, log, time_limit=None)
+            run: Any = symobs.estimate(observer, log, smooth=smooth, time_limit=None)
             read = sum(column.nbytes for column in log.values())
             peak = read + tracemalloc.get_traced_memory()[1]
             tracemalloc.stop()
-            arrays = read + run.estimate.nbytes + run.covariance.nbytes
-            print(f"| {name} | {count} | {seconds:.2f} | {arrays / 1e6:.0f} | {peak / 1e6:.0f} | {peak / arrays:.2f} |")
-            del run
+            written = run.estimate, run.covariance, run.innovation, run.innovation_covariance
+            arrays = read + sum(table.nbytes for table in written)
+            sizes = f"{arrays / 1e6:.0f} | {peak / 1e6:.0f} | {peak / arrays:.2f}"
+            print(f"| {job} | {name} | {count} | {seconds:.2f} | {sizes} |")
+            del run, written
 
 
 if __name__ == "__main__":
     kalman = symobs.design(symobs.parse(MODEL), "kalman")
-    for share in CASES.values():
-        symobs.estimate(kalman, measured(SAMPLES, share))  # compiles the stepper
+    for is_smoothed in JOBS.values():
+        symobs.estimate(kalman, measured(SAMPLES, 0.2), smooth=is_smoothed)  # compiles the stepper
     speed(kalman, QUICK if "--quick" in sys.argv else SAMPLES)
+    beside_statsmodels(kalman)
     growth(kalman)

@@ -90,7 +90,7 @@ def test_digits_that_could_be_either_get_a_message(over):
         run = over(text, time_digits=digits)
         assert np.diff(run.t).tolist() == [spacing] * 2
         assert "--time-digits" not in " ".join(run.notes)
-    with pytest.raises(symobs.InputError, match="row 2"):
+    with pytest.raises(symobs.InputError, match="csv:2: 120000 is not a date"):
         over(text, time_digits="date")
 
 

@@ -86,6 +86,13 @@ def test_two_tanks(logs):
     assert any("held as given" in note for note in found.notes)
 
 
+def test_a_drive_with_friction(logs):
+    """The position is all but exact, so the filter's innovations are the errors of the force."""
+    found = symobs.fit(symobs.load(logs / "emps.sys"), logs / "emps.mat", "all", likelihood=True)
+    assert list(found.values.values()) == pytest.approx([95.1, 204.7, 20.3, -3.17], rel=0.005)
+    assert any("rounded off" in note for note in found.notes)
+
+
 def test_a_heaters_step(logs):
     one, two = (symobs.identify(logs / "heater.csv", order, "Q1", "T1") for order in (1, 2))
     assert (one.gain, two.gain) == pytest.approx((0.698, 0.698), abs=1e-3)

@@ -92,6 +92,6 @@ def _refuse_switch(plant: Plant, function: Fraction) -> None:
     for switch in switches([plant.field.expression(function)]):
         if plant.readout.in_outputs(plant.field.convert(switch)) is None:
             raise UndecidedError(
-                f"The conditions hold on each side of {text(switch)} = 0, where abs, sign, min or max switches, "
+                f"The conditions hold on each side of {text(switch)} = 0, where the model switches, "
                 "but the outputs do not show the side. Choose one with 'assume'."
             )

@@ -12,8 +12,9 @@ import sympy as sp
 
 from symobs.compile.arrays import Array
 from symobs.errors import InputError
+from symobs.identification.fitting.jumps import on_jumps
 from symobs.identification.fitting.likelihood import Likelihood
-from symobs.identification.fitting.response import JUMP_SHARE, Response
+from symobs.identification.fitting.response import Response
 from symobs.identification.fitting.result import Fit, FittedLog
 from symobs.identification.fitting.squares import POOR, Solution, Squares, first_guess
 from symobs.identification.fitting.unknowns import Unknowns, unknowns_of
@@ -124,12 +125,7 @@ def _by_squares(
         _fitted_log(system, log, trace.residuals, squares.first_state(best.vector, number)[0])
         for number, (log, trace) in enumerate(zip(logs, squares.at(best), strict=True))
     ]
-    if response.jumps:
-        places = listed(f"{text(gap)} = 0" for gap in response.jumps)
-        notes.append(
-            "For the slopes to exist, "
-            f"each switch at {places} is rounded off over {JUMP_SHARE:g} of that quantity's range."
-        )
+    notes += on_jumps(response.jumps)
     if system.outputs[1:] and not squares.is_weighted:
         notes.append("All outputs have the same weight. If their noise differs much, give the model an R.")
     validation = other and _validated(unknowns, best.vector[:count], fitted[0], other, hold, deadline)
@@ -163,7 +159,8 @@ def _doubts(system: System, squares: Squares, best: Solution) -> Iterator[str]:
     if names := [y for y, size in zip(system.outputs, correlations, strict=True) if size > 0.2]:
         yield (
             f"The residuals of {listed(names)} are not white noise: neighbours have the correlation "
-            f"{max(correlations):.2f}. So the model is not exact, and the standard errors are too small."
+            f"{max(correlations):.2f}. So the model is not exact, and the standard errors are too small. "
+            "With Q and R, --likelihood allows for that."
         )
 
 
@@ -183,6 +180,7 @@ def _by_likelihood(
         unknowns._replace(system=system), sp.ImmutableMatrix.eye(len(first)) * decimal(spread), hold, deadline
     )
     values, errors, has_converged = search.best(logs)
+    notes += on_jumps(search.jumps)
 
     def scored(log: Signals) -> tuple[FittedLog, Run]:
         run = search.run(values, log, smooth=True)

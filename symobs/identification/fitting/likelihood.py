@@ -16,13 +16,16 @@ import scipy
 import sympy as sp
 
 from symobs.compile.arrays import Array
+from symobs.compile.functions import NumericFunction
 from symobs.core.observer import Observer
 from symobs.core.plain_filter import plain_filter, reading_by_reading
 from symobs.errors import InputError
+from symobs.identification.fitting.jumps import FIRST_WIDTH, JUMP_SHARE, rounded_jumps
 from symobs.identification.fitting.unknowns import Unknowns
 from symobs.limits import Deadline, progress
 from symobs.model.coercion import decimal
 from symobs.model.validation import symbols_in
+from symobs.model.values import known_values
 from symobs.run.replay.estimate import Way, estimated
 from symobs.run.replay.signals import Signals
 from symobs.run.result import Run
@@ -38,8 +41,10 @@ class Likelihood:
 
     def __init__(self, unknowns: Unknowns, start: sp.ImmutableMatrix, hold: bool, deadline: Deadline) -> None:
         self._parameters, self._way, self._deadline = unknowns.parameters, Way(hold=hold), deadline
-        self._filter, self._guesses = plain_filter(unknowns.system, start), unknowns.guesses
         system, (self._low, self._high) = unknowns.system, unknowns.limits(unknowns.parameters)
+        self._system, self._start, self._guesses = system, start, unknowns.guesses
+        self._formulas, self.jumps = rounded_jumps([*system.f, *system.h], [*system.states, *self._parameters])
+        self._filter = self._filter_with([FIRST_WIDTH] * len(self.jumps))
         variances = symbols_in([list(system.noise[key].diagonal()) for key in ("Q", "R", "P0") if key in system.noise])
         variances -= symbols_in([system.f, system.h])
         is_variance = np.array([p in variances for p in self._parameters], dtype=bool) & (self._guesses > 0)
@@ -48,6 +53,18 @@ class Likelihood:
             raise InputError(
                 f"The first guess of {self._parameters[on_edge.argmax()]} is on its bound. Give one inside."
             )
+
+    def _filter_with(self, widths: Sequence[float]) -> Observer:
+        """The filter of the model whose `jumps` are rounded off over these widths."""
+        numbers = {symbol: decimal(float(f"{w:.2g}")) for symbol, w in zip(self.jumps.values(), widths, strict=True)}
+        formulas, size = [item.xreplace(numbers) for item in self._formulas], len(self._system.states)
+        return plain_filter(dataclasses.replace(self._system, f=formulas[:size], h=formulas[size:]), self._start)
+
+    def _fit_widths(self, runs: Sequence[Run]) -> None:
+        system = self._system
+        gaps = NumericFunction(list(self.jumps), system.time, [*system.states, *system.inputs], known_values(system))
+        reach = np.abs(np.hstack([gaps(run.t, np.vstack([np.asarray(run.estimate), run.u])) for run in runs])).max(1)
+        self._filter = self._filter_with(np.where(reach > 0, JUMP_SHARE * reach, FIRST_WIDTH).tolist())
 
     def values(self, point: Array) -> Array:
         low, high, guess = self._low, self._high, self._guesses
@@ -87,9 +104,12 @@ class Likelihood:
     def best(self, logs: Sequence[Signals]) -> tuple[Array, Array, bool]:
         """The values, their standard errors, and whether the search has converged."""
         size, scores = len(self._parameters), dict[bytes, tuple[float, Array, Array]]()
-        for run in (self.run(self._guesses, log) for log in logs):
+        first_runs = [self.run(self._guesses, log) for log in logs]
+        for run in first_runs:
             if run.status != "completed":
                 raise InputError(f"The filter does not get through the log from these values. {run.message}")
+        if self.jumps:
+            self._fit_widths(first_runs)
 
         def score(point: Array) -> tuple[float, Array, Array]:
             if point.tobytes() not in scores:

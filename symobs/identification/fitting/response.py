@@ -12,12 +12,11 @@ from typing import NamedTuple
 import numpy as np
 import sympy as sp
 
-from symobs.algebra.domain import restrictions
 from symobs.algebra.jacobian import jacobian, with_flat_tips
 from symobs.compile.arrays import Array
 from symobs.core.constraints import bounds_of, is_singular_at, within
+from symobs.identification.fitting.jumps import rounded_jumps
 from symobs.limits import Deadline
-from symobs.model.cases import Case
 from symobs.model.functions import substitute
 from symobs.model.geometry import on_the_spheres, output_periods
 from symobs.model.system import System
@@ -32,8 +31,6 @@ _RTOL, _ATOL = 1e-8, 1e-11
 _ROWS_AT_ONCE = 1 << 14
 # A trial that needs more steps than these, for each row and in all, counts as a failure.
 _STEPS_IN_A_ROW, _MORE_STEPS = 100, 50_000
-# Of the range of its argument, the width over which a jump is rounded.
-JUMP_SHARE = 1e-4
 
 
 class Traced(NamedTuple):
@@ -55,7 +52,7 @@ class Response:
     def __init__(self, system: System, parameters: Sequence[sp.Symbol], hold: bool) -> None:
         self._system, self._hold, states = system, hold, list(system.states)
         own = {p: sp.Dummy() for p in parameters}
-        formulas, widths = _rounded(
+        formulas, widths = rounded_jumps(
             [*_kept_inside(system, on_the_spheres(system, system.f)), *_kept_inside(system, system.h)], [*states, *own]
         )
         self.jumps, self._is_timed = list(widths), system.time in symbols_in(formulas)
@@ -119,20 +116,3 @@ def _kept_inside(system: System, formulas: Sequence[sp.Expr]) -> list[sp.Expr]:
     ]
     inside = dict(zip(system.states, within(ends, system.states), strict=True))
     return [formula.xreplace(inside) for formula in formulas]
-
-
-def _rounded(
-    formulas: Sequence[sp.Expr], moving: Sequence[sp.Symbol]
-) -> tuple[list[sp.Expr], dict[sp.Expr, sp.Symbol]]:
-    """The formulas with tanh(g/width) for each sign(g), in cases too, and the symbol of each g's width."""
-    widths: dict[sp.Expr, sp.Symbol] = {}
-
-    def is_jump(part: sp.Expr) -> bool:
-        return isinstance(part, sp.sign | Case) and part.args[0].has(*moving) and not restrictions(part.args[1:])
-
-    def rounded(part: sp.Expr) -> sp.Expr:
-        gap, taken, otherwise = part.args if isinstance(part, Case) else (part.args[0], 1, -1)
-        side = sp.tanh(gap / widths.setdefault(gap, sp.Dummy()), evaluate=False)
-        return (sp.S(taken) + otherwise) / 2 + side * (taken - otherwise) / 2
-
-    return [formula.replace(is_jump, rounded) for formula in formulas], widths

@@ -19,7 +19,8 @@ from symobs.algebra.jacobian import jacobian
 from symobs.compile.arrays import Array, Integers
 from symobs.compile.functions import NumericFunction
 from symobs.errors import InputError
-from symobs.identification.fitting.response import JUMP_SHARE, Response, Traced
+from symobs.identification.fitting.jumps import FIRST_WIDTH, JUMP_SHARE
+from symobs.identification.fitting.response import Response, Traced
 from symobs.identification.fitting.unknowns import Unknowns
 from symobs.limits import Deadline, progress
 from symobs.model.geometry import normalised
@@ -73,7 +74,7 @@ class Squares:
         self._weights = (1 / np.sqrt(variances) if self.is_weighted else np.ones(len(system.outputs)))[:, None]
         self.limits = np.hstack([unknowns.limits(unknowns.parameters), *[unknowns.limits(unknowns.states)] * len(logs)])
         self.guess = np.concatenate([unknowns.guesses, *(first[self._free] for first in firsts)]).clip(*self.limits)
-        self._widths, self._rows = np.full(len(response.jumps), 1e-3), max(log.t.size for log in logs)
+        self._widths, self._rows = np.full(len(response.jumps), FIRST_WIDTH), max(log.t.size for log in logs)
         deviations = [log.y - np.nanmean(log.y, axis=1, keepdims=True) for log in logs]
         self._total = sum(float(np.nansum((self._weights * table) ** 2)) for table in deviations)
 
