@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import sympy as sp
 
+from symobs.algebra.domain import Point
 from symobs.algebra.jacobian import jacobian
 from symobs.algebra.linear_bounds import gaps_of
 from symobs.model.functions import is_undefined, substitute
@@ -43,14 +44,17 @@ class Bound(NamedTuple):
         return (sp.Max if side > 0 else sp.Min)(value, side * (self.kept_edge + room))
 
 
-def bounds_of(plant: System) -> list[Bound]:
-    """The assumptions that are linear in the states. Those on one state come last, so that they hold exactly."""
-    return sorted(_bounds(plant), key=lambda bound: bound.place is not None)
+def bounds_of(plant: System, values: Point | None = None) -> list[Bound]:
+    """The assumptions that are linear in the states, with numbers as weights once the `values` are put in.
+
+    Those on one state come last, so that they hold exactly.
+    """
+    return sorted(_bounds(plant, values or {}), key=lambda bound: bound.place is not None)
 
 
-def _bounds(plant: System) -> Iterator[Bound]:
+def _bounds(plant: System, values: Point) -> Iterator[Bound]:
     for relation in (item for item in plant.assumptions if item.rel_op != "!=" and item.has(*plant.states)):
-        for gap in gaps_of(relation.gts - relation.lts, plant.states):
+        for gap in gaps_of((relation.gts - relation.lts).xreplace(values), plant.states):
             slopes, offset = (
                 list(jacobian([gap], plant.states)),
                 substitute(gap, dict.fromkeys(plant.states, sp.S.Zero)),

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import dataclasses
+import math
+from collections.abc import Sequence
 
 import sympy as sp
 
@@ -12,6 +14,7 @@ from symobs.analysis.linear.model import Matrix, affine
 from symobs.analysis.linear.noise import required_noise
 from symobs.core.correction import corrected_model, entry_symbols, estimate_symbols
 from symobs.core.observer import CovarianceRecursion, Observer, explained
+from symobs.model.coercion import decimal
 from symobs.model.names import Names
 from symobs.model.system import Sampling, System, all_symbols
 
@@ -44,10 +47,16 @@ def plain_filter(plant: System, start: Matrix) -> Observer:
     )
 
 
-def reading_by_reading(observer: Observer, spacing: sp.Expr) -> Observer:
-    """A continuous filter as one that takes a reading at each row. R is an intensity, so a reading has R/spacing."""
+def reading_by_reading(observer: Observer, spacings: Sequence[float]) -> Observer:
+    """A continuous filter as one that takes each reading by itself, for sensors with these spacings.
+
+    R is an intensity, so a reading has R/spacing.
+    """
     plant, recursion = observer.plant, observer.recursion
     assert recursion is not None
-    every = Sampling((tuple(plant.outputs),), (sp.S.Zero,), spacing)
-    recursion = dataclasses.replace(recursion, R=recursion.R / spacing, Z=0 * recursion.Z)
+    every = Sampling((tuple(plant.outputs),), (sp.S.Zero,), decimal(min(spacings)))
+    r = sp.ImmutableMatrix(
+        *recursion.R.shape, lambda i, j: recursion.R[i, j] / decimal(math.sqrt(spacings[i] * spacings[j]))
+    )
+    recursion = dataclasses.replace(recursion, R=r, Z=0 * recursion.Z)
     return dataclasses.replace(observer, plant=dataclasses.replace(plant, sampling=every), recursion=recursion)

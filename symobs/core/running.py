@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import sympy as sp
 
-from symobs.algebra.domain import value_at
+from symobs.algebra.domain import Point, value_at
 from symobs.algebra.jacobian import jacobian, with_flat_tips
 from symobs.core import registry
 from symobs.core.constraints import Bound, Constraints, bounds_of, is_singular_at, within
@@ -36,11 +36,12 @@ class Running(NamedTuple):
     recursion: CovarianceRecursion | None
 
 
-def running(observer: Observer) -> Running:
+def running(observer: Observer, white_noise: Point | None = None) -> Running:
+    """`white_noise` is that of the outputs, where it is known apart from them."""
     plant, own, recursion = observer.plant, observer.dynamics, observer.recursion
     changes = dict.fromkeys(recursion.gains if recursion else (), sp.S.Zero)
     changes |= {own.time: plant.time} if own.time != plant.time else {}
-    changes |= {y: nearest.xreplace(changes) for y, nearest in nearest_readings(observer).items()}
+    changes |= {y: nearest.xreplace(changes) for y, nearest in nearest_readings(observer, white_noise).items()}
     rates, estimates = ([item.xreplace(changes) for item in items] for items in (own.f, own.h))
     if recursion is not None:
         recursion = (
@@ -89,12 +90,16 @@ def _turned(part: sp.Expr, output: sp.Symbol, period: sp.Expr) -> sp.Expr:
     return part.xreplace(kept | {output: output + period})
 
 
-def nearest_readings(observer: Observer) -> dict[sp.Symbol, sp.Expr]:
-    """For each such output, the reading with the whole turns that bring it nearest to what the observer expects."""
+def nearest_readings(observer: Observer, white_noise: Point | None = None) -> dict[sp.Symbol, sp.Expr]:
+    """For each such output, the reading with the whole turns that bring it nearest to what the observer expects.
+
+    White noise in continuous time has no bound, so it must be left out in finding the turns.
+    """
     if not (periods := wrapped_outputs(observer)):
         return {}
     expected = zip(observer.plant.outputs, observer._expected_angles(), strict=True)
-    return {y: own + wrapped(y - own, periods[y]) for y, own in expected if y in periods and own is not None}
+    centres = {y: own + (white_noise or {}).get(y, 0) for y, own in expected if y in periods and own is not None}
+    return {y: centre + wrapped(y - centre, periods[y]) for y, centre in centres.items()}
 
 
 def _constrained(observer: Observer, recursion: CovarianceRecursion, bounds: Sequence[Bound]) -> CovarianceRecursion:

@@ -81,7 +81,11 @@ def _with_delay(u: Array, y: Array, order: int, plain: Fit, given: Structure, is
         return max(tried(delay, has_direct).noise, 1e-9 * float(np.nanstd(y)))
 
     delay = _best_delay(noise, _likely_delays(u, y, most), most) if is_open[0] else given.delay
-    delays = {given.delay, *(d for d in (delay, delay + 1) if d <= most)} if is_open[0] else {given.delay}
+    delays = {given.delay, delay}
+    if all(is_open):
+        # Without its direct term, a model makes up for that with a delay that is too short or too long.
+        starts = {d for d in (*range(delay - 3, delay + 4), *_likely_delays(u, y, most)) if 0 <= d <= max(most, 0)}
+        delays.add(_best_delay(lambda d: noise(d, True), starts, most))
     choices = [(d, direct) for d in sorted(delays) for direct in ((False, True) if is_open[1] else (given.has_direct,))]
     finest = min(choices, key=lambda choice: noise(*choice))
     # The search tries stable models alone. Those must do about as well as an unstable one to take its place.
@@ -120,7 +124,7 @@ def _likely_delays(u: Array, y: Array, most: int) -> set[int]:
     """Ever wider steps, and those just before the lag at which the output follows the input most."""
     peak = int(np.abs(_correlations(np.diff(y), np.diff(u), most + 1)).argmax())
     spread = {round(1.6**power) for power in range(20)}
-    return {delay for delay in (0, *spread, *range(peak - 3, peak + 1)) if 0 <= delay <= max(most, 0)}
+    return {delay for delay in (0, *spread, *range(peak - 3, peak + 2)) if 0 <= delay <= max(most, 0)}
 
 
 def _best_delay(noise: Callable[[int], float], starts: set[int], most: int) -> int:

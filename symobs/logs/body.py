@@ -31,7 +31,10 @@ def and_more(found: Sequence[int]) -> str:
 
 
 class Body:
-    """`columns` by name, the number in the file of each of the `rows`, the time's `unit` as written, and `notes`."""
+    """`columns` by name, the number in the file of each of the `rows`, the time's `unit` as written, and `notes`.
+
+    A time that `is_padded` has six digits and begins with a zero, as a clock's does before ten.
+    """
 
     def __init__(self, source: str, header: Header, needed: Sequence[str], given: Mapping[str, Any]) -> None:
         self._source, self._header, self._given = source, header, given
@@ -40,6 +43,8 @@ class Body:
         self.rows: Sequence[int]
         self._scale: tuple[float, float] | None = None
         first, rest = self._after_labels()
+        time = first[1][header.places[TIME] :][:1] if self._has_time else []
+        self.is_padded = any(re.fullmatch(r"0\d{5}([.,]\d*)?", cell.strip()) for cell in time)
         if not any(header.cells):
             self.notes.append(f"There is no header, so the data starts in row {first[0]}.")
         if (table := self._all_numbers(first[0])) is not None:

@@ -10,9 +10,15 @@ DIGITS = ("number", "date", "clock")
 _DAY, _YEARS = 86_400, (1700, 2300)
 # A date may go on with hours, minutes and seconds. These are the digits after its day, and -2 is a month alone.
 _AFTER_THE_DAY = (0, 2, 4, 6, -2)
+_OTHER_FORM = (
+    "Warning: the time is taken as a plain number, but its digits look like dates or clock times. "
+    "If they are, write them as 2024-01-31 or 12:30. If not, say so with --time-digits number."
+)
 
 
-def as_time(t: Array, is_called_date: bool, asked: str | None, fail: Blame) -> tuple[Array | None, list[str]]:
+def as_time(
+    t: Array, is_called_date: bool, is_padded: bool, asked: str | None, fail: Blame
+) -> tuple[Array | None, list[str]]:
     """The seconds from the first row, or None where the values are plain numbers; and what the reader is told.
 
     Unless it is `asked`, they are dates or clock times only if the title or their spacing shows that.
@@ -20,6 +26,8 @@ def as_time(t: Array, is_called_date: bool, asked: str | None, fail: Blame) -> t
     if asked == "number":
         return None, []
     readings = {"date": _dates(t, is_called_date or asked == "date"), "clock": _clock(t)}
+    if t.max() < 1000 and not is_padded and asked != "clock":
+        del readings["clock"]
     for kind, seconds in readings.items():
         is_valid = ~np.isnan(seconds)
         if asked == kind and not is_valid.all():
@@ -36,13 +44,25 @@ def as_time(t: Array, is_called_date: bool, asked: str | None, fail: Blame) -> t
             note = f"The time's digits are read as {plural}, and it is counted from {first}."
             return seconds, [note if asked else f"{note} --time-digits number says otherwise."]
         # Within one minute, clock times and seconds are the same.
-        if kind == "date" or (t[0] >= 10_000 and not np.allclose(seconds, t - t[0])):
+        if kind == "date" or ((is_padded or t[0] >= 10_000) and not np.allclose(seconds, t - t[0])):
             doubt = (
                 f"Warning: the time starts at {first}, and is taken as a plain number, "
                 f"but its digits could be {plural}."
             )
             return None, [f"{doubt} Say which, with --time-digits {kind} or --time-digits number."]
-    return None, []
+    return None, [_OTHER_FORM] if _is_another_form(t, is_called_date) else []
+
+
+def _is_another_form(t: Array, is_called_date: bool) -> bool:
+    """Whether they look like 240131, like 1230 for half past twelve, or like a date with its milliseconds."""
+    if (is_called_date and 1e5 <= t[0] < 1e6) or not np.isnan(_dates(t[:1] // 1000 * (t[0] > 1e16), False)).any():
+        return True
+    return (
+        _unevenness(t) > 1.5
+        and t[0] >= 100
+        and not np.isnan(clock := _clock(100 * t)).any()
+        and _unevenness(clock) == 1
+    )
 
 
 def _unevenness(t: Array) -> float:
@@ -63,7 +83,7 @@ def _of_the_day(digits: Array) -> Array:
 
 def _clock(t: Array) -> Array:
     """A clock that falls back by nearly a day has passed midnight."""
-    if not 0 <= t[0] < 240_000 or t.max() < 1000:
+    if not 0 <= t[0] < 240_000:
         return np.full(t.shape, np.nan)
     seconds = _of_the_day(t)
     return seconds - seconds[0] + _DAY * np.append(0, np.cumsum(np.diff(seconds) < -23 * 3600))

@@ -173,6 +173,7 @@ def _assembled(
     unit: str,
     given: Mapping[str, Any],
     notes: list[str],
+    is_padded: bool = False,
 ) -> Log:
     t = columns.pop(TIME, None)
     if "every" in given or t is None:
@@ -188,7 +189,7 @@ def _assembled(
     if (not unit or "time_digits" in given) and np.isfinite(t).all():
         asked = given.get("time_digits") or ("date" if "date_order" in given and t[0] > 1e7 and t[0] < 3e7 else None)
         seconds, remarks = as_time(
-            t, header.is_time_a_date(), asked, lambda k, why: InputError(f"{source}:{rows[k]}: {why}")
+            t, header.is_time_a_date(), is_padded, asked, lambda k, why: InputError(f"{source}:{rows[k]}: {why}")
         )
         t, unit, notes = (t, unit, notes + remarks) if seconds is None else (seconds, "s", notes + remarks)
     t, remarks = in_model_unit(t, unit, given.get("time_unit"))
@@ -204,7 +205,7 @@ def _from_file(path: Path, titles: Mapping[str, str], needed: Sequence[str], giv
             remedy = f"It has {listed(names)}" if names else "A text file has none"
             raise InputError(f"{path}: there is no sheet {given['sheet']!r}. {remedy}.")
     body = Body(str(path), header := find_header(str(path), candidates, titles, needed), needed, given)
-    return _assembled(str(path), header, body.columns, body.rows, body.unit, given, body.notes)
+    return _assembled(str(path), header, body.columns, body.rows, body.unit, given, body.notes, body.is_padded)
 
 
 def _in_order(log: Log, inputs: Sequence[str]) -> Log:

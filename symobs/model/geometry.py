@@ -43,7 +43,11 @@ def _periods_in(part: sp.Expr, system: System) -> set[sp.Expr]:
     if isinstance(part, sp.atan2):
         return {2 * sp.pi} if part.has(*system.states) else set()
     if part.is_Add:
-        return {period for term in part.args for period in _periods_in(term, system)}
+        found = [(term, _periods_in(term, system)) for term in part.args]
+        periods = {period for _, own in found for period in own}
+        # A length such as x + 0.1 θ holds an angle too. So beside other signals, a period must be a usual one.
+        is_mixed = any(term.has(*system.states, *system.inputs) for term, own in found if not own)
+        return periods & {2 * sp.pi, sp.Integer(360), *system.angles.values()} if is_mixed else periods
     if part.is_Mul and part.has(sp.atan2, *system.angles):
         scale, rest = part.as_independent(*system.states, *system.inputs, system.time, as_Add=False)
         size = (

@@ -71,6 +71,8 @@ def _pieces(tokens: Sequence[Token], source: Source) -> Iterator[list[Token]]:
             piece = []
             continue
         if token == "=" and opened:
+            if "piecewise" in piece and source.text.startswith("==", token.start_pos):
+                raise source.error(token, "A condition cannot test for equality. Use <, <=, > or >=.")
             break
         if token in CLOSING:
             opened.append(token)

@@ -8,9 +8,10 @@ from collections.abc import Iterator
 import numpy as np
 import sympy as sp
 
-from symobs.algebra.domain import positive_side
+from symobs.algebra.domain import matrix_at, positive_side, value_at
 from symobs.compile.arrays import Array
 from symobs.compile.functions import NumericFunction
+from symobs.core.constraints import bounds_of
 from symobs.core.note import Note
 from symobs.core.running import is_filter, nearest_readings, wrapped_outputs
 from symobs.model.names import counted
@@ -22,14 +23,14 @@ from symobs.run.consistency import Place, disagreements
 from symobs.run.result import Run
 
 # Of its largest distance from a bound, how near an estimate must be to count as on it.
-_ON_THE_BOUND = 1e-12
+_ON_THE_BOUND, _SWEEPS = 1e-12, 100
 
 
 def assessed(run: Run, place: Place | None) -> Run:
     """Without `place`, the run has no noise, and its innovations are not tested."""
     if run.observer is None:
         return run
-    run = _until_a_slip(run.observer._assessed(run))
+    run = _within_bounds(_until_a_slip(run.observer._assessed(run)))
     notes = [*_on_constraints(run), *(disagreements(run, place) if place else ())]
     return dataclasses.replace(run, notes=(*run.notes, *notes)) if notes else run
 
@@ -59,6 +60,24 @@ def _until_a_slip(run: Run) -> Run:
     return dataclasses.replace(run, error_bound=bound, notes=(*run.notes, note))
 
 
+def _within_bounds(run: Run) -> Run:
+    """A filter's estimates, smoothed ones too, projected onto the bounds that are linear at the parameters' values."""
+    plant, values = run.system, known_values(run.system) if run.system.assumptions else {}
+    if not plant.assumptions or run.observer is None or not is_filter(run.observer):
+        return run
+    bounds = [bound for bound in bounds_of(plant, values) if bound.edge.is_number]
+    if all(bound.place is not None for bound in bounds) and len(bounds) <= len(bounds_of(plant)):
+        return run
+    normals = matrix_at(sp.Matrix([bound.normal for bound in bounds]), values)
+    edges, estimate = [value_at(bound.kept_edge, values) for bound in bounds], np.array(run.estimate)
+    broken = np.flatnonzero((normals @ estimate < np.c_[edges]).any(axis=0))
+    part = estimate[:, broken]
+    for normal, edge in [*zip(normals, edges, strict=True)] * _SWEEPS:
+        part += np.outer(normal, np.maximum(edge - normal @ part, 0))
+    estimate[:, broken] = part
+    return dataclasses.replace(run, estimate=estimate)
+
+
 def _on_constraints(run: Run) -> Iterator[str]:
     """A filter keeps the linear assumptions. It may break the others."""
     plant = run.system
@@ -76,3 +95,8 @@ def _on_constraints(run: Run) -> Iterator[str]:
             )
         elif run.is_measured and (count := int((room <= slack).sum())):
             yield f"The estimate is held at the bound {text(relation)} in {counted(count, 'row')}."
+            if run.observer.recursion is None:
+                yield (
+                    "Warning: a filter with a steady gain keeps only what it reports to that bound, so it is slow to "
+                    "come back from it. Add --time-varying."
+                )

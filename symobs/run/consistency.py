@@ -73,12 +73,11 @@ class _Output:
             noisy = "The sensor is likely noisier than R says. Raise R."
             noisy += " In so short a run, P0 may be too small instead." * (count < _FEWEST_TO_JUDGE)
             yield f"{spread}, {worst}.", self._slow_cause() if is_correlated else noisy
-        # A continuous filter follows each reading before its row, and default noise or an inflated P makes no claim.
-        is_by_readings = run.system.is_discrete or run.system.sampling is not None
+        # Default noise or an inflated P makes no claim.
         is_claimed = "R" in run.system.noise and not (
             run.observer and run.observer.recursion and run.observer.recursion.forgetting
         )
-        if count < _FEWEST_TO_JUDGE or not (run.is_measured and is_by_readings and is_claimed):
+        if count < _FEWEST_TO_JUDGE or not (run.is_measured and is_claimed):
             return
         if np.median(sizes[count // 2 :]) ** 2 < _NOISELESS:
             return
@@ -87,7 +86,9 @@ class _Output:
                 f"The innovations of {self._name} have the correlation {self._correlation:.2f}, {worst}.",
                 self._slow_cause(),
             )
-        if variance < min(_LEAST, _variance_limit(count, -1)):
+        # A continuous filter follows each reading before its row, so its innovations may well be small.
+        is_by_readings = run.system.is_discrete or run.system.sampling is not None
+        if is_by_readings and variance < min(_LEAST, _variance_limit(count, -1)):
             yield f"{spread}.", "R or Q is likely too large, so the filter trusts its estimate less than it could."
 
     def _readings(self) -> Array:

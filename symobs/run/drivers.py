@@ -51,6 +51,9 @@ class Feed:
     The states move by `rates`. The held signals are numbers that change from one interval to the next. A run ends when
     one of the `guards` changes its sign. The outputs in `gaps` are NaN where they did not report. `shown` is worked
     out beside the estimate. `needed` has further expressions whose parameters must have values.
+
+    Where outputs are continuous, `white_noise` has the held signal that is the noise of each, and `strides` says for
+    each how many rows there are to one of its readings.
     """
 
     signals: Point
@@ -61,6 +64,8 @@ class Feed:
     gaps: Sequence[sp.Symbol] = ()
     shown: Sequence[sp.Expr] = ()
     needed: object = ()
+    white_noise: Point | None = None
+    strides: Sequence[float] = ()
 
 
 class Readout(NamedTuple):
@@ -88,7 +93,7 @@ class Driver(abc.ABC):
 
     def __init__(self, plant: System, observer: Observer | None, feed: Feed) -> None:
         self.plant, self.observer, self.feed = plant, observer, feed
-        rates, estimates, recursion = running(observer) if observer else ([], [], None)
+        rates, estimates, recursion = running(observer, feed.white_noise) if observer else ([], [], None)
         self._recursion = recursion
         if recursion is not None and "R" in plant.noise:
             filter_noise(plant, may_be_exact=True)
@@ -134,7 +139,10 @@ class Driver(abc.ABC):
             return self._function(self.driven([*recursion.innovation, *recursion.C.flat(), *recursion.R.flat()]))
         if observer is None or self.prior is None or (expected := observer._predicted_outputs()) is None:
             return None
-        nearest, slopes = nearest_readings(observer), jacobian(expected, observer.dynamics.states)
+        nearest, slopes = (
+            nearest_readings(observer, self.feed.white_noise),
+            jacobian(expected, observer.dynamics.states),
+        )
         errors = (nearest.get(y, y) - own for y, own in zip(plant.outputs, expected, strict=True))
         noise = plant.noise["R"].xreplace(dict(zip(plant.states, observer.dynamics.states, strict=True)))
         parts = [*errors, *slopes.flat(), *noise.flat()]
@@ -149,7 +157,8 @@ class Driver(abc.ABC):
         p = np.asarray(self.prior)[..., None] if found.covariance is None else found.covariance
         with np.errstate(all="ignore"):
             if not self.plant.is_discrete:
-                r = r / np.diff(path.t, append=2 * path.t[-1] - path.t[-2])
+                roots = np.sqrt(self.feed.strides or [1] * m)
+                r = r / np.outer(roots, roots)[..., None] / np.diff(path.t, append=2 * path.t[-1] - path.t[-2])
             covariance = np.einsum("iak,jak->ijk", np.einsum("iak,abk->ibk", c, p), c) + r
         return found._replace(innovation=parts[:m], innovation_covariance=covariance)
 

@@ -74,6 +74,7 @@ def test_a_cut_mat_file_and_one_of_hdf5_are_refused(ramp, tmp_path):
         ("time", "125958 125959 130000 130001", {}),
         ("time", "235958.5 235959.5 000000.5 000001.5", {}),
         ("time", "20231231235958 20231231235959 20240101000000 20240101000001", {}),
+        ("time", "000058 000059 000100 000101", {}),
         ("t", "125958 125959 125960 125961", {}),
         ("t", "120001 120002 120003 120004", {"time_digits": "clock"}),
     ],
@@ -92,6 +93,20 @@ def test_digits_that_could_be_either_get_a_message(over):
         assert "--time-digits" not in " ".join(run.notes)
     with pytest.raises(symobs.InputError, match="csv:2: 120000 is not a date"):
         over(text, time_digits="date")
+
+
+@pytest.mark.parametrize(
+    ("title", "times"),
+    [
+        ("time", "000000 010000 020000 030000"),
+        ("date", "240130 240131 240201 240202"),
+        ("time", "1200 1230 1300 1330"),
+        ("timestamp", "20240101235958000 20240101235959000 20240102000000000"),
+    ],
+)
+def test_other_digits_are_not_taken_as_numbers_in_silence(over, title, times):
+    run = over(f"{title},y|" + "|".join(f"{time},0" for time in times.split()))
+    assert any(note.startswith("Warning") and "--time-digits" in note for note in run.notes)
 
 
 def test_an_oscilloscopes_increment(over):

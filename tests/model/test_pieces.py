@@ -134,3 +134,8 @@ def test_it_is_typeset_within_the_margins(tmp_path, pdflatex):
     done = subprocess.run([pdflatex, "-halt-on-error", "a.tex"], cwd=tmp_path, capture_output=True, text=True)
     assert (done.returncode, "Overfull" in done.stdout) == (0, False)
     assert "(29, " in latex and "otherwise" in latex and "<mtext>interp1" in observer._repr_html_()
+
+
+def test_equality_is_no_condition():
+    with pytest.raises(symobs.ModelError, match="cannot test for equality"):
+        model("x' = piecewise(1, x == 0, 2)|output y = x")

@@ -102,3 +102,23 @@ def test_the_plot_shows_the_normalised_innovations(walk):
     expected = run.innovation[0] / np.sqrt(run.innovation_covariance[0, 0])
     lines = [line.get_ydata() for axes in symobs.plot(run).axes for line in axes.lines]
     assert any(len(line) == 300 and np.allclose(line, expected) for line in lines)
+
+
+def test_a_slow_sensor_has_the_same_noise_with_a_gate_and_without():
+    """Its intensity is the variance of a reading times its own spacing."""
+    generator, t = np.random.default_rng(0), 0.01 * np.arange(2001)
+    y = np.where(
+        np.arange(2001) % 10, np.nan, np.cumsum(generator.normal(0, 0.01, 2001)) + generator.normal(0, 0.1, 2001)
+    )
+    observer = symobs.design(model("x' = 0|output y = x|Q = 0.01|R = 0.001|P0 = 1"), "kalman")
+    plain, gated = (symobs.estimate(observer, {"t": t, "y": y}, gate=gate) for gate in (None, 100))
+    assert np.isfinite(plain.innovation).sum() == 201
+    assert plain.covariance[0, 0, 1000:].mean() == pytest.approx(gated.covariance[0, 0, 1000:].mean(), rel=0.05)
+    assert (warnings(plain), warnings(gated)) == ("", "")
+
+
+def test_a_continuous_filter_is_tested_for_what_its_model_lacks():
+    t = np.arange(0, 30, 0.01)
+    observer = symobs.design(model("x' = 0|output y = x|Q = 0.005|R = 1e-4|P0 = 1"), "ekf")
+    y = np.sin(t) + np.random.default_rng(0).normal(0, 0.01, t.size)
+    assert "lacks something" in warnings(symobs.estimate(observer, {"t": t, "y": y}))

@@ -36,7 +36,7 @@ def test_a_step_that_has_not_settled_gives_no_gain():
     assert symobs.identify({name: column[:30] for name, column in STEP.items()}, 1).gain is None
 
 
-@pytest.mark.parametrize(("delay", "direct"), [(0, 0), (0, 0.8), (3, 0), (17, 0)])
+@pytest.mark.parametrize(("delay", "direct"), [(0, 0), (0, 0.8), (3, 0), (17, 0), (7, 0.5), (20, -0.5)])
 @pytest.mark.parametrize("deviation", [0, 0.05])
 def test_the_structure_follows_the_data(delay, direct, deviation):
     u = symobs.prbs(2000, 1)
@@ -45,9 +45,21 @@ def test_the_structure_follows_the_data(delay, direct, deviation):
     found = symobs.identify({"u": u, "y": clean + np.random.default_rng(0).normal(0, deviation, 2000)}, 2)
     assert (found.delay, found.direct != 0) == (delay, direct != 0)
     assert (found.direct, found.gain) == pytest.approx((direct, 1 + direct), abs=1e-7 + deviation)
-    # The model's file gives the same response, and its observer follows the log.
-    run = symobs.estimate(symobs.design(symobs.parse(str(found.system)), "luenberger"), {"u": u, "y": clean})
-    assert run.estimate[:, 500:] == pytest.approx(found.estimate[:, 500:], abs=1e-5 + 2 * deviation)
+    # The model's file has the same states, so its observer finds them from the model's own response.
+    own = found.estimate[0] + found.direct * (v - found.input_offset) + found.output_offset
+    run = symobs.estimate(symobs.design(symobs.parse(str(found.system)), "luenberger"), {"u": u, "y": own})
+    assert run.estimate[:, 500:] == pytest.approx(found.estimate[:, 500:], abs=1e-6)
+
+
+@pytest.mark.parametrize(("delay", "direct"), [(7, 0.5), (3, 0.5), (20, 0.5), (7, -0.5)])
+def test_a_dead_time_with_a_direct_term_under_a_slow_input(delay, direct):
+    generator = np.random.default_rng(0)
+    u = np.repeat(generator.choice([-1.0, 1], 200), 5)
+    v = np.append(np.zeros(delay), u[:-delay])
+    found = symobs.identify(
+        {"u": u, "y": lfilter([0, 0.15], [1, -0.95], v) + direct * v + generator.normal(0, 0.05, 1000)}, 1
+    )
+    assert (found.delay, found.direct) == (delay, pytest.approx(direct, abs=0.02))
 
 
 def test_a_given_structure_is_kept():

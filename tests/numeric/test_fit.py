@@ -49,6 +49,14 @@ def test_a_pendulum_from_a_rough_guess():
     assert dict(found.values) == pytest.approx({"g": 9, "c": 0.05}, abs=0.02)
 
 
+def test_a_pendulum_that_goes_over_the_top():
+    t = np.linspace(0, 40, 400)
+    true = solve_ivp(lambda _, x: [x[1], -4 * np.sin(x[0]) - 0.1 * x[1]], (0, 40), [0, 8], t_eval=t, rtol=1e-9).y[0]
+    system = model("params g = 4, c = 0.1|x'' = -g*sin(x) - c*x'|output y = x|angles x")
+    found = symobs.fit(system, {"t": t, "y": noisy(true, 0.02) % (2 * np.pi)}, "all")
+    assert [*found.values.values(), *found.initial.values()] == pytest.approx([4, 0.1, 0, 8], abs=0.03)
+
+
 def test_the_errors_cover_the_truth_as_often_as_they_claim():
     t, system = np.linspace(0, 10, 60), model(SPRING)
     fits = [symobs.fit(system, {"t": t, "y": noisy(swing(t), 0.05, seed)}, "k, c") for seed in range(100)]

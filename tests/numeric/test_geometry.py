@@ -172,3 +172,32 @@ def test_the_new_words_are_still_names():
 def test_the_declarations_are_written_back():
     for text in (SHAFT, RING, "a' = 1|output y = a|angles a every 360"):
         assert symobs.parse(str(model(text))) == model(text)
+
+
+def test_a_length_that_holds_an_angle_is_not_wrapped():
+    text = "x' = 0|a' = -a|output tip = x + 0.1*a, y = a|angles a|Q = 1e-4*eye(2)|R = 1e-4*eye(2)|P0 = diag(100, 1)"
+    t = np.arange(0, 5, 0.1)
+    run = symobs.estimate(symobs.design(model(text), "ekf"), {"t": t, "tip": 5 + 0 * t, "y": 0 * t})
+    assert run.estimate[0, -1] == pytest.approx(5, abs=1e-3)
+
+
+def test_white_noise_is_not_wrapped():
+    system = model("a' = w|w' = 0|output y = a|angles a|Q = diag(0, 0.1)|R = 0.01|P0 = 0.1*eye(2)")
+    assert symobs.monte_carlo(symobs.design(system, "kalman"), 100, 2, seed=0, noise_step=1e-3, workers=1).agrees
+
+
+def test_a_long_gap_in_an_angle_that_must_be_bridged_gets_a_warning():
+    observer, t = symobs.design(model(f"{SHAFT}|poles -3"), "reduced"), np.arange(0, 5, 0.05)
+    run = symobs.estimate(observer, {"t": t, "y": np.where(abs(t - 3) < 1, np.nan, wrapped(3 * t))})
+    assert "may lose whole turns" in " ".join(run.notes)
+
+
+@pytest.mark.parametrize(("method", "smooth"), [("kalman", False), ("ekf", False), ("ekf", True)])
+@pytest.mark.parametrize("weight", ["2", "c"])
+def test_every_filter_reports_within_an_oblique_bound(method, smooth, weight):
+    text = f"params c = 2|a[k+1] = 0.99*a|b[k+1] = 0.99*b|output y = a, z = b|assume {weight}*a + b <= 1.5"
+    y, z = np.random.default_rng(0).normal(0.5, 0.2, (2, 200))
+    observer = symobs.design(model(f"{text}|Q = 0.01*eye(2)|R = 0.04*eye(2)"), method)
+    run = symobs.estimate(observer, {"y": y, "z": z}, smooth=smooth)
+    assert ([2, 1] @ run.estimate).max() == pytest.approx(1.5)
+    assert ("--time-varying" in " ".join(run.notes)) == (method == "kalman")

@@ -198,8 +198,7 @@ class OneOutput:
         matrix = sp.ImmutableMatrix([field.expressions(column) for column in columns]).T
         if switches(matrix) or any(switch.has(*system.states) for switch in switches([*system.f, *system.h])):
             raise UndecidedError(
-                "The conditions hold between the model's switches, which they do not see. "
-                "Choose a side with 'assume'."
+                "The conditions hold between the model's switches, which they do not see. Choose a side with 'assume'."
             )
         beyond = self._following(self.fields[-1], plant.full_flow).components
         slopes = [plant.readout.in_outputs(slope) for slope in combination(field, columns, beyond)]

@@ -27,6 +27,7 @@ from symobs.model.system import FrozenMapping, System, require_system
 from symobs.model.validation import is_false, symbols_in
 from symobs.model.values import known_values, require_values
 from symobs.model.writer import text
+from symobs.run.angles import periods_in, wrapped_rows
 from symobs.run.consistency import disagreements
 from symobs.run.replay.signals import Signals, read_for, signals_of
 from symobs.run.result import Run
@@ -106,6 +107,7 @@ class _Found(NamedTuple):
 
 def _fitted_log(system: System, log: Signals, residuals: Array, first: Array) -> FittedLog:
     """A discrete model has steps for which the log has no row. Those are left out."""
+    first = wrapped_rows(first, periods_in(system, system.angles, system.states))
     rows: Any = slice(None) if log.kept is None or residuals.shape != log.y.shape else log.kept
     y, initial = (
         log.y if log.kept is None else log.y[:, log.kept],
@@ -174,7 +176,7 @@ def _by_likelihood(
     if "P0" not in system.noise:
         notes.append(f"The model has no P0, so each first state has the variance {spread:g}.")
     if not system.is_discrete and system.sampling is None:
-        notes.append("The filter takes one reading at each row, whose variance is R over the rows' spacing.")
+        notes.append("The filter takes each reading by itself, with R over that sensor's spacing as its variance.")
     system = dataclasses.replace(system, estimate={**system.initial, **system.estimate})
     search = Likelihood(
         unknowns._replace(system=system), sp.ImmutableMatrix.eye(len(first)) * decimal(spread), hold, deadline

@@ -28,6 +28,7 @@ from symobs.model.validation import symbols_in
 from symobs.model.values import known_values
 from symobs.run.replay.estimate import Way, estimated
 from symobs.run.replay.signals import Signals
+from symobs.run.replay.treatment import sensor_spacings
 from symobs.run.result import Run
 
 _STEP, _MOST_STEPS, _SINGULAR = 1e-4, 100, 1e-7
@@ -83,7 +84,7 @@ class Likelihood:
         plant = self._filter.plant.with_values(dict(zip(self._parameters, values.tolist(), strict=True)))
         observer = dataclasses.replace(self._filter, plant=plant)
         is_by_readings = plant.is_discrete or plant.sampling is not None
-        return observer if is_by_readings else reading_by_reading(observer, decimal(log.log.usual_step()))
+        return observer if is_by_readings else reading_by_reading(observer, sensor_spacings(plant, log.log))
 
     def run(self, values: Array, log: Signals, smooth: bool = False) -> Run:
         run = estimated(self._observer(values, log), log.log, self._way._replace(smooth=smooth), self._deadline)[0]

@@ -21,7 +21,7 @@ from symobs.model.functions import substitute
 from symobs.model.geometry import on_the_spheres, output_periods
 from symobs.model.system import System
 from symobs.model.validation import symbols_in
-from symobs.run.angles import periods_in, wrapped_rows
+from symobs.run.angles import periods_in, unwrapped, wrapped_rows
 from symobs.run.drivers import EquationDriver, Feed, StepDriver
 from symobs.run.replay.feed import LogFeed
 from symobs.run.replay.signals import Signals
@@ -74,15 +74,20 @@ class Response:
         )
         self._driver = (StepDriver if system.is_discrete else EquationDriver)(system, None, feed)
         self._first_slopes = np.eye(size, len(own) + size, len(own)).ravel()
-        self._periods = periods_in(system, output_periods(system), system.outputs)
+        self.periods = periods_in(system, output_periods(system), system.outputs)
 
     def schedule(self, signals: Signals) -> Schedule:
         smooth, t = signals.without_turns(self._system), signals.t if self._is_timed else signals.t - signals.t[0]
         source = LogFeed(self._system, (), self._hold, signals.inputs_before(self._system))
         return source.schedule(t, [*smooth.u, *smooth.y], slice(None))
 
-    def traced(self, schedule: Schedule, y: Array, start: Array, deadline: Deadline) -> Traced | None:
-        """Over as many rows as `y` has. `start` has x₀, θ and the widths. None where the model does not get through."""
+    def traced(
+        self, schedule: Schedule, y: Array, start: Array, deadline: Deadline, counts_turns: bool
+    ) -> Traced | None:
+        """Over as many rows as `y` has. `start` has x₀, θ and the widths. None where the model does not get through.
+
+        With `counts_turns`, the residual of an angle grows beyond half a turn as the model falls behind the log.
+        """
         (m, count), width = y.shape, self._first_slopes.size // len(self._system.states)
         state, shown = np.concatenate([start, self._first_slopes]), np.empty((m * (1 + width) + len(self.jumps), count))
         problem = self._driver.problem(
@@ -105,7 +110,10 @@ class Response:
         if not np.isfinite(shown).all():
             return None
         slopes, gaps = shown[m : m * (1 + width)].reshape(m, width, count), shown[m * (1 + width) :]
-        return Traced(wrapped_rows(y - shown[:m], self._periods), slopes, np.abs(gaps).max(axis=1))
+        residuals = wrapped_rows(y - shown[:m], self.periods)
+        for row, period in self.periods.items() if counts_turns else ():
+            residuals[row] = unwrapped(residuals[row], period)
+        return Traced(residuals, slopes, np.abs(gaps).max(axis=1))
 
 
 def _kept_inside(system: System, formulas: Sequence[sp.Expr]) -> list[sp.Expr]:

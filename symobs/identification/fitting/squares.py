@@ -62,6 +62,7 @@ class Squares:
             firsts,
             len(unknowns.parameters),
         )
+        self._counts_turns = False
         self._free = [system.states.index(x) for x in unknowns.states]
         tied = {x: system.initial[x] if x not in (*unknowns.states, *unknowns.held) else x for x in system.states}
         start, names = list(normalised(system, tied).values()), [*unknowns.parameters, *system.states]
@@ -94,7 +95,9 @@ class Squares:
         for number, (log, schedule) in enumerate(zip(self._logs, self._schedules, strict=True)):
             state, moved = self.first_state(vector, number)
             start = np.concatenate([state, vector[: self._count], self._widths])
-            if (trace := self._response.traced(schedule, log.y[:, :rows], start, self._deadline)) is None:
+            if (
+                trace := self._response.traced(schedule, log.y[:, :rows], start, self._deadline, self._counts_turns)
+            ) is None:
                 return None
             slopes = moved.T @ trace.slopes[:, self._count :]
             slopes[:, : self._count] += trace.slopes[:, : self._count]
@@ -161,6 +164,13 @@ class Squares:
             vector, rows = vector if found is None else found.vector, rows * _GROWTH
         return self.solved(vector, most)
 
+    def _by_whole_turns(self) -> Solution | None:
+        """A wrapped residual does not tell a model that it turns too slowly. So the search first counts the turns."""
+        self._counts_turns = True
+        found = _better(self.solved(self.guess, self._rows), self._grown(self.guess, self._rows))
+        self._counts_turns = False
+        return found and self.solved(found.vector, self._rows)
+
     def _scattered(self) -> Iterator[Array]:
         """Guesses whose parameters are up to some times larger or smaller, the nearer ones first."""
         generator = np.random.default_rng(0)
@@ -180,6 +190,8 @@ class Squares:
         best = self.solved(self.guess, self._rows)
         if best is None or self.unexplained(best) > POOR or max(self.correlations(best)) > 0.3:
             best = _better(best, self._grown(self.guess, self._rows))
+        if self._response.periods and (best is None or max(self.correlations(best)) > 0.3):
+            best = _better(best, self._by_whole_turns())
         part = min(self._rows, _MOST_ROWS_SCATTERED)
         for guess in self._scattered():
             # A sensor's noise is no reason to search on.

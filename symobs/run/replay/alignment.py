@@ -65,6 +65,12 @@ def filled_inputs(
     return found, notes
 
 
+def stride(values: Array) -> float:
+    """How many rows there usually are to one of a sensor's readings."""
+    known = np.flatnonzero(~np.isnan(values))
+    return float(np.median(np.diff(known))) if 1 < known.size < values.size else 1.0
+
+
 def bridged(t: Array, values: Array, is_unlimited: bool) -> Array:
     """A sensor that reports less often than the rows is interpolated.
 

@@ -19,6 +19,7 @@ from symobs.errors import InputError
 from symobs.limits import DEFAULT_TIME_LIMIT, Deadline, TimeLimit
 from symobs.logs.log import Log, Reading, Source
 from symobs.model.coercion import decimal
+from symobs.model.geometry import output_periods
 from symobs.model.names import counted
 from symobs.model.options import overridden
 from symobs.model.system import FrozenMapping, System
@@ -27,7 +28,7 @@ from symobs.run.assessment import assessed
 from symobs.run.drivers import Driver, EquationDriver, StepDriver
 from symobs.run.fixed_step import step_warnings
 from symobs.run.guards import Guards
-from symobs.run.replay.alignment import bridged
+from symobs.run.replay.alignment import bridged, stride
 from symobs.run.replay.feed import LogFeed, Replay, replayed
 from symobs.run.replay.frames import replayed_by_frames
 from symobs.run.replay.signals import Signals, read_for, signals_of
@@ -115,6 +116,9 @@ def estimated(observer: Observer, log: Log, way: Way, deadline: Deadline) -> tup
     def at_rows(table: Array | None) -> Any:
         return None if table is None else table[..., slice(count) if kept is None else kept[:count]]
 
+    if found.innovation is not None and not plant.is_discrete:
+        # What is interpolated is no reading.
+        found.innovation[np.isnan(signals.y)] = np.nan
     run = Run(
         system=plant,
         observer=observer,
@@ -148,14 +152,14 @@ def _replay(
         return _as_reported(observer, replay), remarks
     readings, remarks = _with_gaps(observer, t, list(signals.y))
     gaps = [name for name, column in zip(plant.outputs, readings, strict=True) if np.isnan(column).any()]
-    source, runner = (
-        LogFeed(plant, gaps, way.hold, signals.inputs_before(plant)),
-        with_copy(observer) if way.smooth else observer,
-    )
+    source = LogFeed(plant, gaps, way.hold, signals.inputs_before(plant))
+    runner, feed = with_copy(observer) if way.smooth else observer, source.feed
+    if not plant.is_discrete and plant.sampling is None:
+        feed = dataclasses.replace(feed, strides=list(map(stride, signals.y)))
     if plant.is_discrete or way.step is not None:
-        driver: Driver = StepDriver(runner.plant, runner, source.feed, way.step)
+        driver: Driver = StepDriver(runner.plant, runner, feed, way.step)
     else:
-        driver = EquationDriver(runner.plant, runner, source.feed)
+        driver = EquationDriver(runner.plant, runner, feed)
     if not way.smooth:
         return replayed(driver, source, t, [*signals.u, *readings], setting, deadline), remarks
     smoother, copies = (
@@ -214,4 +218,11 @@ def _with_gaps(observer: Observer, t: Array, y: list[Array]) -> tuple[list[Array
             f"at {left} the observer follows the model alone"
         ] * bool(left)
         notes += [f"{name} has {counted(count, 'empty cell')}: {', and '.join(parts)}."] * bool(count)
+    periods = {} if may_skip else output_periods(plant)
+    notes += [
+        f"Warning: the angle {name} is taken the short way round over a long gap, which may lose whole turns. "
+        "The methods 'luenberger' and 'kalman' follow the model there."
+        for name, column in zip(plant.outputs, y, strict=True)
+        if name in periods and np.isnan(bridged(t, column, False)).any()
+    ]
     return found, notes

@@ -15,9 +15,10 @@ from symobs.core.observer import Observer
 from symobs.core.plain_filter import plain_filter, reading_by_reading
 from symobs.errors import InputError
 from symobs.logs.log import Log
-from symobs.model.coercion import decimal
 from symobs.model.names import counted
+from symobs.model.system import System
 from symobs.run.consistency import Place
+from symobs.run.replay.alignment import stride
 from symobs.run.result import Run
 from symobs.steps.readings import MOST_SKIPPED
 
@@ -42,6 +43,10 @@ def with_varying_gain(observer: Observer) -> Observer:
     return observer if start is None else plain_filter(observer.plant, start)
 
 
+def sensor_spacings(plant: System, log: Log) -> list[float]:
+    return [log.usual_step() * stride(log.columns[y.name]) for y in plant.outputs]
+
+
 def treated(observer: Observer, log: Log, gate: float | None, smooth: bool) -> tuple[Observer, list[str]]:
     """The filter that serves for the gate and the smoother, and notes on how it differs from the observer."""
     if gate is None and not smooth:
@@ -53,8 +58,8 @@ def treated(observer: Observer, log: Log, gate: float | None, smooth: bool) -> t
     if found._needs_every_reading():
         raise InputError("This observer cannot go without a reading, so it has no gate. Use the method 'ekf'.")
     if not plant.is_discrete and plant.sampling is None:
-        found = reading_by_reading(found, decimal(spacing := log.usual_step()))
-        notes.append(f"For the gate the filter takes one reading at each row, with the variance R/{spacing:g}.")
+        found = reading_by_reading(found, sensor_spacings(plant, log))
+        notes.append("For the gate the filter takes each reading by itself, with R over that sensor's spacing.")
     assert found.recursion is not None
     return dataclasses.replace(found, recursion=dataclasses.replace(found.recursion, gate=float(gate))), notes
 

@@ -56,7 +56,10 @@ class SimulatedPlant:
         signals = self.inputs | dict(zip(system.outputs, driven(system.h, self._v), strict=True))
         rates = on_the_spheres(system, driven(system.f, noise.on_states if noise else ()))
         needed = [needed, [*system.initial.values()], system.signals, noise and noise.joint, list(self.stand_ins)]
-        return Feed(signals, self.held, system.states, rates, guards, shown=list(signals.values()), needed=needed)
+        is_white = noise is not None and not system.is_discrete and system.sampling is None
+        white = dict(zip(system.outputs, self._v, strict=True)) if is_white else None
+        shown = list(signals.values())
+        return Feed(signals, self.held, system.states, rates, guards, shown=shown, needed=needed, white_noise=white)
 
     def resting(self, values: Point) -> Point:
         """The held signals without noise, and with the model's own values."""

@@ -89,7 +89,8 @@ class Simulator:
             if is_regular(plant, observer, setting | (drawn := normalised(plant, drawn))):
                 state, origin = drawn, "starts at a draw from the filter's first covariance:"
         if not plant.initial:
-            self.notes.append(f"No initial state was given, so the plant {origin} {bindings_text(state)}.")
+            shown = state | {x: decimal(round(float(state[x]), 4)) for vector in plant.unit_vectors for x in vector}
+            self.notes.append(f"No initial state was given, so the plant {origin} {bindings_text(shown)}.")
         self.notes += first_estimate_note(plant, guess)
         return np.append([value_at(value, {}) for value in state.values()], self.driver.start(0.0, setting | guess))
 
