@@ -122,7 +122,13 @@ def test_it_converges_on_a_log(observers):
 @pytest.mark.parametrize("language", LANGUAGES)
 def test_its_code_takes_the_librarys_steps(observers, language, tmp_path, program):
     for observer in observers[:_MOST_COMPILED]:
-        given = observer, *_log(observer), tmp_path, program, 0.02 if observer._step().timing == "intervals" else None
+        given = (
+            observer,
+            *_log(observer),
+            tmp_path,
+            program,
+            0.02 if not observer.plant.is_discrete and not observer._frames() else None,
+        )
         assert estimates(language, *given) == pytest.approx(estimates("library", *given), abs=1e-9)
 
 

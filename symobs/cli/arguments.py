@@ -76,7 +76,10 @@ def _outputs(add: Add, name: str) -> None:
     if name == "codegen":
         add("--lang", default="python", help="the language: python (default), c or matlab")
         add("--precision", default="double", metavar="TYPE", help="c: double (default) or float")
+        add("--update", default="factored", metavar="FORM", help="a filter's covariance: factored (default) or plain")
+        add("--name", metavar="NAME", help="of the files, and in C the prefix of all names")
     if name in ("codegen", "estimate"):
+        add("--gate", type=float, metavar="N", help="skip readings more than N standard deviations from the prediction")
         add("--step", type=float, metavar="H", help="the longest Runge–Kutta step of a continuous observer")
     if name in ("identify", "fit"):
         add("-o", "--model", dest="model", metavar="OUT.sys", help="write the model")
@@ -203,7 +206,6 @@ def _logs(add: Add, name: str) -> None:
         add("--hold", action="store_true", help="hold each input from one row to the next")
         add("--new-only", action="append", metavar="SENSOR", help="take a repeated value of this output as no reading")
     if name == "estimate":
-        add("--gate", type=float, metavar="N", help="skip readings more than N standard deviations from the prediction")
         add("--smooth", action="store_true", help="let each estimate rest on the later readings too")
     if name == "identify":
         add("--order", type=int, required=True, metavar="N", help="the number of states")

@@ -79,7 +79,7 @@ def codegen(system: System, options: Namespace, deadline: Deadline) -> Outcome:
         raise InputError(f"-o takes a folder, in which the code is written, not a file like {options.output}.")
     observer = designed(system, options, deadline)
     with warnings.catch_warnings(record=True, action="always", category=UserWarning) as cautions:
-        choices = {"step": options.step, "precision": options.precision}
+        choices = {key: getattr(options, key) for key in ("step", "precision", "update", "gate", "name")}
         sources = symobs.codegen(observer, options.lang, time_limit=deadline, **choices)
     notes = (*observer.notes, *(f"Warning: {caution.message}" for caution in cautions))
     files = {Path(options.output, name): source for name, source in sources.items()}

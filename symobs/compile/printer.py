@@ -51,6 +51,9 @@ class Printer(StrPrinter):
     def if_positive(self, gap: str, taken: str, otherwise: str) -> str:
         return f"({taken} if {gap} > 0 else {otherwise})"
 
+    def if_missing(self, reading: str, stand_in: str, otherwise: str) -> str:
+        return f"({stand_in} if {self.call('isnan', reading)} else {otherwise})"
+
     def is_fraction(self, number: sp.Rational) -> bool:
         """Whether it is written as its numerator over its denominator, and not as one float."""
         return bool(max(abs(number.p), number.q) < _LARGEST_EXACT_INTEGER)
@@ -110,6 +113,9 @@ class Printer(StrPrinter):
         gap, taken, otherwise = case.args
         return self.if_positive(*map(self._print, (-gap, otherwise, taken)))
 
+    def _print_IfMissing(self, call: sp.Expr) -> str:
+        return self.if_missing(*map(self._print, call.args))
+
     def _print_Exp1(self, constant: sp.Expr) -> str:
         return self.literal(float(constant))
 
@@ -123,8 +129,8 @@ class _KernelPrinter(Printer):
     def if_positive(self, gap: str, taken: str, otherwise: str) -> str:
         return f"math.if_positive({gap}, {taken}, {otherwise})"
 
-    def _print_IfMissing(self, call: sp.Expr) -> str:
-        return f"math.if_missing({', '.join(map(self._print, call.args))})"
+    def if_missing(self, reading: str, stand_in: str, otherwise: str) -> str:
+        return f"math.if_missing({reading}, {stand_in}, {otherwise})"
 
 
 def kernel_source(expression: sp.Expr) -> str:

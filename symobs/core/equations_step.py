@@ -2,69 +2,89 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+import dataclasses
+from typing import TYPE_CHECKING, Any
 
+import sympy as sp
+
+from symobs.algebra.domain import value_at
+from symobs.core.filter_step import filter_step
 from symobs.core.running import Running, running
 from symobs.model.geometry import signal_periods
-from symobs.steps import discrete, runge_kutta
-from symobs.steps.step import Field, Formulas, ObserverStep
+from symobs.model.values import known_values
+from symobs.steps import runge_kutta
+from symobs.steps.carrying import take_next_state
+from symobs.steps.step import Field, Formulas, ObserverStep, Style
 
 if TYPE_CHECKING:
     from symobs.core.observer import CovarianceRecursion, Observer
 
 
-def equations_step(observer: Observer) -> ObserverStep:
-    plant, size, is_filter = observer.plant, len(observer.dynamics.states), observer.recursion is not None
-    is_sampled, equations = is_filter and plant.sampling is not None, running(observer)
+def equations_step(observer: Observer, style: Style) -> ObserverStep:
+    plant, size, equations = observer.plant, len(observer.dynamics.states), running(observer)
+    recursion, formulas, periods = equations.recursion, _formulas(observer, equations), signal_periods(plant)
     fields = [Field("state", (size,), is_public=True)]
-    formulas, periods = _formulas(observer, equations), signal_periods(plant)
-    has_angles = not plant.is_discrete and any(periods)
-    known = {"size": size, "is_filter": is_filter, "is_sampled": is_sampled, "has_angles": has_angles}
-    if (recursion := equations.recursion) is not None:
+    known: dict[str, Any] = {"size": size, "is_filter": recursion is not None, "is_single": style.is_single}
+    known |= {"has_angles": not plant.is_discrete and any(periods), "has_constants": False, "is_exact": False}
+    known |= {"has_factor": False}
+    if recursion is not None:
         fields.append(Field("covariance", (size, size), "of the estimate's error, row by row", is_public=True))
-        known |= {**recursion._structure(is_sampled), "takes_readings": is_sampled or plant.is_discrete}
+        known |= recursion._structure(plant.sampling is not None)
         if recursion.forgetting:
             fields.append(Field("forgetting", (size + 1,), "the growth of P, and then 1 over each variance's ceiling"))
     if not plant.is_discrete:
         fields.append(Field("max_step", (), "longer steps are split", is_public=True))
-    elif is_filter:
-        fields.append(Field("factor", (size, size), "of the prediction's covariance, which so stays positive"))
-    fields += filter_fields(recursion, is_sampled or plant.is_discrete) if recursion else []
-    if has_angles:
+    fields += constraint_fields(recursion) if recursion else []
+    if known["has_angles"]:
         purpose = "The period of each output and then of each input. It is 0 unless that is an angle."
         formulas["signal_periods"] = Formulas.of("signal_periods", purpose, {}, periods=periods)
         fields.append(Field("periods", (len(periods),)))
-    kernels = discrete if plant.is_discrete else runge_kutta
-    return ObserverStep(
-        kernels.start,
-        kernels.correct,
-        kernels.predict,
+    if style.is_single:
+        fields.append(Field("carry", (size,), "what rounding has kept from the state"))
+        formulas |= {"increments": _increments(observer, formulas["rates"])} if plant.is_discrete else {}
+    step = ObserverStep(
+        runge_kutta.start,
+        runge_kutta.correct,
+        take_next_state if plant.is_discrete else runge_kutta.predict,
         timing="samples" if plant.is_discrete else "intervals",
         fields=tuple(fields),
         formulas=formulas,
         known=known,
-        settings={"gate": recursion.gate} if recursion and recursion.gate else {},
-        may_miss=is_sampled or (is_filter and plant.is_discrete and not observer._needs_every_reading()),
-        vital=("state", "factor" if plant.is_discrete else "covariance") if is_filter else ("state",),
-        remark="The gains follow from the Riccati equation." if is_filter else "",
+        prepare=runge_kutta.prepare,
+        vital=("state",),
     )
+    if recursion is None:
+        return step
+    step = dataclasses.replace(
+        step, vital=("state", "covariance"), remark="The gains follow from the Riccati equation."
+    )
+    return filter_step(observer, step, recursion, style) if plant.is_discrete or plant.sampling else step
 
 
-def filter_fields(recursion: CovarianceRecursion, takes_readings: bool) -> list[Field]:
-    """The memory that `steps.readings` and `steps.constraints` need."""
-    outputs, fields = recursion.C.rows, []
-    if takes_readings:
-        fields += [
-            Field("innovation", (outputs,), "the last readings less their predictions", is_public=True),
-            Field("innovation_covariance", (outputs, outputs), "what the filter expected of those", is_public=True),
-        ]
-    if recursion.gate is not None:
-        fields += [
-            Field("misses", (outputs,), "how many readings in a row were beyond the gate", is_public=True),
-            Field("gate", (), "in standard deviations", is_public=True),
-        ]
-    shapes = _constraint_tables(recursion).shapes if recursion.constraints else {}
-    return [*fields, *(Field(name, shape) for name, shape in shapes.items())]
+def constraint_fields(recursion: CovarianceRecursion) -> list[Field]:
+    """The memory that `steps.constraints` needs."""
+    if (limits := recursion.constraints) is None:
+        return []
+    members = tuple("".join(map(str, row)) for row in limits.spheres.tolist())
+    shapes = _constraint_tables(recursion).shapes
+    return [Field(name, shape, pattern=members if name == "spheres" else None) for name, shape in shapes.items()]
+
+
+def _increments(observer: Observer, rates: Formulas) -> Formulas:
+    """A state that changes little in a step is written as itself plus an increment, which rounding cannot swallow."""
+    values, changes, kept = known_values(observer.plant), [], []
+    variables = [observer.plant.time, *(x for names in rates.arguments.values() for x in names)]
+    for state, rate in zip(observer.dynamics.states, rates.entries, strict=True):
+        for form in (rate, sp.expand_mul(rate, deep=False)):
+            terms = [term.as_independent(*variables, as_Add=False) for term in sp.Add.make_args(form)]
+            if (share := sp.Add(*(factor for factor, rest in terms if rest == state))) != 0:
+                break
+        is_kept = share != 0 and (not share.free_symbols <= values.keys() or abs(value_at(share, values) - 1) < 0.5)
+        others = (factor * rest for factor, rest in terms if rest != state)
+        changes.append(sp.Add(sp.factor_terms(sp.together(share - 1)) * state, *others) if is_kept else rate)
+        kept.append(sp.Integer(int(is_kept)))
+    purpose = "The increment of each state, and then a 1 for each state to which it is added, and not assigned."
+    return Formulas.of("increments", purpose, rates.arguments, out=[*changes, *kept])
 
 
 def _constraint_tables(recursion: CovarianceRecursion) -> Formulas:

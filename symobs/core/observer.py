@@ -24,7 +24,7 @@ from symobs.model.system import FrozenMapping, System
 from symobs.model.validation import symbols_in
 from symobs.model.writer import bindings_text
 from symobs.steps.covariance import structure
-from symobs.steps.step import ObserverStep
+from symobs.steps.step import ObserverStep, Style
 
 Proof = Literal["linear-error", "certificate", "excitation"] | None
 
@@ -152,9 +152,9 @@ class Observer(Displayed):
     def _gain_values(self) -> Any:
         return values_of(self.gain, self.plant)
 
-    def _step(self) -> ObserverStep:
+    def _step(self, style: Style) -> ObserverStep:
         """What runs once a sample, in the library and in generated code."""
-        return equations_step(self)
+        return equations_step(self, style)
 
     def _frames(self) -> SampledModel | None:
         """The steps of a frame, if it takes one for each group of readings. Between them it follows `dynamics`."""

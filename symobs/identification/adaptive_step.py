@@ -99,7 +99,6 @@ def adaptive_step(tuning: Tuning) -> ObserverStep:
         settings={"filter": tuning.filter, "forgetting": tuning.forgetting, "covariance": tuning.covariance},
         may_miss=True,
         learned=("a", "b"),
-        operations=4 * (taps + 3) ** 2 + 24 * (n + 2) ** 2,
         remark="a_hat and b_hat follow by recursive least squares.",
     )
 

@@ -11,6 +11,7 @@ from symobs.steps import runge_kutta
 from symobs.steps.compiled import CompiledStep
 from symobs.steps.constraints import keep_constraints
 from symobs.steps.covariance import forgetting_share
+from symobs.steps.step import Style
 
 
 class Filter:
@@ -23,7 +24,7 @@ class Filter:
     def __init__(self, observer: Observer, values: Point) -> None:
         plant, n = observer.plant, len(observer.dynamics.states)
         sizes = len(plant.states), len(plant.outputs), len(plant.inputs)
-        step = CompiledStep(observer._step(), sizes, plant.time, values)
+        step = CompiledStep(observer._step(Style()), sizes, plant.time, values)
         self._model, self._memory = step.model, step.model.memory(step.started(0.0, np.zeros(sizes[0])))
         self._is_discrete, self._upper = plant.is_discrete, np.triu_indices(n)
         self.covariance_labels = [f"P[{row},{column}]" for row, column in zip(*self._upper, strict=True)]

@@ -22,7 +22,8 @@ from symobs.compile.arrays import Array, Integers
 from symobs.compile.functions import NumericFunction
 from symobs.compile.native.records import Known, Layout, Memory
 from symobs.compile.printer import IfMissing
-from symobs.core.equations_step import filter_fields
+from symobs.core.equations_step import constraint_fields
+from symobs.core.filter_step import reading_fields
 from symobs.core.observer import Observer
 from symobs.core.running import nearest_readings, running
 from symobs.errors import InputError
@@ -38,7 +39,8 @@ from symobs.steps.compiled import READINGS, CompiledStep
 from symobs.steps.constraints import keep_constraints
 from symobs.steps.covariance import add_riccati
 from symobs.steps.settling import with_settling
-from symobs.steps.step import ObserverStep, pass_over
+from symobs.steps.step import ObserverStep, Style, pass_over
+from symobs.steps.unrolling import unrolled
 
 # A larger filter's Riccati equation is not written out for the Taylor method.
 _LARGEST_WRITTEN_OUT = 6
@@ -187,7 +189,8 @@ class EquationDriver(Driver):
             (m, n), is_sampled = recursion.C.shape, plant.sampling is not None
             shapes = {"innovation": (m,), "a": (n, n), "c": (m, n), "joint": (m + n, m + n)}
             matrices = Layout.of(shapes | ({"forgetting": (n + 1,)} if recursion.forgetting else {}))
-            memory = Layout.of({field.name: field.shape for field in filter_fields(recursion, is_sampled)})
+            fields = [*reading_fields(m, True, recursion.gate is not None) * is_sampled, *constraint_fields(recursion)]
+            memory = Layout.of({field.name: field.shape for field in fields})
             structure = Known(**recursion._structure(is_sampled), matrices=matrices, memory=memory)
         entries = structure.n**2 if structure else 0
         self.shape = Shape(len(self.states) + entries, len(feed.states), len(feed.guards), len(feed.held), structure)
@@ -261,13 +264,14 @@ class StepDriver(Driver):
 
     def __init__(self, plant: System, observer: Observer | None, feed: Feed, max_step: float | None = None) -> None:
         super().__init__(plant, observer, feed)
-        step = observer._step() if observer else _NO_OBSERVER
+        step = observer._step(Style()) if observer else _NO_OBSERVER
         if max_step is not None:
             step = dataclasses.replace(step, settings={**step.settings, "max_step": max_step})
         # A parameter that multiplies a signal which is zero needs no value.
         stand_ins = self._stand_ins | {name: value for name, value in feed.signals.items() if value == 0}
         sizes = len(plant.states) if observer else 0, len(plant.outputs), len(plant.inputs)
-        self.step = CompiledStep(with_settling(step, self.values), sizes, plant.time, self.values, stand_ins)
+        step = unrolled(with_settling(step.with_replaced(stand_ins), self.values), sizes, plant.time, False)
+        self.step = CompiledStep(step, sizes, plant.time, self.values)
         self.closes_the_loop, self._learned = step.control is not None, step.learned
         self.states = [*feed.states, *(observer.dynamics.states if observer and self.step.model.size else ())]
         self.shape = Shape(len(feed.states), len(feed.states), len(feed.guards), len(feed.held))

@@ -17,7 +17,6 @@ from symobs.compile.native import cache
 from symobs.compile.native.program import Program, program
 from symobs.compile.native.records import Known, Layout, Memory
 from symobs.model.coercion import decimal
-from symobs.model.functions import substitute
 from symobs.steps.step import Formulas, Kernel, ObserverStep
 
 # The fields in which a filter tells of its last readings.
@@ -29,23 +28,13 @@ class CompiledStep:
 
     The memory begins with the `model.size` entries of the field `state`, if there is one. The `model.recorded` entries
     after those hold the estimate, the covariance, the `READINGS` and what is learned.
-    `stand_ins` replace outputs in the formulas.
     """
 
-    def __init__(
-        self,
-        step: ObserverStep,
-        sizes: tuple[int, int, int],
-        time: sp.Symbol,
-        values: Point,
-        stand_ins: Point | None = None,
-    ) -> None:
+    def __init__(self, step: ObserverStep, sizes: tuple[int, int, int], time: sp.Symbol, values: Point) -> None:
         self._step, self._time, self._values = step, time, values
         self._constants = list[float]()
         for_the_start = {key: item for key, item in step.formulas.items() if "state" not in item.arguments}
-        running = {
-            key: self._kernel(item, stand_ins or {}) for key, item in step.formulas.items() if key not in for_the_start
-        }
+        running = {key: self._kernel(item) for key, item in step.formulas.items() if key not in for_the_start}
         shapes = {"estimate": sizes[:1]} | {field.name: field.shape for field in step.fields}
         recorded = [name for name in ("estimate", "covariance", *READINGS, *step.learned) if name in shapes]
         shapes = {name: shapes.get(name, (0,)) for name in ("state", *recorded)} | shapes
@@ -88,12 +77,11 @@ class CompiledStep:
         for result in fields or given[-len(formulas.shapes) :]:
             result.flat = np.fromiter(entries, float, result.size)
 
-    def _kernel(self, formulas: Formulas, stand_ins: Point) -> Kernel:
+    def _kernel(self, formulas: Formulas) -> Kernel:
         """The formulas with the arguments that generated code has. Their constants join the memory's parameters."""
         others = {name: symbols for name, symbols in formulas.arguments.items() if name != "state"}
         held = [symbol for symbols in others.values() for symbol in symbols]
-        entries = [entry if entry.is_Rational else substitute(entry, stand_ins) for entry in formulas.entries]
-        function = NumericFunction(entries, self._time, formulas.arguments["state"], self._values, held)
+        function = NumericFunction(formulas.entries, self._time, formulas.arguments["state"], self._values, held)
         given, found = Layout.of({name: (len(item),) for name, item in others.items()}), Layout.of(formulas.shapes)
         lines = [
             f"def {formulas.name}(t, {', '.join([*formulas.arguments, 'parameters', *formulas.shapes])}):",

@@ -1,8 +1,8 @@
-"""The covariance recursions of the Kalman filter.
+"""The Riccati equation of the Kalman filter.
 
 The innovation is y − h(x̂). A and C are the Jacobians of f and h. `joint` is the covariance [R, Zᵀ; Z, W] of the
-measurement noise and the process noise. An output whose entry in `y` is NaN did not report. The measurement and time
-updates work on a factor S of P = S Sᵀ, so P cannot turn indefinite.
+measurement noise and the process noise. An output whose entry in `y` is NaN did not report. These kernels serve the
+filters that integrate P itself. Their measurement update works on a factor S of P = S Sᵀ.
 
 A filter that forgets has the array `forgetting`: how much P or its factor grows, and then 1 over each variance's
 ceiling.
@@ -151,12 +151,6 @@ def add_forgetting(model: Known, forgetting: Array, p: Array, slope: Array) -> N
     slope[:, :] += share * forgetting[0] * p
 
 
-def apply_forgetting(model: Known, forgetting: Array, p: Array, factor: Array) -> None:
-    """Multiplies the factor of P by exp(lambda T), for one step."""
-    share = forgetting_share(model, forgetting, p)
-    factor[:, :] *= 1 + share * forgetting[0]
-
-
 def keep_positive(model: Known, p: Array) -> None:
     """Where the integrator's error has made the covariance indefinite, raises its variances by just enough."""
     trial = np.zeros((model.n, model.n))
@@ -214,25 +208,6 @@ def measurement_update(
             scaled[k] = (innovation[k] - product(table[k, :k], scaled[:k])) / table[k, k]
     state[:] += product(table[m:, :m], scaled)
     factor[:, :] = table[m:, m:]
-
-
-def time_update(
-    model: Known, y: Array, innovation: Array, a: Array, c: Array, joint: Array, following: Array, factor: Array
-) -> None:
-    """S becomes the factor of A S S' A' + W, for the matrices at the corrected estimate."""
-    n, m = model.n, model.m
-    seen, table, weights = np.zeros((m, n + 1)), np.zeros((n, 2 * n)), np.zeros(n)
-    table[:, :n] = product(a, factor, model.a_pattern)
-    if model.has_cross:
-        # What the sensors show of the process noise is added to the next state, and is no longer noise.
-        observe(model, y, innovation, c, joint, factor, seen)
-        following[:] += product(joint[m:, :m], seen[:, n])
-        table[:, :n] -= product(joint[m:, :m], seen[:, :n])
-    factor_noise(model, joint, m, m + n)
-    table[:, n:] = joint[m:, m:]
-    for i in range(n):
-        reflect(table, i, i + 1, n + i + 1, weights)
-    factor[:, :] = table[:, :n]
 
 
 def square(model: Known, factor: Array, p: Array) -> None:

@@ -20,48 +20,41 @@ from symobs.steps.covariance import cholesky, measurement_update, square
 MOST_SKIPPED = 5.0
 
 
-def pass_the_gate(model: Known, observer: Memory, y: Array, used: Array) -> None:
+def pass_the_gate(model: Known, observer: Memory, y: Array, variances: Array, used: Array) -> None:
     """Copies the readings, with NaN for those that the gate skips."""
     used[:] = y
-    if model.has_gate:
-        for k in range(model.m):
-            if observer.misses[k] > 0 and observer.misses[k] <= MOST_SKIPPED:
+    for k in range(model.m):
+        if observer.innovation[k] * observer.innovation[k] > observer.gate * observer.gate * variances[k]:
+            observer.misses[k] += 1
+            if observer.misses[k] <= MOST_SKIPPED:
                 used[k] = math.nan
-
-
-def take_readings(
-    model: Known, observer: Memory, y: Array, innovation: Array, c: Array, joint: Array, state: Array, factor: Array
-) -> None:
-    """Corrects the state, and the factor S of its covariance."""
-    n, m = model.n, model.m
-    seen, used, before = np.zeros((m, n)), np.zeros(m), np.zeros(n)
-    seen[:, :] = product(c, factor, model.c_pattern)
-    observer.innovation[:] = innovation
-    observer.innovation_covariance[:, :] = product(seen, seen.T) + joint[:m, :m]
-    if model.has_gate:
-        for k in range(m):
-            if innovation[k] * innovation[k] > observer.gate * observer.gate * observer.innovation_covariance[k, k]:
-                observer.misses[k] += 1
-            elif not isnan(y[k]):
-                observer.misses[k] = 0.0
-    pass_the_gate(model, observer, y, used)
-    if model.bounds:
-        before[:] = state
-    measurement_update(model, used, innovation, seen, joint, state, factor)
-    if model.spheres:
-        keep_lengths(model, observer, state, factor)
-    if model.bounds:
-        keep_bounds(model, observer, before, state, 1.0)
+        elif not isnan(y[k]):
+            observer.misses[k] = 0.0
 
 
 def correct_covariance(
     model: Known, observer: Memory, y: Array, innovation: Array, c: Array, joint: Array, state: Array, p: Array
 ) -> None:
-    """The same for a filter that keeps the covariance itself."""
-    factor = np.zeros((model.n, model.n))
+    """For a filter whose covariance is integrated to a tolerance. It is factored for the readings alone."""
+    n, m = model.n, model.m
+    factor, seen, before = np.zeros((n, n)), np.zeros((m, n)), np.zeros(n)
+    used, variances = np.zeros(m), np.zeros(m)
     factor[:, :] = p
-    cholesky(factor, 0, model.n)
-    take_readings(model, observer, y, innovation, c, joint, state, factor)
+    cholesky(factor, 0, n)
+    seen[:, :] = product(c, factor, model.c_pattern)
+    observer.innovation[:] = innovation
+    observer.innovation_covariance[:, :] = product(seen, seen.T) + joint[:m, :m]
+    used[:] = y
+    if model.has_gate:
+        for k in range(m):
+            variances[k] = observer.innovation_covariance[k, k]
+        pass_the_gate(model, observer, y, variances, used)
+    before[:] = state
+    measurement_update(model, used, innovation, seen, joint, state, factor)
+    if model.spheres:
+        keep_lengths(model, observer, state, factor)
+    if model.bounds:
+        keep_bounds(model, observer, before, state, 1.0)
     square(model, factor, p)
 
 

@@ -9,38 +9,42 @@ import numpy as np
 from symobs.compile.arrays import Array
 from symobs.compile.native.maths import ByPrecision, ceil, floor, isfinite, power, product
 from symobs.compile.native.records import Known, Memory
+from symobs.steps.carrying import add_to_state
 from symobs.steps.constraints import keep_constraints
-from symobs.steps.covariance import add_forgetting, add_riccati, keep_positive, propagate, whiten
-from symobs.steps.readings import correct_covariance, renew_copy
+from symobs.steps.covariance import add_forgetting, add_riccati, keep_positive, whiten
+from symobs.steps.readings import renew_copy
 
 # The share of the fastest time constant that one step takes unless it is told otherwise.
 STEP_SHARE = 0.1
 # A large covariance makes a filter fast for a while. A step is then halved until h |tr(L C)| is this small.
 _FILTER_SHARE, _MOST_TRIES = 0.05, 100_000.0
-_COUNT_SLACK, _RELATIVE_SHIFT = ByPrecision(1e-9, 1e-4), ByPrecision(1e-6, 1e-2)
+COUNT_SLACK, _RELATIVE_SHIFT = ByPrecision(1e-9, 1e-4), ByPrecision(1e-6, 1e-2)
 
 
 def start(model: Known, observer: Memory) -> None:
     """Fills the memory from the first estimate."""
     model.initial_state(observer.t, observer.estimate, observer.parameters, observer.state)
+    if model.is_single:
+        observer.carry[:] = 0.0
+    prepare(model, observer)
+    if model.is_filter:
+        model.initial_covariance(observer.parameters, observer.covariance)
+        if model.is_constrained:
+            keep_constraints(model, observer, observer.state, observer.covariance)
+
+
+def prepare(model: Known, observer: Memory) -> None:
+    """Renews what depends on the parameters."""
     if model.has_angles:
         model.signal_periods(observer.parameters, observer.periods)
-    if model.is_filter:
-        start_filter(model, observer)
-
-
-def start_filter(model: Known, observer: Memory) -> None:
-    model.initial_covariance(observer.parameters, observer.covariance)
-    if model.forgets:
+    if model.has_constants:
+        model.work_out_constants(model, observer)
+    if model.is_exact:
+        observer.interval = 0.0
+    if model.is_filter and model.forgets:
         model.initial_forgetting(observer.parameters, observer.forgetting)
-    if model.takes_readings:
-        observer.innovation[:] = math.nan
-        observer.innovation_covariance[:, :] = 0.0
-    if model.has_gate:
-        observer.misses[:] = 0.0
-    if model.is_constrained:
+    if model.is_filter and model.is_constrained:
         model.constraint_tables(observer.parameters, observer)
-        keep_constraints(model, observer, observer.state, observer.covariance)
 
 
 def filter_rates(
@@ -77,9 +81,6 @@ def runge_kutta(
     state, slope, change = np.zeros(size), np.zeros(size), np.zeros(size)
     if model.is_filter:
         p, p_slope, p_change = np.zeros((n, n)), np.zeros((n, n)), np.zeros((n, n))
-    if model.is_sampled:
-        m = model.m
-        innovation, a, c, joint = np.zeros(m), np.zeros((n, n)), np.zeros((m, n)), np.zeros((m + n, m + n))
     for stage in range(4):
         ahead, weight = h / 2, h / 3
         if stage == 0:
@@ -100,18 +101,13 @@ def runge_kutta(
         model.rates(t, state, y_now, u_now, observer.parameters, slope)
         if model.is_filter:
             p[:, :] = observer.covariance + ahead * p_slope
-            if model.is_sampled:
-                model.filter_matrices(t, state, y_now, u_now, observer.parameters, innovation, a, c, joint)
-                propagate(model, a, joint, p, p_slope)
-                if model.forgets:
-                    add_forgetting(model, observer.forgetting, p, p_slope)
-            else:
-                speed = filter_rates(model, observer, t, state, p, y_now, u_now, slope, p_slope)
-                if not h * speed <= _FILTER_SHARE:
-                    return False
+            speed = filter_rates(model, observer, t, state, p, y_now, u_now, slope, p_slope)
+            # A speed that is NaN passes, since no shorter step would mend that.
+            if h * speed > _FILTER_SHARE:
+                return False
             p_change[:, :] += weight * p_slope
         change[:] += weight * slope
-    observer.state[:] += change
+    add_to_state(model, observer, change)
     if model.is_filter:
         observer.covariance[:, :] += p_change
         if model.is_constrained:
@@ -121,11 +117,11 @@ def runge_kutta(
 
 def predict(model: Known, observer: Memory, dt: float, y: Array, u: Array, y_next: Array, u_next: Array) -> None:
     """Advances by dt in equal steps of at most max_step. The signals move along straight lines."""
-    count = max(1.0, ceil(dt / observer.max_step - _COUNT_SLACK))
+    count = max(1.0, ceil(dt / observer.max_step - COUNT_SLACK))
     done = 0.0
     if model.is_filter and model.copies:
         renew_copy(model, observer.state, observer.covariance)
-    if model.is_filter and not model.is_sampled:
+    if model.is_filter:
         # A large covariance makes the filter fast for a while, and then a step is halved.
         share, tries = 1.0, 0.0
         while dt > 0 and done < count:
@@ -149,11 +145,6 @@ def predict(model: Known, observer: Memory, dt: float, y: Array, u: Array, y_nex
 
 def correct(model: Known, observer: Memory, y: Array, u: Array) -> None:
     """Makes the estimate for the present time."""
-    if model.is_sampled:
-        n, m = model.n, model.m
-        innovation, a, c, joint = np.zeros(m), np.zeros((n, n)), np.zeros((m, n)), np.zeros((m + n, m + n))
-        model.filter_matrices(observer.t, observer.state, y, u, observer.parameters, innovation, a, c, joint)
-        correct_covariance(model, observer, y, innovation, c, joint, observer.state, observer.covariance)
     model.plant_estimate(observer.t, observer.state, y, u, observer.parameters, observer.estimate)
 
 

@@ -14,8 +14,7 @@ from symobs.compile.arrays import Array
 from symobs.compile.native.maths import isnan, product
 from symobs.compile.native.records import Known, Memory
 from symobs.model.validation import symbols_in
-from symobs.steps import discrete
-from symobs.steps.covariance import measurement_update
+from symobs.steps import filtering
 from symobs.steps.step import Field, Formulas, ObserverStep
 
 _EPSILON = float(np.finfo(float).eps)
@@ -23,38 +22,54 @@ _EPSILON = float(np.finfo(float).eps)
 
 def with_settling(step: ObserverStep, values: Point) -> ObserverStep:
     """The step with this shortcut if it is that of such a filter, and else the step as it is."""
-    if step.correct is not discrete.correct or not step.known["is_filter"] or step.known["has_cross"]:
-        return step
-    if step.known["has_gate"] or step.known["is_constrained"]:
+    if step.predict is not filtering.predict or any(
+        step.known[key] for key in ("has_cross", "has_gate", "is_constrained")
+    ):
         return step
     n, m, matrices = step.known["n"], step.known["m"], step.formulas["filter_matrices"]
     if not symbols_in(matrices.entries[m:]) <= values.keys():
         return step
     innovation = Formulas.of("innovation", "", matrices.arguments, out=list(matrices.entries[:m]))
-    fields = (*step.fields, Field("is_settled", kind="integer"), Field("gain", (n, m)), Field("earlier_factor", (n, n)))
-    formulas = {**step.formulas, "innovation": innovation}
-    return dataclasses.replace(step, correct=correct, predict=predict, fields=fields, formulas=formulas)
+    fields = (*step.fields, Field("is_settled", kind="integer"), Field("gain", (n, m)), Field("earlier", (n, n)))
+    return dataclasses.replace(
+        step,
+        correct=correct,
+        predict=predict,
+        fields=fields,
+        formulas={**step.formulas, "innovation": innovation},
+        known={**step.known, "correct_by_gain": correct_by_gain, "predict_state": predict_state},
+        unrollable=(*step.unrollable, "correct_by_gain", "predict_state"),
+    )
 
 
 def correct(model: Known, observer: Memory, y: Array, u: Array) -> None:
-    n = model.n
-    if not observer.is_settled or _has_gap(y):
-        observer.is_settled = 0
-        observer.earlier_factor[:, :] = observer.factor
-        discrete.correct(model, observer, y, u)
+    if observer.is_settled and not _has_gap(y):
+        model.correct_by_gain(model, observer, y, u)
         return
+    observer.is_settled = 0
+    observer.earlier[:, :] = observer.factor
+    filtering.correct(model, observer, y, u)
+
+
+def correct_by_gain(model: Known, observer: Memory, y: Array, u: Array) -> None:
+    """The estimate by the gain that has settled."""
     model.innovation(observer.t, observer.state, y, u, observer.parameters, observer.innovation)
-    observer.state[:n] += product(observer.gain, observer.innovation)
+    observer.state[:] += product(observer.gain, observer.innovation)
     model.plant_estimate(observer.t, observer.state, y, u, observer.parameters, observer.estimate)
 
 
 def predict(model: Known, observer: Memory, y: Array, u: Array) -> None:
     if observer.is_settled:
-        model.rates(observer.t, observer.state, y, u, observer.parameters, observer.state)
+        model.predict_state(model, observer, y, u)
         return
-    discrete.predict(model, observer, y, u)
-    if not _has_gap(y) and _is_same(observer.earlier_factor, observer.factor):
+    filtering.predict(model, observer, y, u)
+    if not _has_gap(y) and _is_same(observer.earlier, observer.factor):
         _keep_gain(model, observer, y, u)
+
+
+def predict_state(model: Known, observer: Memory, y: Array, u: Array) -> None:
+    """The next state alone."""
+    model.rates(observer.t, observer.state, y, u, observer.parameters, observer.state)
 
 
 def _has_gap(y: Array) -> bool:
@@ -65,11 +80,13 @@ def _has_gap(y: Array) -> bool:
 
 
 def _is_same(before: Array, after: Array) -> bool:
+    """Whether the two factors differ by rounding alone, in each row of the square root U √D."""
     for i in range(len(after)):
-        size = change = 0.0
-        for j in range(i + 1):
-            size, change = size + abs(after[i, j]), change + abs(after[i, j] - before[i, j])
-        if not change <= 2 * _EPSILON * size:
+        size, change = after[i, i], 0.0
+        for j in range(i + 1, len(after)):
+            size += after[j, j] * after[i, j] * after[i, j]
+            change += after[j, j] * (after[i, j] - before[i, j]) * (after[i, j] - before[i, j])
+        if not (change <= 16 * _EPSILON * _EPSILON * size and abs(after[i, i] - before[i, i]) <= 4 * _EPSILON * size):
             return False
     return True
 
@@ -78,14 +95,18 @@ def _keep_gain(model: Known, observer: Memory, y: Array, u: Array) -> None:
     """Each column of the gain is what an innovation of 1 in that output does to the state."""
     n, m = model.n, model.m
     innovation, a, c, joint = np.zeros(m), np.zeros((n, n)), np.zeros((m, n)), np.zeros((m + n, m + n))
-    seen, factor, column = np.zeros((m, n)), np.zeros((n, n)), np.zeros(n)
-    for k in range(m):
+    taken, row, gain, factor, shift = np.zeros(m), np.zeros(n), np.zeros(n), np.zeros((n, n)), np.zeros(n)
+    for column in range(m):
         model.filter_matrices(observer.t, observer.state, y, u, observer.parameters, innovation, a, c, joint)
         innovation[:] = 0.0
-        innovation[k] = 1.0
-        column[:] = 0.0
+        innovation[column] = 1.0
+        shift[:] = 0.0
         factor[:, :] = observer.factor
-        seen[:, :] = product(c, factor)
-        measurement_update(model, y, innovation, seen, joint, column, factor)
-        observer.gain[:, k] = column
+        filtering.separate(model, y, innovation, c, joint, taken)
+        for k in range(m):
+            row[:] = c[k, :]
+            model.absorb(model, factor, row, joint[k, k], 1.0, gain)
+            error = innovation[k] - product(row, shift)
+            shift[:] += error * gain
+        observer.gain[:, column] = shift
     observer.is_settled = 1

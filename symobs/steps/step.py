@@ -10,16 +10,31 @@ from typing import Any, Literal, NamedTuple
 import sympy as sp
 
 from symobs.compile.arrays import Array
+from symobs.compile.native.maths import Pattern
 from symobs.compile.native.records import Known, Memory
+from symobs.model.functions import substitute
 
 Kernel = Callable[..., Any]
+
+
+class Style(NamedTuple):
+    """What a step is for: code that `is_generated`, and that may be in single precision; or else the library.
+
+    A filter that `is_plain` keeps its covariance as it is, and not as factors. With a `gate`, it skips far readings.
+    """
+
+    is_generated: bool = False
+    is_single: bool = False
+    is_plain: bool = False
+    gate: float | None = None
 
 
 class Field(NamedTuple):
     """One entry of an observer's memory: a float, or an array of this `shape`. `about` is its comment in C.
 
     An "index" counts from 1 in MATLAB. A "nested" matrix is an array of arrays in C, where others lie row by row.
-    A field that is not public has a leading underscore in Python.
+    A field that is not public has a leading underscore in Python. A matrix may have a `pattern` of the
+    entries that are always 0 or 1.
     """
 
     name: str
@@ -27,6 +42,7 @@ class Field(NamedTuple):
     about: str = ""
     kind: Literal["real", "nested", "integer", "index"] = "real"
     is_public: bool = False
+    pattern: Pattern = None
 
     @property
     def is_integer(self) -> bool:
@@ -75,10 +91,11 @@ class ObserverStep:
       `(model, observer, dt, y, u, y_next, u_next)`. Where it is by "frames", the fields `group` and `timing` hold the
       present step of the frame and each step's length and delay.
     - `control(model, observer, u)`, if there is one, writes the feedback.
+    - `prepare(model, observer)`, if there is one, renews what depends on the parameters. `start` calls it too.
 
     With `may_miss`, an output may be NaN. The state is lost once a `vital` field is not finite. `learned` names the
-    fields that estimate parameters. `operations` is the cost of one step where the formulas do not show it, and
-    `remark` is a line for the banner of generated code.
+    fields that estimate parameters, and `remark` is a line for the banner of generated code. `unrollable` names the
+    kernels in `known` that `steps.unrolling` may write out.
     """
 
     start: Kernel
@@ -93,8 +110,20 @@ class ObserverStep:
     vital: tuple[str, ...] = ("estimate",)
     learned: tuple[str, ...] = ()
     control: Kernel | None = None
-    operations: int | None = None
+    prepare: Kernel | None = None
+    unrollable: tuple[str, ...] = ()
     remark: str = ""
+
+    def with_replaced(self, signals: Mapping[sp.Symbol, sp.Expr]) -> ObserverStep:
+        """With these stand-ins for signals, in the formulas that are not for the start."""
+        changed = {
+            key: dataclasses.replace(
+                item, entries=[e if e.is_Rational else substitute(e, signals) for e in item.entries]
+            )
+            for key, item in self.formulas.items()
+            if signals and "state" in item.arguments
+        }
+        return dataclasses.replace(self, formulas={**self.formulas, **changed})
 
 
 def pass_over(model: Known, observer: Memory, y: Array, u: Array) -> None:

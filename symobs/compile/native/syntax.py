@@ -22,6 +22,7 @@ def tree_of(kernel: Any) -> ast.FunctionDef:
     return tree
 
 
+@functools.lru_cache(maxsize=256)
 def changing_names(tree: ast.FunctionDef) -> set[str]:
     """The names that get a value in more than one place."""
     stored = (node.id for node in ast.walk(tree) if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store))

@@ -28,7 +28,7 @@ from symobs.model.names import Names, counted
 from symobs.model.system import System, all_symbols
 from symobs.model.validation import resolved_values
 from symobs.run.duration import cycle_time
-from symobs.steps.step import ObserverStep
+from symobs.steps.step import ObserverStep, Style
 from symobs.synthesis.linear import Setting
 
 _USUAL_TAPS, _MOST_CHOSEN_TAPS, _TAIL = 40, 300, 1e-4
@@ -58,7 +58,7 @@ class AdaptiveObserver(Observer):
         yield say(f"It has {kind}, and the forgetting factor {self.tuning.forgetting:g}.")
         yield from keyed(a=self.a, b=self.b, regressors=self.regressors, **vars(self.tuning))
 
-    def _step(self) -> ObserverStep:
+    def _step(self, style: Style) -> ObserverStep:
         return adaptive_step(self.tuning)
 
     def _duration(self) -> float | None:

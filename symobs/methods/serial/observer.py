@@ -18,7 +18,7 @@ from symobs.core.observer import Observer, Proof
 from symobs.methods.serial.step import serial_step
 from symobs.model.coercion import decimal
 from symobs.run.duration import duration_of_poles
-from symobs.steps.step import ObserverStep
+from symobs.steps.step import ObserverStep, Style
 from symobs.synthesis.poles import linear_error_proof
 
 
@@ -70,7 +70,7 @@ class SerialObserver(Observer):
             sampled=self.sampled,
         )
 
-    def _step(self) -> ObserverStep:
+    def _step(self, style: Style) -> ObserverStep:
         return serial_step(self.sampled, self.gains, self.feedback, self.start_up)
 
     def _settled_covariance(self) -> Matrix | None:

@@ -60,8 +60,8 @@ def serial_step(
         formulas={"frame_tables": stacked},
         known={"groups": r, "has_start_up": start_up is not None, "has_angles": bool(periods)},
         may_miss=True,
+        prepare=prepare,
         control=None if feedback is None else write_feedback,
-        operations=2 * (n + m) * (n + p + 3) + 2 * n * (m + 1),
         remark="z+ = A_i z + B_i u + h_i (c_i z + d_i u - y_i) at step i of each frame. frame_tables has the matrices.",
     )
 
@@ -70,9 +70,14 @@ def _exact(matrix: Array) -> sp.Matrix:
     return sp.Matrix(*matrix.shape, [decimal(float(entry)) for entry in matrix.flat])
 
 
+def prepare(model: Known, observer: Memory) -> None:
+    """Renews what depends on the parameters."""
+    model.frame_tables(observer.parameters, observer)
+
+
 def start(model: Known, observer: Memory) -> None:
     """Goes back to the start of the step that holds the time t. A frame begins at t = 0."""
-    model.frame_tables(observer.parameters, observer)
+    prepare(model, observer)
     frame = 0.0
     for i in range(model.groups):
         frame += observer.timing[i, 0]

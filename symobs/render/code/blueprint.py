@@ -4,21 +4,25 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
+import numpy as np
 import sympy as sp
 
 from symobs.algebra.domain import Point, value_at
+from symobs.analysis.linear.noise import noise_of
 from symobs.core.observer import Observer
 from symobs.core.running import nearest_readings, wrapped_outputs
 from symobs.model.coercion import decimal
 from symobs.model.functions import substitute
-from symobs.model.names import counted
+from symobs.model.system import System
 from symobs.model.validation import symbols_in
 from symobs.model.values import known_values
 from symobs.model.writer import bindings_text, number_text, text
-from symobs.steps.step import Formulas, ObserverStep
+from symobs.render.code.lasting import Lasting, lasting, split
+from symobs.steps.step import Formulas, ObserverStep, Style
+from symobs.steps.unrolling import unrolled
 
 _LONGEST_BANNER = 4000
 _LARGEST_CANCELLATION = 1e-10
@@ -26,31 +30,84 @@ _LARGEST_CANCELLATION = 1e-10
 
 @dataclass(frozen=True)
 class Blueprint:
-    """`functions` are the step's formulas and the sample time, by name. A parameter without a default has NaN."""
+    """`functions` are the step's formulas and those of the interface, by name. A parameter without a default has NaN.
+
+    The parameters must meet the `conditions`. The function `margins` has the left side of each, whose right side is 0.
+    """
 
     observer: Observer
     step: ObserverStep
     functions: Mapping[str, Formulas]
     parameters: Mapping[sp.Symbol, float]
     banner: Sequence[str]
+    conditions: Sequence[sp.Rel]
+    lasting: Lasting
+
+    @property
+    def sizes(self) -> tuple[int, int, int]:
+        plant = self.observer.plant
+        return len(plant.states), len(plant.outputs), len(plant.inputs)
 
 
-def blueprint(observer: Observer) -> Blueprint:
-    step, plant = observer._step(), observer.plant
-    formulas = list(step.formulas.values())
+def blueprint(observer: Observer, style: Style) -> Blueprint:
+    step, plant, values = observer._step(style), observer.plant, known_values(observer.plant)
+    formulas = dict(step.formulas)
     if plant.sample_time is not None:
-        formulas.insert(
-            0, Formulas.of("sample_time", "The time from one sample to the next.", {}, period=plant.sample_time)
-        )
-    entries, values = [entry for item in formulas for entry in item.entries], known_values(plant)
+        purpose = "The time from one sample to the next."
+        formulas = {"sample_time": Formulas.of("sample_time", purpose, {}, period=plant.sample_time)} | formulas
+    entries = [entry for key, item in formulas.items() if key != "increments" for entry in item.entries]
     built_in = {p: values[p] for p in (*observer.fixed_values, *_cancelling(entries, values)) if p in values}
-    functions = {
-        item.name: dataclasses.replace(item, entries=[_folded(substitute(entry, built_in)) for entry in item.entries])
-        for item in formulas
+    formulas = {
+        key: dataclasses.replace(item, entries=[_folded(substitute(entry, built_in)) for entry in item.entries])
+        for key, item in formulas.items()
     }
-    used = symbols_in(entries) - built_in.keys()
-    parameters = {p: value_at(values[p], {}) if p in values else math.nan for p in plant.parameters if p in used}
-    return Blueprint(observer, step, functions, parameters, _banner(observer, step, built_in))
+    used = _in_order(observer, symbols_in(entries) - built_in.keys())
+    parameters = {p: value_at(values[p], {}) if p in values else math.nan for p in used}
+    kept = lasting(observer, formulas, style.is_plain) if style.is_single else Lasting()
+    sizes = len(plant.states), len(plant.outputs), len(plant.inputs)
+    with np.errstate(all="ignore"):
+        step = unrolled(dataclasses.replace(step, formulas=formulas), sizes, plant.time, keeps_numbers=True)
+    conditions = _conditions(observer, parameters, {p: value for p, value in values.items() if p not in parameters})
+    functions = [*step.formulas.values(), *_of_the_interface(plant, conditions, kept, style)]
+    banner = [*_banner(observer, step, built_in), *kept.remarks]
+    return Blueprint(observer, step, {item.name: item for item in functions}, parameters, banner, conditions, kept)
+
+
+def _in_order(observer: Observer, used: set[sp.Symbol]) -> list[sp.Symbol]:
+    """A program may fill the parameters by position. So one that only a bound needs comes after all others."""
+    plant, own, recursion = observer.plant, observer.dynamics, observer.recursion
+    designed = [own.f, own.h, observer.start, plant.sample_time, recursion and [recursion.parts, recursion.start]]
+    late = symbols_in(plant.assumptions) - symbols_in(designed) if recursion else set()
+    return sorted((p for p in plant.parameters if p in used), key=lambda p: p in late)
+
+
+def _conditions(observer: Observer, parameters: Collection[sp.Symbol], fixed: Point) -> list[sp.Rel]:
+    """The model's assumptions on the parameters, and for a filter what makes its noise matrices covariances."""
+    plant = observer.plant
+    relations = list(plant.assumptions)
+    if observer.recursion is not None:
+        relations += noise_of(plant, needs_definite_r=False).conditions
+    return [
+        relation.func(*sides, evaluate=False)
+        for relation in dict.fromkeys(relations)
+        if (own := symbols_in(sides := [side.xreplace(fixed) for side in relation.args])) and own <= set(parameters)
+    ]
+
+
+def _of_the_interface(plant: System, conditions: Sequence[sp.Rel], kept: Lasting, style: Style) -> Iterator[Formulas]:
+    def margin(relation: sp.Rel) -> sp.Expr:
+        gap = relation.lhs - relation.rhs if relation.rel_op == "!=" else relation.gts - relation.lts
+        # Values that lie on a closed bound must not be refused for their rounding.
+        is_rounded = relation.rel_op in ("<=", ">=") and not sp.Add.make_args(gap.as_coeff_Add()[1])[0].is_Symbol
+        slack = sp.Rational(1, 10**6 if style.is_single else 10**14) * int(is_rounded and gap.is_Add)
+        return gap + slack * sp.Add(*(sp.Abs(term, evaluate=False) for term in sp.Add.make_args(gap)))
+
+    if conditions:
+        purpose = "By how much the parameters meet each assumption, and keep the noise matrices covariances."
+        yield Formulas.of("margins", purpose, {}, out=list(map(margin, conditions)))
+    if periods := [*(item.period for item in kept.states), *filter(None, [kept.time])]:
+        purpose = "Each period in which the equations repeat: its nearest float, and the rest."
+        yield Formulas.of("whole_periods", purpose, {}, out=[part for period in periods for part in split(period)])
 
 
 def _cancelling(formulas: Sequence[sp.Expr], values: Point) -> set[sp.Symbol]:
@@ -87,14 +144,3 @@ def _banner(observer: Observer, step: ObserverStep, built_in: Point) -> list[str
     lines += [f"Valid while {', '.join(map(text, region))}."] if region else []
     lines += [f"These values are built in: {bindings_text(built_in)}."] if built_in else []
     return lines
-
-
-def cost(plan: Blueprint, operations: Mapping[str, int]) -> str:
-    """The banner's count. `operations` has those of each function, as it is written."""
-    observer, plant = plan.observer, plan.observer.plant
-    if plan.step.operations is not None:
-        return f"One step takes about {plan.step.operations} operations."
-    total = operations[plan.step.formulas["rates"].name] + operations.get("filter_matrices", 0)
-    line = f"One {'update' if plant.is_discrete else 'derivative'} takes {counted(total, 'operation')}"
-    line += ", besides those of the covariance," if observer.recursion else ","
-    return f"{line} and the estimate {operations['plant_estimate']}. A call such as sin counts as one."

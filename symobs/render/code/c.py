@@ -52,6 +52,12 @@ class CKernels(KernelWriter):
     def _array_part(self, node: ast.expr, is_row: bool) -> ast.expr:
         if not isinstance(node, ast.Subscript) or (array := self._variable(node.value)) is None:
             return ast.Name(self._argument(node))
+        numbers = [index.value for index in subscripts(node) if isinstance(index, ast.Constant)]
+        if len(numbers) == len(array.shape) and hasattr(self._frame.kernel, "operations"):
+            # A kernel that is written out has thousands of these.
+            width = sp.sympify(array.shape[-1])
+            width = int(width) if width.is_Integer else int(self.constants[str(width)])
+            return ast.Name(f"{array.text}[{sum(numbers[:-1]) * width + numbers[-1]}]")
         *rows, column = (sp.expand(self._integer(index)) for index in subscripts(node))
         places = [self._index(place) for place in (*rows, column)]
         if rows and array.kind != "nested":
@@ -95,8 +101,11 @@ class CKernels(KernelWriter):
             self._sums |= set(lowering.sums)
             return self._block(loops)
         if isinstance(target, ast.Tuple) and isinstance(node.value, ast.Tuple):
-            values = [f"const real new{i} = {self._text(item)};" for i, item in enumerate(node.value.elts)]
-            return values + [f"{self._text(item)} = new{i};" for i, item in enumerate(target.elts)]
+            names = [f"new{next(self._frame.numbers)}" for _ in target.elts]
+            values = [
+                f"const real {name} = {self._text(item)};" for name, item in zip(names, node.value.elts, strict=True)
+            ]
+            return values + [f"{self._text(item)} = {name};" for name, item in zip(names, target.elts, strict=True)]
         value = self._text(node.value)
         if isinstance(target, ast.Name) and not self._variable(target):
             return [f"{self._declaration(self._declare(target.id, node.value))} = {value};"]
@@ -164,6 +173,9 @@ class C(Target):
 
     def if_positive(self, gap: str, taken: str, otherwise: str) -> str:
         return f"({gap} > 0 ? {taken} : {otherwise})"
+
+    def if_missing(self, reading: str, stand_in: str, otherwise: str) -> str:
+        return f"(isnan({reading}) ? {stand_in} : {otherwise})"
 
     def whole_power(self, factor: str, exponent: int) -> str:
         return self.multiplied_out(factor, exponent)

@@ -16,7 +16,7 @@ import itertools
 import math
 import re
 import types
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, cast
 
@@ -28,6 +28,7 @@ from symobs.compile.native import maths
 from symobs.compile.native.lowering import called
 from symobs.compile.native.syntax import source_of, tree_of
 from symobs.render.code.targets import Target
+from symobs.steps.filtering import set_covariance
 from symobs.steps.runge_kutta import fit_max_step
 from symobs.steps.step import Field, Formulas, ObserverStep, pass_over
 
@@ -55,6 +56,8 @@ class Frame:
     changed: set[str] = dataclasses.field(default_factory=set)
     # The lengths of its arguments that it takes as they come: for each name, the argument and the axis.
     lengths: dict[str, tuple[str, int]] = dataclasses.field(default_factory=dict)
+    # For the names of its temporaries.
+    numbers: Iterator[int] = dataclasses.field(default_factory=itertools.count)
 
 
 class Size(NamedTuple):
@@ -74,38 +77,40 @@ class _IndexPrinter(StrPrinter):
 
 
 class KernelWriter(abc.ABC):
-    """`functions` collects the source of each kernel that is called, and `constants` the numbers that they name."""
+    """`functions` collects the source of each kernel that is called, `constants` the numbers that they name, and
+    `formulas` the names of the formulas that they call.
+    """
 
     true, false, conjunction, disjunction, negation = "True", "False", "and", "or", "not "
     memory_name, has_constants, nan = "observer", True, "math.nan"
 
     def __init__(self, target: Target, step: ObserverStep, sizes: tuple[int, int, int]) -> None:
         self.target, self.functions, self.constants = target, dict[str, str](), dict[str, float]()
-        kernels = {"start": step.start, "correct": step.correct, "predict": step.predict, "control": step.control}
+        self.formulas = set[str]()
+        kernels = {name: getattr(step, name) for name in ("start", "prepare", "correct", "predict", "control")}
         known: dict[str, Any] = {**step.known, **step.settings, **step.formulas, **kernels}
         known = dict(zip("nmp", sizes, strict=True)) | known
-        self._model = types.SimpleNamespace(**known, fit_max_step=fit_max_step)
+        self._model = types.SimpleNamespace(**known, fit_max_step=fit_max_step, set_covariance=set_covariance)
         n, m, p = (self._constant(Size(known[key], name)) for key, name in zip("nmp", ("N", "M", "NU"), strict=True))
         self._lengths: dict[Any, sp.Expr] = {known["n"]: n}
         if "size" in known:
             self._lengths["state"] = self._constant(Size(known["size"], "SIZE"))
-        self._signal_lengths = {"y": m, "u": p, "y_next": m, "u_next": p}
+        self._shapes = {"dt": (), "y": (m,), "u": (p,), "y_next": (m,), "u_next": (p,), "given": (n, n)}
         self.fields = {
             field.name: field
             for field in (Field("t", is_public=True), Field("estimate", sizes[:1], is_public=True), *step.fields)
         }
         self._frame = Frame(pass_over, {}, {})
 
-    def call(self, kernel: str, *arguments: str, memory: str | None = None) -> str:
-        """The statement with which a template calls one of the step's kernels. `arguments` are dt or signals."""
+    def call(self, kernel: str, *arguments: str, memory: str | None = None, result: str = "") -> str:
+        """The statement with which a template calls one of the step's kernels. `arguments` are keys of `_shapes`."""
         if getattr(self._model, kernel) is pass_over:
             return ""
-        given = {
-            name: Variable(name, shape=(self._signal_lengths[name],) if name != "dt" else ()) for name in arguments
-        }
+        given = {name: Variable(name, shape=self._shapes[name]) for name in arguments}
         given["observer"] = Variable(memory or self.memory_name, "memory")
         self._frame = Frame(pass_over, {"model": self._model}, given)
-        return "".join(self._statement(ast.parse(f"model.{kernel}(model, observer, {', '.join(arguments)})").body[0]))
+        source = f"{result}{' = ' * bool(result)}model.{kernel}(model, observer, {', '.join(arguments)})"
+        return "".join(self._statement(ast.parse(source).body[0]))
 
     # What is known, and the kinds of expression.
 
@@ -220,10 +225,17 @@ class KernelWriter(abc.ABC):
                     f" {self.conjunction if isinstance(node.op, ast.And) else self.disjunction} ".join(texts)
                 )
             case ast.Call(func=ast.Name(id=name)) if name not in ("product", "outer"):
-                return ast.Name(self._function_of(name, [self._text(item) for item in node.args]))
+                return ast.Name(self._applied(name, [self._text(item) for item in node.args]))
         if isinstance(value := self._known(node), float):
             return ast.Name(self.nan if math.isnan(value) else self._named_float(ast.unparse(node), value))
         return self._array_part(node, is_row)
+
+    def _applied(self, name: str, arguments: Sequence[str]) -> str:
+        """A kernel that is written out holds the model's formulas, so its functions are those of formulas."""
+        if name in ("if_positive", "if_missing"):
+            return str(getattr(self.target, name)(*arguments))
+        is_written_out = hasattr(self._frame.kernel, "operations")
+        return self.target.call(name, *arguments) if is_written_out else self._function_of(name, arguments)
 
     def _sides(self, left: ast.expr, right: ast.expr) -> tuple[str, str]:
         """The sides of a comparison. Between whole numbers, a constant term goes to the right."""
@@ -259,6 +271,8 @@ class KernelWriter(abc.ABC):
 
     def _comments(self, statement: ast.stmt, is_first: bool) -> list[str]:
         """The comment and the blank line before a statement."""
+        if hasattr(self._frame.kernel, "operations"):
+            return []
         before = source_of(self._frame.kernel).splitlines()[: getattr(statement, "lineno", 1) - 1][::-1]
         remarks = list(itertools.takewhile(lambda line: line.lstrip().startswith("#"), before))
         gap = [""] if before and not is_first and not before[len(remarks)] else []
@@ -355,6 +369,7 @@ class KernelWriter(abc.ABC):
         callee = self._known(node.func)
         if isinstance(callee, Formulas):
             given_arrays = node.args
+            self.formulas.add(callee.name)
             if (last := self._variable(node.args[-1])) and last.kind == "memory":
                 given_arrays = [*node.args[:-1], *(ast.Attribute(node.args[-1], name) for name in callee.shapes)]
             inputs, outputs = given_arrays[: -len(callee.shapes)], given_arrays[-len(callee.shapes) :]

@@ -162,6 +162,9 @@ class Matlab(Target):
     def if_positive(self, gap: str, taken: str, otherwise: str) -> str:
         return self.call("if_positive", gap, taken, otherwise)
 
+    def if_missing(self, reading: str, stand_in: str, otherwise: str) -> str:
+        return self.call("if_positive", f"isnan({reading})", stand_in, otherwise)
+
     def whole_power(self, factor: str, exponent: int) -> str:
         return f"{factor}^{exponent}"
 

@@ -39,15 +39,15 @@ class Target(Printer):
     # The class that writes the step's kernels in this language.
     kernels: ClassVar[Any]
 
-    def __init__(self, plan: Blueprint, is_single: bool = False) -> None:
+    def __init__(self, plan: Blueprint, is_single: bool = False, name: str | None = None) -> None:
         super().__init__()
         plant, own = plan.observer.plant, plan.observer.dynamics
         self._plan, self.is_single, self.called = plan, is_single, set[str]()
         self.cautions: list[str] = []
-        self.prefix = _prefix(plant.name)
+        self.prefix, usual = name or _prefix(plant.name), _prefix(plant.name)
         # The results of later releases are reserved only where they occur, and so rename no field of an older model.
         results = [name for formulas in plan.functions.values() for name in formulas.shapes if name in _LATER_RESULTS]
-        reserved = (*_ARGUMENTS.split(), *results, *self._reserved, f"{self.prefix}_real", f"{self.prefix}_parameters")
+        reserved = (*_ARGUMENTS.split(), *results, *self._reserved, f"{usual}_real", f"{usual}_parameters")
         names = Names(map(sp.Symbol, reserved))
         declared = {*plant.states, *plant.inputs, *plant.outputs, *plant.parameters}
         self.safe = dict.fromkeys({plant.time, own.time} - declared, sp.Symbol("t"))
@@ -56,6 +56,10 @@ class Target(Printer):
         for symbol in sorted(spellings, key=lambda item: spellings[item] != item.name or item.name in reserved):
             if symbol not in self.safe:
                 self.safe[symbol] = names.one(spellings[symbol])
+
+    def is_reserved(self, name: str) -> bool:
+        """Whether the language, or a file that the code needs, has this name."""
+        return name in (*self._reserved, "main", "csv", "math", "sys", "numpy")
 
     def is_fraction(self, number: sp.Rational) -> bool:
         """1/3 stays, while 2/5 reads better as 0.4, which also saves a division."""
