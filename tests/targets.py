@@ -16,14 +16,14 @@ def log_of(observer, t, y, u):
     return {"t": t} | dict(zip(map(str, (*plant.outputs, *plant.inputs)), (*y, *u), strict=True))
 
 
-def estimates(target, observer, t, y, u, folder, program, step=None):
+def estimates(target, observer, t, y, u, folder, program, step=None, **options):
     """One row for each state. `target` is a language or "library", and y and u have one row for each signal."""
     log = log_of(observer, t, y, u)
     if target == "library":
-        run = symobs.estimate(observer, log, step=step)
+        run = symobs.estimate(observer, log, step=step, **options)
         assert run.status == "completed"
         return run.estimate
-    for name, text in symobs.codegen(observer, target, step=step).items():
+    for name, text in symobs.codegen(observer, target, step=step, **options).items():
         (folder / name).write_text(text, encoding="utf-8")
     if target == "python":
         return runpy.run_path(str(folder / "observer.py"))["Observer"]().run(t, y, u)
@@ -39,3 +39,15 @@ def estimates(target, observer, t, y, u, folder, program, step=None):
     )
     printed = subprocess.check_output([program("octave-cli"), "-qfH", "--eval", script], cwd=folder, text=True)
     return np.array(printed.split(), dtype=float).reshape(len(t), -1).T
+
+
+def printed_by_c(observer, body, folder, program, *flags, **options):
+    """The numbers that these statements show with `put`. They have an observer `o`, with the prefix "it"."""
+    for name, text in symobs.codegen(observer, "c", name="it", **options).items():
+        (folder / name).write_text(text, encoding="utf-8")
+    head = '#include <math.h>\n#include <stdio.h>\n#include "it.h"\ntypedef it_real real;\nstatic it o;\n'
+    head += '#define put(x) printf("%.17g ", (double)(x))\n'
+    (folder / "use.c").write_text(f"{head}int main(void) {{ {body} return 0; }}\n", encoding="utf-8")
+    line = [program("gcc"), "-std=c99", "-Wall", "-Wextra", "-Werror", *flags, "use.c", "it.c", "-lm", "-o", "use"]
+    subprocess.run(line, cwd=folder, check=True)
+    return np.array(subprocess.check_output([folder / "use"], text=True).split(), dtype=float)

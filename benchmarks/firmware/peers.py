@@ -61,7 +61,7 @@ static inline float wrap(float angle) { return angle - 6.2831853f*floorf(angle*0
 
 
 def straight_line(system: Any) -> dict[str, str]:
-    """It keeps P's upper triangle, and takes the readings one at a time, each at the estimate that the last one left."""
+    """It keeps P's upper triangle, and takes the readings one at a time, each at the latest estimate."""
     model = _Model(system)
     n, upper = model.n, [(i, j) for i in range(model.n) for j in range(i, model.n)]
     p = sp.Matrix(n, n, lambda i, j: sp.Symbol(f"P[{upper.index((min(i, j), max(i, j)))}]"))

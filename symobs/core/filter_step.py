@@ -20,6 +20,8 @@ from symobs.steps.step import Field, Formulas, ObserverStep, Style
 if TYPE_CHECKING:
     from symobs.core.observer import CovarianceRecursion, Observer
 
+_MOST_JOINED = 8
+
 
 def filter_step(observer: Observer, step: ObserverStep, recursion: CovarianceRecursion, style: Style) -> ObserverStep:
     """`step` has the formulas and the memory that every filter needs."""
@@ -41,7 +43,10 @@ def filter_step(observer: Observer, step: ObserverStep, recursion: CovarianceRec
         "follows_covariance": style.is_generated and not style.is_plain and not plant.is_discrete,
     }
     advance = between_readings.advance_exactly if is_exact else between_readings.advance_by_stages
+    # A second copy of the code pays for a small filter, whose step has nothing between its halves.
+    is_joined = style.is_generated and plant.is_discrete and n <= _MOST_JOINED and not (gate or recursion.constraints)
     kernels = [
+        *[filtering.measure_and_advance] * is_joined,
         *[filtering.assess] * (known["tells_covariance"] or known["has_gate"]),
         filtering.measure,
         filtering.report,
@@ -63,6 +68,7 @@ def filter_step(observer: Observer, step: ObserverStep, recursion: CovarianceRec
         start=filtering.start,
         correct=filtering.correct,
         predict=filtering.predict if plant.is_discrete else between_readings.predict,
+        whole=filtering.take_sample if is_joined else None,
         fields=(*step.fields, *fields),
         formulas={**step.formulas, "filter_matrices": _safe_to_miss(matrices, m, n) if may_miss else matrices},
         known=known | {kernel.__name__: kernel for kernel in kernels},

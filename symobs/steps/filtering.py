@@ -65,12 +65,16 @@ def set_covariance(model: Known, observer: Memory, given: Array) -> bool:
     return is_covariance
 
 
+def is_any_read(model: Known, y: Array) -> bool:
+    k = 0
+    while k < model.m and isnan(y[k]):
+        k += 1
+    return k < model.m
+
+
 def correct(model: Known, observer: Memory, y: Array, u: Array) -> None:
     """Takes the readings, and makes the estimate for their time."""
-    has_reading = False
-    for k in range(model.m):
-        if not isnan(y[k]):
-            has_reading = True
+    has_reading = is_any_read(model, y)
     if model.tells_covariance:
         model.assess(model, observer, y, u)
     if has_reading:
@@ -240,3 +244,20 @@ def advance(model: Known, observer: Memory, y: Array, u: Array) -> None:
     if model.is_factored:
         factorise(model, noise)
     model.spread(model, a, noise, observer.factor)
+
+
+def take_sample(model: Known, observer: Memory, y: Array, u: Array) -> None:
+    """Takes the readings, makes the estimate for their time, and goes on to the next sample."""
+    has_reading = is_any_read(model, y)
+    if has_reading:
+        model.measure_and_advance(model, observer, y, u)
+    else:
+        correct(model, observer, y, u)
+        predict(model, observer, y, u)
+
+
+def measure_and_advance(model: Known, observer: Memory, y: Array, u: Array) -> None:
+    """Both halves of a step in one piece, so that the covariance can stay in registers between them."""
+    measure(model, observer, y, u)
+    report(model, observer, y, u)
+    advance(model, observer, y, u)

@@ -91,6 +91,7 @@ class ObserverStep:
       `(model, observer, dt, y, u, y_next, u_next)`. Where it is by "frames", the fields `group` and `timing` hold the
       present step of the frame and each step's length and delay.
     - `control(model, observer, u)`, if there is one, writes the feedback.
+    - `whole(model, observer, y, u)`, if there is one, does what `correct` and then `predict` do, but faster.
     - `prepare(model, observer)`, if there is one, renews what depends on the parameters. `start` calls it too.
 
     With `may_miss`, an output may be NaN. The state is lost once a `vital` field is not finite. `learned` names the
@@ -111,6 +112,7 @@ class ObserverStep:
     learned: tuple[str, ...] = ()
     control: Kernel | None = None
     prepare: Kernel | None = None
+    whole: Kernel | None = None
     unrollable: tuple[str, ...] = ()
     remark: str = ""
 

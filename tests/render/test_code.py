@@ -111,13 +111,23 @@ def test_bad_settings_are_refused(tmp_path, options, cause):
         make(**options)
 
 
+def _operations(source, *names):
+    functions = [node for node in ast.parse(source).body if getattr(node, "name", "") in names]
+    return sum(isinstance(node, ast.BinOp | ast.Call | ast.UnaryOp) for item in functions for node in ast.walk(item))
+
+
 def test_the_operation_count_is_that_of_the_code():
-    observer = symobs.design(model("x1' = x2|x2' = -sin(x1)^3/3 - 0.4*x1*sin(x1)|output y = x1"))
-    source = symobs.codegen(observer)["observer.py"]
-    (function,) = (node for node in ast.parse(source).body if getattr(node, "name", "") == "derivative")
-    count = sum(isinstance(node, ast.BinOp | ast.Call) for node in ast.walk(function)) - 1  # np.array is none
-    assert f"One derivative takes {count} operations" in source
-    assert ast.unparse(function).count("np.sin") == 1
+    text = "x1[k+1] = x2|x2[k+1] = sin(x1)^3/3 + 0.4*x1*sin(x1)|output y = x1*x2|Q = eye(2)|R = 1"
+    source = symobs.codegen(symobs.design(model(text), "ekf"))["observer.py"]
+    predicting, correcting = _operations(source, "_advance"), _operations(source, "_measure", "_report")
+    assert f"about {predicting + correcting} operations: {predicting} to predict, and {correcting} for" in source
+    assert source.split("def _advance")[1].split("def ")[0].count("np.sin") == 1
+
+
+def test_the_operation_count_has_all_four_stages():
+    source = symobs.codegen(symobs.design(model("x' = -sin(x)^3/3 - 0.4*x*sin(x)|output y = x")))["observer.py"]
+    derivative = _operations(source, "derivative") - 1  # np.array is none
+    assert 4 * derivative < int(source.split("operations: ")[1].split()[0]) < 4 * derivative + 80
 
 
 @pytest.mark.parametrize(("step", "effect"), [(0.02, "is inaccurate"), (0.1, "may diverge")])

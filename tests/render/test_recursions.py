@@ -57,7 +57,14 @@ def filter_for(text, noise):
     return symobs.design(symobs.with_noise(model(text), Q=q, R=r, N=n, P0=P0), "ekf")
 
 
-def runge_kutta(rates, state, k, y, u):
+def classical(state, t, step, at):
+    k1 = at(t, state)
+    k2 = at(t + step / 2, state + step / 2 * k1)
+    k3 = at(t + step / 2, state + step / 2 * k2)
+    return state + step / 6 * (k1 + 2 * k2 + 2 * k3 + at(t + step, state + step * k3))
+
+
+def runge_kutta(rates, state, k, y, u, take_step=classical):
     """From row k − 1 of the log to row k. The signals move along straight lines."""
     start, dt = UNEVEN[k - 1], UNEVEN[k] - UNEVEN[k - 1]
 
@@ -68,10 +75,7 @@ def runge_kutta(rates, state, k, y, u):
     count = int(np.ceil(dt / STEP))
     step = dt / count
     for t in start + step * np.arange(count):
-        k1 = at(t, state)
-        k2 = at(t + step / 2, state + step / 2 * k1)
-        k3 = at(t + step / 2, state + step / 2 * k2)
-        state = state + step / 6 * (k1 + 2 * k2 + 2 * k3 + at(t + step, state + step * k3))
+        state = take_step(state, t, step, at)
     return state
 
 
@@ -110,12 +114,24 @@ def sampled_kalman(noise):
     (q, r, _), y = NOISES[noise], with_gaps(Y)
 
     def rates(t, state, y, u):
-        a, p = slope(f, t, state[:3], u), state[3:].reshape(3, 3)
-        return np.append(f(t, state[:3], u), a @ p + p @ a.T + q)
+        return np.append(f(t, state[:3], u), slope(f, t, state[:3], u) @ state[3:].reshape(3, 3))
+
+    def moved(state, t, step, at):
+        """The transition is integrated with the state. The noise follows by Simpson's rule, on Hermite's cubic."""
+        both = np.append(state[:3], np.eye(3))
+        k1 = at(t, both)
+        k2 = at(t + step / 2, both + step / 2 * k1)
+        k3 = at(t + step / 2, both + step / 2 * k2)
+        both, last = both + step / 6 * (k1 + 2 * k2 + 2 * k3 + at(t + step, both + step * k3)), both + step * k3
+        whole, first_a = both[3:].reshape(3, 3), k1[3:].reshape(3, 3)
+        last_a = at(t + step, np.append(last[:3], np.eye(3)))[3:].reshape(3, 3)
+        half = (whole + np.eye(3)) / 2 + step / 8 * (last_a - whole @ first_a)
+        noise = step / 6 * (whole @ q @ whole.T + 4 * half @ q @ half.T + q)
+        return np.append(both[:3], whole @ state[3:].reshape(3, 3) @ whole.T + noise)
 
     state, found = np.append(GUESS, P0), []
     for k, t in enumerate(UNEVEN):
-        state = runge_kutta(rates, state, k, y, U) if k else state
+        state = runge_kutta(rates, state, k, y, U, moved) if k else state
         state = np.append(*corrected(t, state[:3], state[3:].reshape(3, 3), y[:, k], U[:, k], r))
         found.append(state[:3])
     system = symobs.with_noise(model(f"{FLOW}|sample (y1, y2) every 0.05"), Q=q, R=r, P0=P0)

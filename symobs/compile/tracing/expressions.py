@@ -85,6 +85,8 @@ def _applied(graph: Graph, part: sp.Expr, value: Callable[[sp.Expr], Any]) -> An
     first, *others = map(value, part.args)
     if isinstance(part, _Wrapped):
         return first - 2 * math.pi * graph.call("floor", first / (2 * math.pi) + 0.5)
+    if isinstance(part, sp.tan) and graph.is_single:
+        return graph.call("sin", first) / graph.call("cos", first)
     if isinstance(part, ClosedCase):
         return graph.call("if_positive", -first, *others[::-1])
     if isinstance(part, Case | IfMissing):

@@ -21,6 +21,8 @@ _FUNCTIONS = {
     for name in (*KEPT.values(), "sqrt", "power", "floor", "if_positive", "if_missing")
 }
 _LONGEST_EXPRESSION = 70
+# Beyond so many operations the values do not fit the registers, and each is better worked out when it is needed.
+_MOST_IN_OWN_ORDER = 600
 
 
 def written(
@@ -44,7 +46,7 @@ def written(
 
 
 class _Writer:
-    """It keeps the order in which the nodes were made, and stores each result as soon as it is known."""
+    """It stores each result as soon as that is known."""
 
     def __init__(self, results: Mapping[str, Value], place_of: Callable[[Node], str | None]) -> None:
         self.lines, self._texts, self._counter = list[str](), dict[Node, tuple[str, int]](), itertools.count()
@@ -58,6 +60,8 @@ class _Writer:
             elif self._uses[node] == 1:
                 waiting += [operand for operand in node.operands if isinstance(operand, Node)]
         computed = sorted(self._uses.keys() - self._places.keys(), key=lambda node: node.index)
+        if len(computed) > _MOST_IN_OWN_ORDER:
+            computed = _by_demand(list(results.values()), set(computed))
         self.operations, self._read_from = len(computed), {place: node for node, place in self._places.items()}
         stores = collections.defaultdict(list)
         for place, value in results.items():
@@ -103,6 +107,20 @@ class _Writer:
             source, rank = f"{node.operation}({', '.join(text for text, _ in parts)})", 4
         is_named = self._uses[node] > 1 or len(source) > _LONGEST_EXPRESSION
         self._texts[node] = self._named(f"v{next(self._counter)}", source) if is_named else (source, rank)
+
+
+def _by_demand(results: list[Value], waiting: set[Node]) -> list[Node]:
+    """The nodes in the order in which the results need them, from the last result to the first."""
+    order, stack = list[Node](), [value for value in results if isinstance(value, Node)]
+    while stack:
+        if stack[-1] not in waiting:
+            stack.pop()
+        elif needed := [item for item in stack[-1].operands if isinstance(item, Node) and item in waiting]:
+            stack.append(min(needed, key=lambda node: node.index))
+        else:
+            waiting.remove(stack[-1])
+            order.append(stack.pop())
+    return order
 
 
 def _most_live(lines: Sequence[str]) -> int:

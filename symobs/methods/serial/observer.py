@@ -71,7 +71,7 @@ class SerialObserver(Observer):
         )
 
     def _step(self, style: Style) -> ObserverStep:
-        return serial_step(self.sampled, self.gains, self.feedback, self.start_up)
+        return serial_step(self.sampled, self.gains, self.feedback, self.start_up, style.is_single)
 
     def _settled_covariance(self) -> Matrix | None:
         return self.covariances and sp.ImmutableMatrix(self.covariances[0]).applyfunc(

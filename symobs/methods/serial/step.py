@@ -21,7 +21,11 @@ _FRAME_SLACK = ByPrecision(1e-9, 1e-5)
 
 
 def serial_step(
-    model: SampledModel, gains: Sequence[Matrix], feedback: Sequence[Array] | None, start_up: Sequence[Array] | None
+    model: SampledModel,
+    gains: Sequence[Matrix],
+    feedback: Sequence[Array] | None,
+    start_up: Sequence[Array] | None,
+    is_single: bool,
 ) -> ObserverStep:
     plant, groups = model.system, group_places(model.system)
     n, m, p, r = len(plant.states), len(plant.outputs), len(plant.inputs), len(groups)
@@ -56,9 +60,10 @@ def serial_step(
             Field("group", (), "the step of the frame that begins at t", "index", is_public=True),
             *(Field(name, shape) for name, shape in stacked.shapes.items()),
             *fields,
+            *[Field("carry", (n,), "what rounding has kept from the estimate")] * is_single,
         ),
         formulas={"frame_tables": stacked},
-        known={"groups": r, "has_start_up": start_up is not None, "has_angles": bool(periods)},
+        known={"groups": r, "has_start_up": start_up is not None, "has_angles": bool(periods), "is_single": is_single},
         may_miss=True,
         prepare=prepare,
         control=None if feedback is None else write_feedback,
@@ -78,6 +83,8 @@ def prepare(model: Known, observer: Memory) -> None:
 def start(model: Known, observer: Memory) -> None:
     """Goes back to the start of the step that holds the time t. A frame begins at t = 0."""
     prepare(model, observer)
+    if model.is_single:
+        observer.carry[:] = 0.0
     frame = 0.0
     for i in range(model.groups):
         frame += observer.timing[i, 0]
@@ -126,6 +133,16 @@ def predict(model: Known, observer: Memory, y: Array, u: Array) -> None:
             following[:] += product(observer.start_table[top : top + n, k * m : (k + 1) * m], observer.residuals[:, k])
         observer.estimate[:] = following
         observer.is_starting = observer.group + 1 < model.groups
+    elif model.is_single:
+        # The change is worked out by itself, so that what is too small for the estimate can be carried.
+        following[:] = product(observer.b_table[top : top + n, :], inputs)
+        following[:] -= product(observer.h_table[top : top + n, :], residual)
+        for i in range(n):
+            others = product(observer.a_table[top + i, :i], state[:i])
+            more = product(observer.a_table[top + i, i + 1 :], state[i + 1 :])
+            due = following[i] + others + more + (observer.a_table[top + i, i] - 1) * state[i] + observer.carry[i]
+            observer.estimate[i] = state[i] + due
+            observer.carry[i] = due - (observer.estimate[i] - state[i])
     else:
         observer.estimate[:] = following - product(observer.h_table[top : top + n, :], residual)
     observer.group = (observer.group + 1) % model.groups

@@ -49,6 +49,12 @@ class CKernels(KernelWriter):
             return f"{name}({arguments[0]})"
         return self.target.call({"min": "fmin", "max": "fmax"}.get(name, name), *arguments)
 
+    def _applied(self, name: str, arguments: Sequence[str]) -> str:
+        if name in ("sin", "cos") and self.target.is_single:
+            self.target.called.add("wave")
+            return f"wave({arguments[0]}).{name}"
+        return super()._applied(name, arguments)
+
     def _array_part(self, node: ast.expr, is_row: bool) -> ast.expr:
         if not isinstance(node, ast.Subscript) or (array := self._variable(node.value)) is None:
             return ast.Name(self._argument(node))

@@ -38,6 +38,7 @@ class Cost:
         known = {**dict(zip("nmp", sizes, strict=True)), **step.known, **step.formulas}
         shapes = {"t": (), "parameters": (), "estimate": sizes[:1]} | {field.name: field.shape for field in step.fields}
         memory = {name: np.zeros(shape)[()] for name, shape in shapes.items()}
+        memory |= {field.name: 0 for field in step.fields if field.is_integer}
         self._given = {"model": types.SimpleNamespace(**known), "observer": types.SimpleNamespace(**memory), "dt": 1.0}
         self._given |= {name: np.zeros(sizes[1 + (name[0] == "u")]) for name in ("y", "u", "y_next", "u_next")}
 
@@ -73,8 +74,8 @@ class Cost:
 
     def _statement(self, node: ast.stmt, names: dict[str, Any]) -> float:
         match node:
-            case ast.If() if {item.id for item in ast.walk(node.test) if isinstance(item, ast.Name)} == {"model"}:
-                return self._block(node.body if _value(node.test, names) else node.orelse, names)
+            case ast.If() if (truth := _truth(node.test, names)) is not None:
+                return self._block(node.body if truth else node.orelse, names)
             case ast.If() | ast.While():
                 return max(self._block(node.body, names), self._block(node.orelse, names))
             case ast.For(target=ast.Name(id=counter)):
@@ -111,6 +112,16 @@ class Cost:
 def _value(node: ast.expr, names: dict[str, Any]) -> Any:
     """Kernels are the package's own source."""
     return eval(ast.unparse(node), names)
+
+
+def _truth(test: ast.expr, names: dict[str, Any]) -> bool | None:
+    """None unless the model alone decides the test."""
+    if {item.id for item in ast.walk(test) if isinstance(item, ast.Name)} == {"model"}:
+        return bool(_value(test, names))
+    is_ruled_out = (
+        isinstance(test, ast.BoolOp) and isinstance(test.op, ast.And) and _truth(test.values[0], names) is False
+    )
+    return False if is_ruled_out else None
 
 
 def _is_kernel(call: ast.Call, names: dict[str, Any]) -> bool:

@@ -134,6 +134,7 @@ def _template_values(plan: Blueprint, target: Target, max_step: float | None, ca
         "start": (),
         "correct": ("y_next", "u_next") if is_timed else ("y", "u"),
         "predict": ("dt", "y", "u", "y_next", "u_next") if is_timed else ("y", "u"),
+        **({"whole": ("y", "u")} if step.whole and isinstance(target, C) else {}),
         **({"control": ("u",)} if step.control else {}),
         **({"fit_max_step": ()} if fits_step else {}),
         **({"prepare": ()} if step.prepare and plan.parameters else {}),
@@ -172,6 +173,8 @@ def _template_values(plan: Blueprint, target: Target, max_step: float | None, ca
         "kernels": kernels,
         "calls": calls,
         "functions": functions,
+        # A Cortex-M reaches only the first kilobyte of a struct in one instruction, so the least used come last.
+        "fields_in_order": sorted(step.fields, key=lambda field: (len(field.shape), field.name != "factor")),
         "is_exact": is_exact,
         "has_halves": has_halves,
         "watches_parameters": bool(plan.parameters) and (is_exact or step.known.get("has_constants", False)),

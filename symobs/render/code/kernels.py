@@ -87,7 +87,7 @@ class KernelWriter(abc.ABC):
     def __init__(self, target: Target, step: ObserverStep, sizes: tuple[int, int, int]) -> None:
         self.target, self.functions, self.constants = target, dict[str, str](), dict[str, float]()
         self.formulas = set[str]()
-        kernels = {name: getattr(step, name) for name in ("start", "prepare", "correct", "predict", "control")}
+        kernels = {name: getattr(step, name) for name in ("start", "prepare", "correct", "predict", "whole", "control")}
         known: dict[str, Any] = {**step.known, **step.settings, **step.formulas, **kernels}
         known = dict(zip("nmp", sizes, strict=True)) | known
         self._model = types.SimpleNamespace(**known, fit_max_step=fit_max_step, set_covariance=set_covariance)

@@ -56,8 +56,15 @@ def lasting(observer: Observer, formulas: Mapping[str, Formulas], is_plain: bool
             "lose digits as it grows. Start from t = 0 and keep the runs short, or use double."
         )
     found = (_turning(observer, formulas, place, variables) for place in range(len(own.states)) if "rates" in formulas)
-    remarks = list(_on_sensors(observer, is_plain, cautions))
-    return Lasting([item for item in found if item is not None], period, cautions, remarks)
+    states = [item for item in found if item is not None]
+    reduced = [own.states[item.place] for item in states]
+    estimates = zip(plant.states, own.h, strict=True)
+    cautions += [
+        f"the angle {x} cannot be kept near zero in this observer, so float loses its digits as it turns on and on."
+        for x, estimate in estimates
+        if x in plant.angles and not estimate.has(*reduced)
+    ]
+    return Lasting(states, period, cautions, list(_on_sensors(observer, is_plain, cautions)))
 
 
 def _turning(

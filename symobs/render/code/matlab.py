@@ -126,7 +126,7 @@ class MatlabKernels(KernelWriter):
         head = f"function {_receiving(outputs if result == 'None' else [*outputs, 'result'])}@"
         lines = [
             f"{head}({', '.join(item.text for item in parameters)})",
-            *(body[:-1] if body[-1] == "    return" else body),
+            *(body[:-1] if body[-1:] == ["    return"] else body),
             "end",
         ]
         return "\n".join([*self.target.remark([about] if about else []).splitlines(), *lines]), []
