@@ -186,7 +186,7 @@ class _Signals:
             min(source.size, 100_000) - 1 :
         ]
         memory = max(1, int(np.argmax(correlations < correlations[0] / 2)))
-        starts: list[Array] = [-np.poly(np.exp(-(4.0 ** np.arange(order)) / memory))[1:]]
+        starts: list[Array] = [-np.poly(np.exp(-(4.0 ** np.arange(order)) / memory))[1:].astype(np.float64)]
         if np.isfinite(a := self._iterated(source, self._y, 0, None, order, 3).a).all():
             starts.append(_stabilised(a))
         return replace(

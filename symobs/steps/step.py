@@ -116,7 +116,7 @@ class ObserverStep:
     unrollable: tuple[str, ...] = ()
     remark: str = ""
 
-    def with_replaced(self, signals: Mapping[sp.Symbol, sp.Expr]) -> ObserverStep:
+    def with_replaced(self, signals: dict[sp.Symbol, sp.Expr]) -> ObserverStep:
         """With these stand-ins for signals, in the formulas that are not for the start."""
         changed = {
             key: dataclasses.replace(

@@ -58,7 +58,7 @@ class CKernels(KernelWriter):
     def _array_part(self, node: ast.expr, is_row: bool) -> ast.expr:
         if not isinstance(node, ast.Subscript) or (array := self._variable(node.value)) is None:
             return ast.Name(self._argument(node))
-        numbers = [index.value for index in subscripts(node) if isinstance(index, ast.Constant)]
+        numbers: list[Any] = [index.value for index in subscripts(node) if isinstance(index, ast.Constant)]
         if len(numbers) == len(array.shape) and hasattr(self._frame.kernel, "operations"):
             # A kernel that is written out has thousands of these.
             width = sp.sympify(array.shape[-1])

@@ -37,7 +37,7 @@ class Cost:
         self._of_formulas, self._rare, self.words = of_formulas, rare, dict[Any, int]()
         known = {**dict(zip("nmp", sizes, strict=True)), **step.known, **step.formulas}
         shapes = {"t": (), "parameters": (), "estimate": sizes[:1]} | {field.name: field.shape for field in step.fields}
-        memory = {name: np.zeros(shape)[()] for name, shape in shapes.items()}
+        memory: dict[str, Any] = {name: np.zeros(shape)[()] for name, shape in shapes.items()}
         memory |= {field.name: 0 for field in step.fields if field.is_integer}
         self._given = {"model": types.SimpleNamespace(**known), "observer": types.SimpleNamespace(**memory), "dt": 1.0}
         self._given |= {name: np.zeros(sizes[1 + (name[0] == "u")]) for name in ("y", "u", "y_next", "u_next")}

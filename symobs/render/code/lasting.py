@@ -74,7 +74,7 @@ def _turning(
     plant, state = observer.plant, observer.dynamics.states[place]
     if observer.recursion and any(relation.has(*plant.states[place : place + 1]) for relation in plant.assumptions):
         return None
-    rates, shares, estimates = list(formulas["rates"].entries), {}, []
+    rates, shares, estimates = list(formulas["rates"].entries), dict[int, float](), []
     rates[place] -= state * int(plant.is_discrete)
     for row, estimate in enumerate(formulas["plant_estimate"].entries):
         share = sp.Add(

@@ -78,7 +78,8 @@ def with_copy(observer: Observer) -> Observer:
         inputs=(*plant.inputs, *plant.outputs),
         **shared,
     )
-    return Observer(**fields | {"start": (*plant.states, *plant.states), "recursion": doubled})
+    fields.update(start=(*plant.states, *plant.states), recursion=doubled)
+    return Observer(**fields)
 
 
 class Smoother:
