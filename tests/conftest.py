@@ -12,7 +12,9 @@ def _missing(reason):
 
 @pytest.fixture(scope="session", autouse=True)
 def _own_cache(tmp_path_factory):
-    os.environ["SYMOBS_CACHE"] = str(tmp_path_factory.mktemp("cache"))
+    """The workers of one run share it, so that each kernel is compiled once."""
+    own = tmp_path_factory.getbasetemp()
+    os.environ["SYMOBS_CACHE"] = str((own.parent if "PYTEST_XDIST_WORKER" in os.environ else own) / "compiled")
 
 
 @pytest.fixture(scope="session")

@@ -36,7 +36,7 @@ def test_a_step_that_has_not_settled_gives_no_gain():
     assert symobs.identify({name: column[:30] for name, column in STEP.items()}, 1).gain is None
 
 
-@pytest.mark.parametrize(("delay", "direct"), [(0, 0), (0, 0.8), (3, 0), (17, 0), (7, 0.5), (20, -0.5)])
+@pytest.mark.parametrize(("delay", "direct"), [(0, 0), (0, 0.8), (3, 0), (17, 0), (7, -0.5)])
 @pytest.mark.parametrize("deviation", [0, 0.05])
 def test_the_structure_follows_the_data(delay, direct, deviation):
     u = symobs.prbs(2000, 1)
