@@ -39,7 +39,8 @@ def filter_step(observer: Observer, step: ObserverStep, recursion: CovarianceRec
         "is_correlated": step.known["has_cross"] or not recursion.R.is_diagonal(),
         "has_lone_reading": m == 1 and gate is None,
         "tells_covariance": not style.is_generated,
-        # Released code kept P itself between the readings, so a program may write to it.
+        # Released code went on from the field covariance, or if discrete from factor, so a program may write to those.
+        "follows_root": style.is_generated and not style.is_plain and plant.is_discrete,
         "follows_covariance": style.is_generated and not style.is_plain and not plant.is_discrete,
     }
     advance = between_readings.advance_exactly if is_exact else between_readings.advance_by_stages
@@ -49,6 +50,7 @@ def filter_step(observer: Observer, step: ObserverStep, recursion: CovarianceRec
         *[filtering.measure_and_advance] * is_joined,
         *[filtering.assess] * (known["tells_covariance"] or known["has_gate"]),
         filtering.measure,
+        *[filtering.show_root, filtering.compare_root] * known["follows_root"],
         filtering.report,
         filtering.advance if plant.is_discrete else advance,
         *[filtering.keep_on_spheres] * bool(known["spheres"]),
@@ -56,10 +58,12 @@ def filter_step(observer: Observer, step: ObserverStep, recursion: CovarianceRec
     ]
     about = "P's upper triangle" if style.is_plain else "U above the diagonal and D on it, for P = U D U'"
     fields = [
-        Field("factor", (n, n), about),
+        Field("triangle", (n, n), about),
+        *[Field("factor", (n, n), "a square root of the prediction's covariance"), Field("drift", (1,))]
+        * known["follows_root"],
         *reading_fields(m, known["tells_covariance"], known["has_gate"]),
         *[Field("readings", (m,))] * known["has_cross"],
-        *[Field("shown", (n, n))] * known["follows_covariance"],
+        *[Field("shown", (n, n))] * (known["follows_covariance"] or known["follows_root"]),
         *(_exact_fields(recursion) if is_exact else ()),
     ]
     matrices = step.formulas["filter_matrices"]
@@ -70,12 +74,15 @@ def filter_step(observer: Observer, step: ObserverStep, recursion: CovarianceRec
         predict=filtering.predict if plant.is_discrete else between_readings.predict,
         whole=filtering.take_sample if is_joined else None,
         fields=(*step.fields, *fields),
-        formulas={**step.formulas, "filter_matrices": _safe_to_miss(matrices, m, n) if may_miss else matrices},
+        formulas={
+            **step.formulas,
+            "filter_matrices": _safe_to_miss(matrices, n, set(plant.parameters)) if may_miss else matrices,
+        },
         known=known | {kernel.__name__: kernel for kernel in kernels},
         unrollable=tuple(kernel.__name__ for kernel in kernels),
         settings={"gate": gate} if gate else {},
         may_miss=may_miss,
-        vital=("state", "factor"),
+        vital=("state", "triangle"),
     )
 
 
@@ -93,13 +100,16 @@ def reading_fields(outputs: int, tells_covariance: bool, has_gate: bool) -> list
     ]
 
 
-def _safe_to_miss(matrices: Formulas, m: int, n: int) -> Formulas:
-    """A slope may have no value, as that of a range at the origin. It must do no harm while its reading is missing."""
+def _safe_to_miss(matrices: Formulas, n: int, parameters: set[sp.Symbol]) -> Formulas:
+    """An output's slope or noise may have no value, as a range's at the origin. That is no harm without a reading."""
     entries, outputs = list(matrices.entries), matrices.arguments["outputs"]
-    for place in range(m * n):
-        entry = entries[m + n * n + place]
-        if any(relation.has(*matrices.arguments["state"]) for relation in restrictions([entry])):
-            entries[m + n * n + place] = IfMissing(outputs[place // n], 0, entry)
+    m = len(outputs)
+    first_of_c, first_of_joint = m + n * n, m + n * n + m * n
+    for k, output in enumerate(outputs):
+        row, column = (range(first_of_joint + k * a, len(entries), b)[: m + n] for a, b in ((m + n, 1), (1, m + n)))
+        for place in {*range(first_of_c + k * n, first_of_c + (k + 1) * n), *row, *column}:
+            if not symbols_in(restrictions([matrices.entries[place]])) <= parameters:
+                entries[place] = IfMissing(output, int(place == row[k]), entries[place])
     return dataclasses.replace(matrices, entries=entries)
 
 

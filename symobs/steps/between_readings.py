@@ -12,14 +12,14 @@ from symobs.compile.native.maths import ByPrecision, ceil, product
 from symobs.compile.native.records import Known, Memory
 from symobs.steps.carrying import add_to_state
 from symobs.steps.covariance import forgetting_share
-from symobs.steps.factored import factorise
+from symobs.steps.factored import LEAST_VARIANCE, factorise
 from symobs.steps.filtering import keep_constraints, take_covariance
 from symobs.steps.runge_kutta import COUNT_SLACK, whole_turns
 
 # Steps that differ by less than this share are the same but for rounding.
 _SAME_STEP = ByPrecision(1e-10, 5e-7)
-# The series is summed for a step so short that h |A| is below this. That step is then doubled again and again.
-_SERIES_REACH, _LAST_ORDER, _MOST_DOUBLINGS = 0.25, ByPrecision(16.0, 10.0), 100.0
+# The exact step starts from one so short that h times the model's speed is below this, and doubles it again and again.
+_FIRST_REACH, _LAST_ORDER, _MOST_DOUBLINGS = ByPrecision(2.5e-4, 0.03), 7.0, 100.0
 
 
 def predict(model: Known, observer: Memory, dt: float, y: Array, u: Array, y_next: Array, u_next: Array) -> None:
@@ -46,6 +46,8 @@ def predict(model: Known, observer: Memory, dt: float, y: Array, u: Array, y_nex
             if dt > observer.max_step:
                 count = ceil(dt / observer.max_step - COUNT_SLACK)
             while done < count:
+                if model.forgets:
+                    model.show(model, observer.triangle, observer.covariance)
                 model.advance_by_stages(model, observer, dt, done / count, 1 / count, y, u, u_change)
                 if model.is_constrained:
                     keep_constraints(model, observer)
@@ -70,7 +72,7 @@ def renew_copy(model: Known, observer: Memory) -> None:
     for i in range(half):
         observer.state[half + i] = observer.state[i]
         copying[i, i], copying[half + i, i] = 1.0, 1.0
-    model.spread(model, copying, nothing, observer.factor)
+    model.spread(model, copying, nothing, observer.triangle)
 
 
 def add_moved(model: Known, matrix: Array, covariance: Array, weight: float, total: Array) -> None:
@@ -130,7 +132,7 @@ def advance_by_stages(
     noise[:, :] *= h / 6
     if model.is_factored:
         factorise(model, noise)
-    model.spread(model, whole, noise, observer.factor)
+    model.spread(model, whole, noise, observer.triangle)
 
 
 def advance_exactly(model: Known, observer: Memory, y: Array, u: Array, u_change: Array) -> None:
@@ -143,7 +145,32 @@ def advance_exactly(model: Known, observer: Memory, y: Array, u: Array, u_change
     later[:] -= slope
     change[:] = product(observer.by_slope, slope) + product(observer.by_ramp, later)
     add_to_state(model, observer, change)
-    model.spread(model, observer.transition, observer.noise, observer.factor)
+    model.spread(model, observer.transition, observer.noise, observer.triangle)
+
+
+def speed_of(model: Known, a: Array, dt: float) -> float:
+    """A bound on the spectral radius of I + dt |A|, by the power method. The states' units play no part in it."""
+    n = model.n
+    sizes, following = np.zeros(n), np.zeros(n)
+    sizes[:] = 1.0
+    speed, rounds = 1.0, 0.0
+    while rounds < 2 * n:
+        speed, largest = 1.0, 0.0
+        following[:] = sizes
+        for i in range(n):
+            for j in range(n):
+                following[i] += dt * abs(a[i, j]) * sizes[j]
+            speed, largest = max(speed, following[i] / sizes[i]), max(largest, following[i])
+        sizes[:] = following / largest + LEAST_VARIANCE
+        rounds += 1
+    return speed
+
+
+def weigh(model: Known, noise: Array, weight: float, weighted: Array) -> None:
+    """Writes weight * W, in the form in which the filter keeps a covariance."""
+    weighted[:, :] = weight * noise
+    if model.is_factored:
+        factorise(model, weighted)
 
 
 def discretise(model: Known, observer: Memory, dt: float, y: Array, u: Array) -> None:
@@ -152,45 +179,47 @@ def discretise(model: Known, observer: Memory, dt: float, y: Array, u: Array) ->
     innovation, a, c, joint = np.zeros(m), np.zeros((n, n)), np.zeros((m, n)), np.zeros((m + n, m + n))
     term, added, moved, grown = np.zeros((n, n)), np.zeros((n, n)), np.zeros((n, n)), np.zeros((n, n))
     model.filter_matrices(observer.t, observer.state, y, u, observer.parameters, innovation, a, c, joint)
-    h, norm, doublings = dt, 0.0, 0.0
-    for i in range(n):
-        for j in range(n):
-            norm += abs(a[i, j])
-    while h * norm > _SERIES_REACH and doublings < _MOST_DOUBLINGS:
+    speed = speed_of(model, a, dt)
+    h, doublings = dt / 2, 1.0
+    while speed * h > _FIRST_REACH * dt and doublings < _MOST_DOUBLINGS:
         h, doublings = h / 2, doublings + 1
 
     for i in range(n):
         term[i, i] = h
-    added[:, :] = h * joint[m:, m:]
     observer.by_slope[:, :] = 0.0
     observer.by_ramp[:, :] = 0.0
-    observer.noise[:, :] = 0.0
     order = 2.0
     while order < _LAST_ORDER:
         observer.by_slope[:, :] += term
         observer.by_ramp[:, :] += term / order
-        observer.noise[:, :] += added
         moved[:, :] = product(a, term, model.a_pattern)
         term[:, :] = h / order * moved
-        moved[:, :] = product(a, added, model.a_pattern)
-        added[:, :] = h / order * (moved + moved.T)
         order += 1
-
     # F less the identity keeps the digits that F itself would round away.
     grown[:, :] = product(a, observer.by_slope, model.a_pattern)
+    write_transition(model, observer, grown)
+
+    # Q over 2 h is Simpson's sum. It is made of covariances alone, so that a singular one cannot turn indefinite.
+    term[:, :] = joint[m:, m:]
+    weigh(model, term, h / 3, observer.noise)
+    weigh(model, term, 4 * h / 3, added)
+    model.spread(model, observer.transition, added, observer.noise)
+    weigh(model, term, h / 3, added)
     while doublings > 0:
-        moved[:, :] = observer.noise + product(grown, observer.noise)
-        observer.noise[:, :] += moved + product(moved, grown.T)
+        model.spread(model, observer.transition, added, observer.noise)
+        added[:, :] = observer.noise
         moved[:, :] = product(grown, observer.by_ramp)
         observer.by_ramp[:, :] += (moved + observer.by_slope) / 2
         moved[:, :] = product(grown, observer.by_slope)
         observer.by_slope[:, :] += observer.by_slope + moved
         moved[:, :] = product(grown, grown)
         grown[:, :] += grown + moved
+        write_transition(model, observer, grown)
         doublings -= 1
-    observer.transition[:, :] = grown
-    for i in range(n):
-        observer.transition[i, i] += 1
-    if model.is_factored:
-        factorise(model, observer.noise)
     observer.interval = dt
+
+
+def write_transition(model: Known, observer: Memory, grown: Array) -> None:
+    observer.transition[:, :] = grown
+    for i in range(model.n):
+        observer.transition[i, i] += 1

@@ -8,27 +8,42 @@ from __future__ import annotations
 import numpy as np
 
 from symobs.compile.arrays import Array
-from symobs.compile.native.maths import ByPrecision, outer, product
+from symobs.compile.native.maths import ByPrecision, if_positive, outer, product, sqrt
 from symobs.compile.native.records import Known
 
 LEAST_VARIANCE = ByPrecision(1e-200, 1e-30)
-_ROUNDING = ByPrecision(2e-16, 1e-7)
-# It is added to a pivot that has no unit and may be zero. Any other pivot rounds it away.
-_NUDGE = ByPrecision(3e-18, 3e-9)
+# For each row of a covariance, by how much of its variances rounding may have made it indefinite.
+ROUNDING = ByPrecision(1.5e-14, 2.5e-7)
+# It is added to a pivot that has no unit and may be zero. A pivot near 1 rounds it away. The square of so small a pivot
+# scales a variance, so that needs a lower floor than the others.
+_NUDGE, _LEAST_SCALED = ByPrecision(3e-18, 2e-8), ByPrecision(1e-290, 1e-37)
 
 
 def factorise(model: Known, matrix: Array) -> None:
-    """Turns the upper triangle of a covariance into its U and D. A variance that rounding has eaten stays positive."""
-    floors, column = np.zeros(model.n), np.zeros(model.n)
-    for j in range(model.n):
-        floors[j] = _ROUNDING * abs(matrix[j, j])
-    for j in range(model.n - 1, -1, -1):
-        if floors[j] != 0:
-            matrix[j, j] = max(matrix[j, j], floors[j])
-            column[:j] = matrix[:j, j] / (matrix[j, j] + LEAST_VARIANCE)
-            for i in range(j):
-                matrix[i, i:j] -= column[i] * matrix[i:j, j]
-            matrix[:j, j] = column[:j]
+    """Turns the upper triangle of a covariance into its U and D.
+
+    The variances of correlated rows are first raised by their rounding. Otherwise a singular matrix would have pivots
+    that are nothing but rounding, and dividing by those can magnify it without bound.
+    """
+    n = model.n
+    floors, column = np.zeros(n), np.zeros(n)
+    for j in range(n):
+        is_correlated = False
+        for i in range(n):
+            if (i < j and matrix[i, j] != 0) or (i > j and matrix[j, i] != 0):
+                is_correlated = True
+        if is_correlated:
+            floors[j] = ROUNDING * abs(matrix[j, j])
+            matrix[j, j] += (n + 2) * floors[j]
+    for j in range(n - 1, -1, -1):
+        inverse = 0.0
+        if matrix[j, j] != 0:
+            matrix[j, j] = max(matrix[j, j], 0.0) + LEAST_VARIANCE
+            inverse = if_positive(matrix[j, j] - floors[j], 1 / matrix[j, j], 0.0)
+        column[:j] = inverse * matrix[:j, j]
+        for i in range(j):
+            matrix[i, i:j] -= column[i] * matrix[i:j, j]
+        matrix[:j, j] = column[:j]
 
 
 def keep(model: Known, covariance: Array, factor: Array) -> None:
@@ -36,7 +51,7 @@ def keep(model: Known, covariance: Array, factor: Array) -> None:
     factor[:, :] = covariance
     factorise(model, factor)
     for j in range(model.n):
-        factor[j, j] += LEAST_VARIANCE
+        factor[j, j] = max(factor[j, j], LEAST_VARIANCE)
         factor[j, :j] = 0.0
 
 
@@ -49,6 +64,13 @@ def show(model: Known, factor: Array, covariance: Array) -> None:
         covariance[j, j] = factor[j, j] + product(factor[j, j + 1 :], scaled[j + 1 :])
         covariance[:j, j] = factor[:j, j] * factor[j, j] + product(factor[:j, j + 1 :], scaled[j + 1 :])
         covariance[j, :j] = covariance[:j, j]
+
+
+def write_root(model: Known, factor: Array, root: Array) -> None:
+    """Writes the upper triangle of U times the square root of D."""
+    for j in range(model.n):
+        root[j, j] = sqrt(factor[j, j])
+        root[:j, j] = root[j, j] * factor[:j, j]
 
 
 def expect(model: Known, factor: Array, c: Array, expected: Array) -> None:
@@ -94,13 +116,13 @@ def spread(model: Known, a: Array, noise: Array, factor: Array) -> None:
     table, weights, scaled = np.zeros((n, 2 * n)), np.zeros(2 * n), np.zeros(2 * n)
     move(model, a, factor, table)
     for j in range(n):
-        weights[j], weights[n + j] = factor[j, j], noise[j, j]
+        weights[j], weights[n + j] = factor[j, j], max(noise[j, j], LEAST_VARIANCE)
         table[:j, n + j] = noise[:j, j]
         table[j, n + j] = 1.0
     for j in range(n - 1, -1, -1):
         for k in range(2 * n):
             scaled[k] = weights[k] * table[j, k]
-        factor[j, j] = product(table[j, :], scaled) + LEAST_VARIANCE
+        factor[j, j] = product(table[j, :], scaled)
         factor[:j, j] = product(table[:j, :], scaled) / factor[j, j]
         table[:j, :] -= outer(factor[:j, j], table[j, :])
 
@@ -113,7 +135,7 @@ def spread_sparsely(model: Known, a: Array, noise: Array, factor: Array) -> None
     for j in range(n):
         if moved[j, j] != 0 and not (moved[j + 1 :, j] != 0).any():
             pivot = moved[j, j] + _NUDGE
-            factor[:j, j], factor[j, j] = moved[:j, j] * (1 / pivot), weights[j] * pivot * pivot + LEAST_VARIANCE
+            factor[:j, j], factor[j, j] = moved[:j, j] * (1 / pivot), weights[j] * pivot * pivot + _LEAST_SCALED
         else:
             factor[:j, j], factor[j, j] = 0.0, LEAST_VARIANCE
             others.append(j)

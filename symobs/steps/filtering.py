@@ -15,13 +15,13 @@ from symobs.compile.native.maths import ByPrecision, if_missing, isnan, outer, p
 from symobs.compile.native.records import Known, Memory
 from symobs.steps.carrying import add_to_state, take_next_state
 from symobs.steps.constraints import keep_bounds
-from symobs.steps.covariance import cholesky, forgetting_share, square
-from symobs.steps.factored import LEAST_VARIANCE, factorise
+from symobs.steps.covariance import forgetting_share, square
+from symobs.steps.factored import LEAST_VARIANCE, ROUNDING, factorise, show, write_root
 from symobs.steps.readings import pass_the_gate
 from symobs.steps.runge_kutta import start as start_any
 
-# How far a given covariance may be from the square of its root, as a share of the two deviations.
-_ASYMMETRY = ByPrecision(1e-6, 1e-2)
+# How far a given covariance may be from what its factors give, as a share of the two deviations.
+_MISMATCH = ByPrecision(1e-9, 1e-4)
 
 
 def start(model: Known, observer: Memory) -> None:
@@ -41,28 +41,55 @@ def start(model: Known, observer: Memory) -> None:
 
 def take_covariance(model: Known, observer: Memory) -> None:
     """Goes on from the covariance that is in the memory."""
-    model.keep(model, observer.covariance, observer.factor)
+    model.keep(model, observer.covariance, observer.triangle)
     if model.follows_covariance:
         observer.shown[:, :] = observer.covariance
+    if model.follows_root:
+        observer.factor[:, :] = 0.0
+        model.show_root(model, observer)
+
+
+def show_root(model: Known, observer: Memory) -> None:
+    """Writes a square root of the covariance into the field factor."""
+    write_root(model, observer.triangle, observer.factor)
+    for i in range(model.n):
+        observer.shown[i, i:] = observer.factor[i, i:]
+
+
+def compare_root(model: Known, observer: Memory) -> None:
+    """Adds up how far the field factor is from what was written there."""
+    total = 0.0
+    for i in range(model.n):
+        for j in range(i):
+            total += abs(observer.factor[i, j])
+        for j in range(i, model.n):
+            total += abs(observer.factor[i, j] - observer.shown[i, j])
+    observer.drift[0] = total
+
+
+def follow_root(model: Known, observer: Memory) -> None:
+    """A caller may have written another square root to the field factor."""
+    model.compare_root(model, observer)
+    if observer.drift[0] != 0:
+        square(model, observer.factor, observer.covariance)
+        take_covariance(model, observer)
 
 
 def set_covariance(model: Known, observer: Memory, given: Array) -> bool:
-    """Goes on from the given matrix, if that is a covariance."""
+    """Goes on from the given matrix, if that is a covariance. Then its factors give it back."""
     n = model.n
-    root, whole = np.zeros((n, n)), np.zeros((n, n))
-    root[:, :] = given
-    is_covariance = cholesky(root, 0, n)
-    square(model, root, whole)
+    factors, whole = np.zeros((n, n)), np.zeros((n, n))
+    factors[:, :] = given
+    factorise(model, factors)
+    show(model, factors, whole)
     for i in range(n):
         for j in range(n):
-            gap = whole[i, j] - given[i, j]
-            if not abs(gap) <= _ASYMMETRY * sqrt(whole[i, i]) * sqrt(whole[j, j]):
+            if not abs(whole[i, j] - given[i, j]) <= _MISMATCH * sqrt(abs(given[i, i])) * sqrt(abs(given[j, j])):
                 return False
-    if is_covariance:
-        observer.covariance[:, :] = whole
-        if model.has_factor:
-            take_covariance(model, observer)
-    return is_covariance
+    observer.covariance[:, :] = (given + given.T) / 2
+    if model.has_factor:
+        take_covariance(model, observer)
+    return True
 
 
 def is_any_read(model: Known, y: Array) -> bool:
@@ -75,6 +102,8 @@ def is_any_read(model: Known, y: Array) -> bool:
 def correct(model: Known, observer: Memory, y: Array, u: Array) -> None:
     """Takes the readings, and makes the estimate for their time."""
     has_reading = is_any_read(model, y)
+    if model.follows_root:
+        follow_root(model, observer)
     if model.tells_covariance:
         model.assess(model, observer, y, u)
     if has_reading:
@@ -111,7 +140,7 @@ def tell(model: Known, observer: Memory, innovation: Array, c: Array, joint: Arr
     m = model.m
     expected = np.zeros((m, m))
     expected[:, :] = joint[:m, :m]
-    model.expect(model, observer.factor, c, expected)
+    model.expect(model, observer.triangle, c, expected)
     observer.innovation[:] = innovation
     for k in range(m):
         if model.tells_covariance:
@@ -139,6 +168,9 @@ def separate(model: Known, y: Array, innovation: Array, c: Array, joint: Array, 
         for k in range(m):
             joint[k, k + 1 :] *= taken[k]
             joint[:k, k] *= taken[k]
+        # As in factorise, no pivot may be rounding alone.
+        for k in range(m + model.n):
+            joint[k, k] *= 1 + (m + model.n + 2) * ROUNDING
         for k in range(m):
             joint[k, k] = max(joint[k, k], 0.0)
             for i in range(k + 1, m):
@@ -155,7 +187,8 @@ def measure(model: Known, observer: Memory, y: Array, u: Array) -> None:
     taken, row, gain, shift = np.zeros(m), np.zeros(n), np.zeros(n), np.zeros(n)
     model.filter_matrices(observer.t, observer.state, y, u, observer.parameters, innovation, a, c, joint)
     if model.has_cross:
-        observer.readings[:] = y
+        for k in range(m):
+            observer.readings[k] = if_missing(y[k], observer.readings[k], y[k])
     if model.has_lone_reading:
         taken[0] = 1.0
     else:
@@ -165,10 +198,10 @@ def measure(model: Known, observer: Memory, y: Array, u: Array) -> None:
     for k in range(m):
         row[:] = c[k, :]
         if model.has_lone_reading and not model.tells_covariance:
-            variance = model.absorb(model, observer.factor, row, joint[k, k], taken[k], gain)
+            variance = model.absorb(model, observer.triangle, row, joint[k, k], taken[k], gain)
             observer.innovation[k], observer.innovation_variance[k] = innovation[k], variance
         else:
-            model.absorb(model, observer.factor, row, joint[k, k], taken[k], gain)
+            model.absorb(model, observer.triangle, row, joint[k, k], taken[k], gain)
         error = innovation[k] - product(row, shift)
         shift[:] += error * gain
     add_to_state(model, observer, shift)
@@ -176,7 +209,7 @@ def measure(model: Known, observer: Memory, y: Array, u: Array) -> None:
 
 def report(model: Known, observer: Memory, y: Array, u: Array) -> None:
     """Writes the estimate and its covariance."""
-    model.show(model, observer.factor, observer.covariance)
+    model.show(model, observer.triangle, observer.covariance)
     if model.follows_covariance:
         for i in range(model.n):
             observer.shown[i, i:] = observer.covariance[i, i:]
@@ -196,7 +229,7 @@ def keep_on_spheres(model: Known, observer: Memory) -> None:
         normal[:] *= 1 / length
         observer.state[:] += (1 - length) * normal
         projection[:, :] -= outer(normal, normal)
-    model.spread(model, projection, nothing, observer.factor)
+    model.spread(model, projection, nothing, observer.triangle)
 
 
 def keep_constraints(model: Known, observer: Memory) -> None:
@@ -213,6 +246,8 @@ def predict(model: Known, observer: Memory, y: Array, u: Array) -> None:
     model.advance(model, observer, y, u)
     if model.is_constrained:
         keep_constraints(model, observer)
+    if model.follows_root:
+        model.show_root(model, observer)
 
 
 def advance(model: Known, observer: Memory, y: Array, u: Array) -> None:
@@ -227,7 +262,6 @@ def advance(model: Known, observer: Memory, y: Array, u: Array) -> None:
     else:
         model.filter_matrices(observer.t, observer.state, y, u, observer.parameters, innovation, a, c, joint)
     take_next_state(model, observer, y, u)
-    noise[:, :] = joint[m:, m:]
     if model.has_cross:
         # What the sensors show of the process noise is added to the next state, and is no longer noise.
         separate(model, observer.readings, innovation, c, joint, taken)
@@ -235,21 +269,24 @@ def advance(model: Known, observer: Memory, y: Array, u: Array) -> None:
             shares[:] = joint[k, m:] / (joint[k, k] + LEAST_VARIANCE)
             shift[:] += innovation[k] * shares
             a[:, :] -= outer(shares, c[k, :])
-            noise[:, :] -= outer(shares, joint[k, m:])
+            joint[m:, m:] -= outer(shares, joint[k, m:])
         add_to_state(model, observer, shift)
         observer.readings[:] = math.nan
+    noise[:, :] = joint[m:, m:]
     if model.forgets:
         share = forgetting_share(model, observer.forgetting, observer.covariance)
         a[:, :] *= 1 + share * observer.forgetting[0]
     if model.is_factored:
         factorise(model, noise)
-    model.spread(model, a, noise, observer.factor)
+    model.spread(model, a, noise, observer.triangle)
 
 
 def take_sample(model: Known, observer: Memory, y: Array, u: Array) -> None:
     """Takes the readings, makes the estimate for their time, and goes on to the next sample."""
     has_reading = is_any_read(model, y)
     if has_reading:
+        if model.follows_root:
+            follow_root(model, observer)
         model.measure_and_advance(model, observer, y, u)
     else:
         correct(model, observer, y, u)
@@ -261,3 +298,5 @@ def measure_and_advance(model: Known, observer: Memory, y: Array, u: Array) -> N
     measure(model, observer, y, u)
     report(model, observer, y, u)
     advance(model, observer, y, u)
+    if model.follows_root:
+        show_root(model, observer)

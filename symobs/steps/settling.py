@@ -47,7 +47,7 @@ def correct(model: Known, observer: Memory, y: Array, u: Array) -> None:
         model.correct_by_gain(model, observer, y, u)
         return
     observer.is_settled = 0
-    observer.earlier[:, :] = observer.factor
+    observer.earlier[:, :] = observer.triangle
     filtering.correct(model, observer, y, u)
 
 
@@ -63,7 +63,7 @@ def predict(model: Known, observer: Memory, y: Array, u: Array) -> None:
         model.predict_state(model, observer, y, u)
         return
     filtering.predict(model, observer, y, u)
-    if not _has_gap(y) and _is_same(observer.earlier, observer.factor):
+    if not _has_gap(y) and _is_same(observer.earlier, observer.triangle):
         _keep_gain(model, observer, y, u)
 
 
@@ -101,7 +101,7 @@ def _keep_gain(model: Known, observer: Memory, y: Array, u: Array) -> None:
         innovation[:] = 0.0
         innovation[column] = 1.0
         shift[:] = 0.0
-        factor[:, :] = observer.factor
+        factor[:, :] = observer.triangle
         filtering.separate(model, y, innovation, c, joint, taken)
         for k in range(m):
             row[:] = c[k, :]

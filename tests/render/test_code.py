@@ -119,7 +119,10 @@ def _operations(source, *names):
 def test_the_operation_count_is_that_of_the_code():
     text = "x1[k+1] = x2|x2[k+1] = sin(x1)^3/3 + 0.4*x1*sin(x1)|output y = x1*x2|Q = eye(2)|R = 1"
     source = symobs.codegen(symobs.design(model(text), "ekf"))["observer.py"]
-    predicting, correcting = _operations(source, "_advance"), _operations(source, "_measure", "_report")
+    predicting, correcting = (
+        _operations(source, "_advance", "_show_root"),
+        _operations(source, "_compare_root", "_measure", "_report"),
+    )
     assert f"about {predicting + correcting} operations: {predicting} to predict, and {correcting} for" in source
     assert source.split("def _advance")[1].split("def ")[0].count("np.sin") == 1
 

@@ -112,6 +112,9 @@ def test_the_halves_the_covariance_and_the_parameters(language, kind, tmp_path, 
         ("Q = [p 1; 1 2]", "p = 0.5", False),
         ("Q = [p 1; 1 2]", "p = 0.4", True),
         ("Q = p*[0.09 0.21; 0.21 0.49]", "p = 0.3", False),
+        ("params c = 0, s = 1|Q = [p c; c s]", "p = 0.0006002500, p.c = 0.0171500, p.s = 0.49", False),
+        ("params c = 0, s = 1|Q = [p c; c s]", "p = 0, p.s = -1", True),
+        ("params c = 0, s = 1|Q = [p c; c s]", "p = 0, p.c = 1", True),
         ("Q = eye(2)*p|assume 1 <= p < 3", "p = 3", True),
         ("Q = eye(2)*p|assume 1 <= p < 3", "p = 1", False),
         ("Q = eye(2)*p^2|assume p != 1", "p = 1", True),
@@ -130,6 +133,40 @@ def test_a_program_that_writes_to_a_sampled_filters_covariance_still_works(tmp_p
     assert printed_by_c(observer_of("sampled"), body, tmp_path, program) == pytest.approx([0.3 + 0.75])
 
 
+@pytest.mark.parametrize("call", ["it_step(&o, &y, &u)", "it_update(&o, &y, &u)"])
+def test_a_program_that_writes_to_a_discrete_filters_root_still_works(call, tmp_path, program):
+    body = "real u = 0, y = 1.3; it_init(&o, 0, 0, 0); o.factor[0] = 3; o.factor[2] = 1;"
+    body += f"{call}; put(o.estimate[0]); put(o.estimate[1]); it_step(&o, &y, &u);"
+    body += (
+        "put(o.factor[0]*o.factor[0] + o.factor[1]*o.factor[1]); y = NAN; it_step(&o, &y, &u); put(o.covariance[0]);"
+    )
+    *estimate, by_root, predicted = printed_by_c(observer_of("discrete"), body, tmp_path, program)
+    assert (*estimate, by_root) == pytest.approx((0.3 + 9 / 9.1, -0.2 + 3 / 9.1, predicted))
+
+
+@pytest.mark.parametrize("precision", ["double", "float"])
+def test_singular_covariances_are_taken_as_they_are(precision, tmp_path, program):
+    observer = symobs.design(model("discrete|A = eye(6)|C = eye(6)|Q = zeros(6)|R = eye(6)|P0 = eye(6)"), "kalman")
+    roots = np.random.default_rng(0).integers(-4, 5, (100, 6, 3))
+    given = roots @ roots.transpose(0, 2, 1)
+    body = f"""static const real all[] = {{{str(given.ravel().tolist())[1:-1]}}}; it_init(&o, 0, 0, 0);
+    for (int k = 0; k < 100; k++) {{
+        if (it_set_covariance(&o, all + 36*k) || it_predict(&o, 0)) return 1;
+        for (int i = 0; i < 36; i++) put(o.covariance[i]);
+    }}"""
+    found = printed_by_c(observer, body, tmp_path, program, precision=precision)
+    assert found == pytest.approx(given.ravel(), abs=1e-3 if precision == "float" else 1e-10)
+
+
+def test_an_update_for_each_sensor_with_a_cross_term(tmp_path, program):
+    observer = symobs.design(model("discrete|A = 0.9|C = [1; 1]|Q = 1|N = [0.5 0.4]|R = eye(2)|P0 = 1"), "kalman")
+    body = "real y[] = {1, NAN, 2}; it_init(&o, 0, 0, 0); it_update(&o, y, 0); it_update(&o, y + 1, 0);"
+    found = printed_by_c(
+        observer, f"{body} it_predict(&o, 0); put(o.estimate[0]); put(o.covariance[0]);", tmp_path, program
+    )
+    assert found == pytest.approx([1.3, 0.59])
+
+
 @pytest.mark.parametrize("language", LANGUAGES)
 @pytest.mark.parametrize(("kind", "update"), [("discrete", "factored"), ("exact", "plain")])
 def test_the_gate_is_the_librarys(language, kind, update, tmp_path, program):
@@ -142,7 +179,7 @@ def test_the_gate_is_the_librarys(language, kind, update, tmp_path, program):
 
 
 def test_a_plain_filter_that_loses_its_covariance_says_so(tmp_path, program):
-    body = "real u = 0, y = 1; it_init(&o, 0, 0, 0); o.factor[0] = -1; put(it_step(&o, &y, &u) == IT_NOT_FINITE);"
+    body = "real u = 0, y = 1; it_init(&o, 0, 0, 0); o.triangle[0] = -1; put(it_step(&o, &y, &u) == IT_NOT_FINITE);"
     assert printed_by_c(observer_of("discrete"), body, tmp_path, program, update="plain").tolist() == [1]
 
 

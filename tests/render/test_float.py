@@ -118,9 +118,42 @@ def test_what_is_reported_of_a_periodic_state_does_not_change(text, method, shar
         const real y[2] = {{(real)cos(angle), (real)sin(2*angle)}};
         it_step(&o, 0.001f, y, 0, 0);
     }}
-    put(o.estimate[0]); put(o.estimate[1]); put(fabs(o.state[0]) < 10);"""
+    put(o.estimate[0]); put(o.estimate[1]); put(o.state[0]);"""
     found = in_float(f"a' = w|w' = 0|sample (c, s) every 0.001|{text}", body, method)
-    assert found == pytest.approx([100, 1100, 50, 1], rel=2e-6)
+    assert found == pytest.approx([100, 1100, 50, 1100], rel=2e-6)
+
+
+@pytest.mark.parametrize(
+    ("text", "change"),
+    [
+        ("x' = v|v' = 0|output y = sin(x)", "o.state[0] = 0"),
+        ("x' = v|v' = 0|output y = sin(x)", "o.state[0] += 1"),
+        ("x' = v|v' = 0|output y = sin(k*x)", "o.parameters.k = 2.5"),
+        ("x' = v - x + sin(k*t)|v' = 0|output y = x", "o.parameters.k = 2.5"),
+        ("x' = v - x + sin(k*t)|v' = 0|output y = x", "o.t = 3"),
+    ],
+)
+def test_a_field_that_is_written_acts_as_in_double(text, change, in_float):
+    text = f"params k = 2|{text}|estimate x = 0, v = 1|sample (y) every 0.01|Q = eye(2)|R = 1|P0 = eye(2)"
+    body = f"""real y = NAN; it_init(&o, 0, 0, 0);
+    for (int k = 0; k < 2000; k++) {{
+        if (k == 1000) {change};
+        it_step(&o, (real)0.01, &y, 0, 0);
+    }}
+    put(o.estimate[0]); put(o.state[0]);"""
+    assert in_float(text, body) == pytest.approx(in_float(text, body, precision="double"), abs=2e-5)
+
+
+def test_a_zero_pivot_with_small_variances(in_float):
+    text = "params r = 0|a[k+1] = 0.5*a + b|b[k+1] = r*b|output y = 1e7*a|Q = 1e-14*eye(2)|R = 1|P0 = 1e-14*eye(2)"
+    body = "real y = 1; it_init(&o, 0, 0, 0); for (int k = 0; k < 20; k++) it_step(&o, &y, 0); put(1e8*o.estimate[0]);"
+    assert in_float(text, body) == pytest.approx([8.128], abs=1e-3)
+
+
+def test_the_exact_step_does_not_depend_on_the_units(in_float):
+    text = "a' = 1e18*b|b' = -b|output y = 1e-9*a|sample (y) every 0.5|Q = diag(0, 1e-18)|R = 1|P0 = diag(1e18, 1e-18)"
+    body = "it_init(&o, 0, 0, 0); it_predict(&o, 0.5, 0, 0); put(1e18*o.covariance[3]); put(o.covariance[1]);"
+    assert in_float(text, body) == pytest.approx(in_float(text, body, precision="double"), rel=1e-5)
 
 
 def test_a_declared_angle_lasts_in_any_observer(in_float):
@@ -153,6 +186,7 @@ def test_the_sine_and_cosine_are_as_exact_as_they_claim(in_float):
         (MAINS.replace("a*sin", "a*t*sin"), {}, "no period"),
         (f"{RAMP}|estimate p = 6.4e6, v = 0", {}, "too coarse for y"),
         (f"{RAMP}|angles p|assume p > -7", {}, "angle p"),
+        (RAMP.replace("1e-6", "1e-24"), {}, "variance below"),
         (RAMP, {"update": "plain"}, "loses the covariance"),
     ],
 )

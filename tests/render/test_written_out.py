@@ -45,9 +45,9 @@ def textbook(moved, c, r, p, y):
     return np.transpose(found)
 
 
-def designed(system):
+def designed(system, method="kalman"):
     system = symobs.parse(f"{system}estimate {', '.join(f'{x} = 0' for x in system.states)}")
-    return symobs.design(system, "kalman", steady_state=False)
+    return symobs.design(system, method, **({"steady_state": False} if method == "kalman" else {}))
 
 
 def discrete_case(seed, n, m, share):
@@ -87,7 +87,7 @@ def test_random_sparse_filters(case, seed, tmp_path):
 def test_a_large_dense_filter_keeps_its_loops(case, update, language, tmp_path, program):
     given, truth = case(0, 9, 2, 1.0)
     assert estimates(language, *given, tmp_path, program, update=update) == pytest.approx(truth, rel=1e-7, abs=1e-8)
-    assert "factor_0_0_in" not in "".join(path.read_text() for path in tmp_path.glob("observer.*"))
+    assert "triangle_0_0_in" not in "".join(path.read_text() for path in tmp_path.glob("observer.*"))
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -152,3 +152,51 @@ def test_every_function_of_the_language_survives_the_writing_out(tmp_path, progr
     for target in ("library", *LANGUAGES):
         found = estimates(target, symobs.design(system, "ekf"), np.arange(20.0), u, u, tmp_path, program)
         assert found[0] == pytest.approx(truth, abs=1e-12), target
+
+
+@pytest.mark.parametrize(("size", "precision"), [(8, "double"), (8, "float"), (14, "double")])
+@pytest.mark.parametrize("bend", ["", " + 1e-30*sin(T1)"])
+def test_a_rod_with_noise_at_one_end(size, precision, bend, tmp_path, program):
+    """The noise of one step is all but singular, and its far entries are very small."""
+    a = np.eye(size, k=1) + np.eye(size, k=-1) - 2 * np.eye(size)
+    rates = exact(a) * sp.Matrix(sp.symbols(f"T1:{size + 1}"))
+    text = "|".join(f"T{i + 1}' = {rate}{bend * (i == 0)}" for i, rate in enumerate(rates))
+    text += f"|output y = T1|sample (y) every 0.01|Q = diag(1{', 0' * (size - 1)})|R = 1|P0 = eye({size})"
+    observer = designed(model(text), "ekf")
+    both = expm(np.block([[-a, np.diag(np.eye(size)[0])], [0 * a, a.T]]) * 0.01)
+    moved, y = both[size:, size:].T, np.ones((1, 10))
+    truth = textbook(
+        lambda _, x, p: (moved @ x, moved @ (p @ moved.T + both[:size, size:])), np.eye(1, size), 1, np.eye(size), y
+    )
+    found = estimates("c", observer, 0.01 * np.arange(10), y, np.empty((0, 10)), tmp_path, program, precision=precision)
+    assert found == pytest.approx(truth, abs=1e-6 if bend or precision == "float" else 1e-11)
+
+
+def test_noise_of_low_rank():
+    generator, y = np.random.default_rng(0), np.ones((1, 5))
+    for size in (6, 8, 12) * 4:
+        g = generator.integers(-9, 10, (size, 2)) / 10
+        noise = {"G": exact(g), "Q": sp.eye(2), "R": sp.eye(1), "P0": sp.eye(size)}
+        observer = designed(linear(sp.eye(size) / 2, sp.ones(1, size), noise=noise, sample_time=1))
+        truth = textbook(lambda _, x, p, g=g: (x / 2, p / 4 + g @ g.T), np.ones((1, size)), 1, np.eye(size), y)
+        assert symobs.estimate(observer, {"y": y[0]}).estimate == pytest.approx(truth, abs=1e-10)
+
+
+@pytest.mark.parametrize("lines", ["y = a/u|R = eye(2)", "y = a*log(u)|R = eye(2)", "y = a|R = diag(1/u^2, 1)"])
+def test_a_sensor_that_has_no_value_at_standstill_may_be_missing(lines, tmp_path):
+    text = f"inputs u|a[k+1] = a|b[k+1] = b|output {lines.replace('|', ', z = b|')}|Q = eye(2)|P0 = eye(2)"
+    observer = symobs.design(model(f"{text}|estimate a = 0, b = 0|signal u = 2"), "ekf")
+    given = observer, np.arange(2.0), np.array([[np.nan] * 2, [1, np.nan]]), np.zeros((1, 2)), tmp_path, None
+    for target in ("library", "python"):
+        assert estimates(target, *given)[:, -1] == pytest.approx([0, 0.5])
+
+
+def test_forgetting_keeps_its_ceiling_within_one_long_step():
+    observer = symobs.design(model("x' = v|v' = -x|output y = x|sample (y) every 0.1"), "state-affine", rate=2)
+    module = {}
+    exec(symobs.codegen(observer)["observer.py"], module)
+    at_once, by_steps = module["Observer"](), module["Observer"]()
+    at_once.predict(20)
+    for _ in range(200):
+        by_steps.predict(0.1)
+    assert np.trace(at_once.covariance) == pytest.approx(np.trace(by_steps.covariance), rel=0.1)

@@ -87,6 +87,9 @@ def _conditions(observer: Observer, parameters: Collection[sp.Symbol], fixed: Po
     relations = list(plant.assumptions)
     if observer.recursion is not None:
         relations += noise_of(plant, needs_definite_r=False).conditions
+        # Those divide by the earlier variances, and so say nothing where one of them is zero.
+        variances = (entry for key in ("Q", "R", "P0") if key in plant.noise for entry in plant.noise[key].diagonal())
+        relations += [sp.Ge(entry.primitive()[1], 0, evaluate=False) for entry in variances]
     return [
         relation.func(*sides, evaluate=False)
         for relation in dict.fromkeys(relations)
@@ -98,9 +101,10 @@ def _of_the_interface(plant: System, conditions: Sequence[sp.Rel], kept: Lasting
     def margin(relation: sp.Rel) -> sp.Expr:
         gap = relation.lhs - relation.rhs if relation.rel_op == "!=" else relation.gts - relation.lts
         # Values that lie on a closed bound must not be refused for their rounding.
-        is_rounded = relation.rel_op in ("<=", ">=") and not sp.Add.make_args(gap.as_coeff_Add()[1])[0].is_Symbol
-        slack = sp.Rational(1, 10**6 if style.is_single else 10**14) * int(is_rounded and gap.is_Add)
-        return gap + slack * sp.Add(*(sp.Abs(term, evaluate=False) for term in sp.Add.make_args(gap)))
+        slack = sp.Rational(1, 10**6 if style.is_single else 10**14)
+        if relation.rel_op not in ("<=", ">=") or not gap.is_Add:
+            return gap
+        return sp.Add(*(term * (1 + slack * sp.sign(term, evaluate=not term.free_symbols)) for term in gap.args))
 
     if conditions:
         purpose = "By how much the parameters meet each assumption, and keep the noise matrices covariances."

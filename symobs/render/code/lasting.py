@@ -23,6 +23,8 @@ _SPACING = float(np.finfo(np.float32).eps)
 _MOST_TURNS = 1000
 # A plain update subtracts two variances. By this ratio of them, it has lost all but a digit.
 _WORST_RATIO = 1e6
+# The factors of a covariance have a floor, which begins to show below this.
+_LEAST_VARIANCE = 1e-19
 
 
 class Turning(NamedTuple):
@@ -125,6 +127,9 @@ def _on_sensors(observer: Observer, is_plain: bool, cautions: list[str]) -> Iter
     if recursion is None or guess is None or not (plant.is_discrete or plant.sampling):
         return
     point: Point = known_values(plant) | dict.fromkeys((plant.time, *plant.inputs), sp.S.Zero) | guess
+    variances = (entry for matrix in (recursion.start, recursion.W, recursion.R) for entry in matrix.diagonal())
+    if any(0 < value_at(entry, point) < _LEAST_VARIANCE for entry in variances if entry.free_symbols <= point.keys()):
+        cautions.append(f"a variance below {_LEAST_VARIANCE:g} loses its digits in float. Rescale the model's units.")
     slopes, limits = jacobian(plant.h, plant.states), []
     first = slopes * recursion.start * slopes.T if recursion.start.rows == slopes.cols else sp.zeros(len(plant.h))
     for k, (output, formula) in enumerate(zip(plant.outputs, plant.h, strict=True)):

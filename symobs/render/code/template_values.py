@@ -18,7 +18,7 @@ from symobs.render.code.python import Python
 from symobs.render.code.targets import Target, in_ascii
 from symobs.run.fixed_step import usual_step
 from symobs.run.start import default_estimate
-from symobs.steps import between_readings, filtering
+from symobs.steps import between_readings, covariance, filtering
 from symobs.steps.step import Field
 
 _OF_THE_INTERFACE = ("sample_time", "margins", "whole_periods")
@@ -82,7 +82,7 @@ def template_values(plan: Blueprint, target: Target, max_step: float | None, cau
         "calls": calls,
         "functions": functions,
         # A Cortex-M reaches only the first kilobyte of a struct in one instruction, so the least used come last.
-        "fields_in_order": sorted(step.fields, key=lambda field: (len(field.shape), field.name != "factor")),
+        "fields_in_order": sorted(step.fields, key=lambda field: (len(field.shape), field.name != "triangle")),
         "is_exact": is_exact,
         "has_halves": has_halves,
         "watches_parameters": bool(plan.parameters) and (is_exact or step.known.get("has_constants", False)),
@@ -96,7 +96,7 @@ def template_values(plan: Blueprint, target: Target, max_step: float | None, cau
 
 def _on_cost(plan: Blueprint, target: Target, of_formulas: dict[str, int]) -> list[str]:
     """The banner's lines on the operations of a step, and for C on its stack."""
-    step, rare = plan.step, (between_readings.discretise, filtering.take_covariance)
+    step, rare = plan.step, (between_readings.discretise, filtering.take_covariance, covariance.square)
     cost = Cost(step, plan.sizes, of_formulas, rare)
     predicting, correcting = cost.of(step.predict), cost.of(step.correct)
     each = " for each Runge-Kutta step" * (step.timing == "intervals" and not step.known.get("is_exact"))
