@@ -11,8 +11,8 @@ from sympy.printing.str import StrPrinter
 from symobs.errors import InputError
 from symobs.model.functions import KEPT
 
-_NUMPY_NAMES = {"min": "minimum", "max": "maximum", "atan2": "arctan2"}
-_NUMPY_NAMES |= {f"a{name}": f"arc{name}" for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")}
+NUMPY_NAMES = {"min": "minimum", "max": "maximum", "atan2": "arctan2"}
+NUMPY_NAMES |= {f"a{name}": f"arc{name}" for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")}
 _LARGEST_EXACT_INTEGER = 2**53
 
 
@@ -45,7 +45,7 @@ class Printer(StrPrinter):
         return repr(number)
 
     def call(self, name: str, *arguments: str) -> str:
-        function = "math.erf" if name == "erf" else f"np.{_NUMPY_NAMES.get(name, name)}"
+        function = "math.erf" if name == "erf" else f"np.{NUMPY_NAMES.get(name, name)}"
         return f"{function}({', '.join(arguments)})"
 
     def if_positive(self, gap: str, taken: str, otherwise: str) -> str:

@@ -127,8 +127,8 @@ def _is_linear(observer: Observer, recursion: CovarianceRecursion, rates: Formul
 def _exact_fields(recursion: CovarianceRecursion) -> list[Field]:
     """F and its integrals are zero where no chain of A's entries leads. Q joins the states that share a noise."""
     n, a, w = recursion.A.rows, *(np.array(matrix.tolist()) != sp.S.Zero for matrix in (recursion.A, recursion.W))
-    reach = _closure(a) | np.eye(n, dtype=bool)
-    ones = np.diag(~_closure(a).diagonal())
+    chains = _closure(a)
+    reach, ones = chains | np.eye(n, dtype=bool), np.diag(~chains.diagonal())
     return [
         Field("interval", (), "the dt that the next four are for"),
         Field("transition", (n, n), pattern=_pattern(reach, ones)),

@@ -80,11 +80,12 @@ def _with_delay(u: Array, y: Array, order: int, plain: Fit, given: Structure, is
     def noise(delay: int, has_direct: bool = given.has_direct) -> float:
         return max(tried(delay, has_direct).noise, 1e-9 * float(np.nanstd(y)))
 
-    delay = _best_delay(noise, _likely_delays(u, y, most), most) if is_open[0] else given.delay
+    likely = _likely_delays(u, y, most) if is_open[0] else set()
+    delay = _best_delay(noise, likely, most) if is_open[0] else given.delay
     delays = {given.delay, delay}
     if all(is_open):
         # Without its direct term, a model makes up for that with a delay that is too short or too long.
-        starts = {d for d in (*range(delay - 3, delay + 4), *_likely_delays(u, y, most)) if 0 <= d <= max(most, 0)}
+        starts = likely | {d for d in range(delay - 3, delay + 4) if 0 <= d <= max(most, 0)}
         delays.add(_best_delay(lambda d: noise(d, True), starts, most))
     choices = [(d, direct) for d in sorted(delays) for direct in ((False, True) if is_open[1] else (given.has_direct,))]
     finest = min(choices, key=lambda choice: noise(*choice))

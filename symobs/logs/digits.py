@@ -25,9 +25,9 @@ def as_time(
     """
     if asked == "number":
         return None, []
-    readings = {"date": _dates(t, is_called_date or asked == "date"), "clock": _clock(t)}
-    if t.max() < 1000 and not is_padded and asked != "clock":
-        del readings["clock"]
+    readings = {"date": _dates(t, is_called_date or asked == "date")}
+    if t.max() >= 1000 or is_padded or asked == "clock":
+        readings["clock"] = _clock(t)
     for kind, seconds in readings.items():
         is_valid = ~np.isnan(seconds)
         if asked == kind and not is_valid.all():
@@ -58,8 +58,8 @@ def _is_another_form(t: Array, is_called_date: bool) -> bool:
     if (is_called_date and 1e5 <= t[0] < 1e6) or not np.isnan(_dates(t[:1] // 1000 * (t[0] > 1e16), False)).any():
         return True
     return (
-        _unevenness(t) > 1.5
-        and t[0] >= 100
+        100 <= t[0] < 2400
+        and _unevenness(t) > 1.5
         and not np.isnan(clock := _clock(100 * t)).any()
         and _unevenness(clock) == 1
     )

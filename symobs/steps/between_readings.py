@@ -75,12 +75,12 @@ def renew_copy(model: Known, observer: Memory) -> None:
     model.spread(model, copying, nothing, observer.triangle)
 
 
-def add_moved(model: Known, matrix: Array, covariance: Array, weight: float, total: Array) -> None:
-    """Adds weight * matrix * covariance * matrix' to the upper triangle."""
+def add_moved(model: Known, matrix: Array, covariance: Array, total: Array) -> None:
+    """Adds matrix * covariance * matrix' to the upper triangle."""
     row = np.zeros(model.n)
     for i in range(model.n):
         row[:] = product(matrix[i, :], covariance)
-        total[i, i:] += weight * product(matrix[i:, :], row)
+        total[i, i:] += product(matrix[i:, :], row)
 
 
 def advance_by_stages(
@@ -127,8 +127,8 @@ def advance_by_stages(
         whole[i, i] += 1
         half[i, i] += 1
     noise[:, :] = joint[m:, m:]
-    add_moved(model, whole, first_w, 1.0, noise)
-    add_moved(model, half, middle_w, 1.0, noise)
+    add_moved(model, whole, first_w, noise)
+    add_moved(model, half, middle_w, noise)
     noise[:, :] *= h / 6
     if model.is_factored:
         factorise(model, noise)

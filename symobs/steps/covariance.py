@@ -61,26 +61,24 @@ def cholesky(matrix: Array, first: int, last: int) -> bool:
     return is_covariance
 
 
-def factor_noise(model: Known, joint: Array, first: int, last: int) -> None:
-    """Turns these columns of the joint covariance of the noises into those of its triangular factor."""
-    if model.is_diagonal:
-        for j in range(first, last):
-            if joint[j, j] < 0:
-                joint[j, j] = 0.0
-            joint[j, j] = sqrt(joint[j, j])
-    else:
-        cholesky(joint, first, last)
-
-
 def factor_sensor_noise(model: Known, y: Array, joint: Array) -> None:
-    """Factors the columns of the outputs. An output that did not report gets unit noise of its own."""
+    """Turns the outputs' columns of the joint covariance of the noises into those of its triangular factor.
+
+    An output that did not report gets unit noise of its own.
+    """
     for k in range(model.m):
         if isnan(y[k]):
             if not model.is_diagonal:
                 joint[k, :] = 0.0
                 joint[:, k] = 0.0
             joint[k, k] = 1.0
-    factor_noise(model, joint, 0, model.m)
+    if model.is_diagonal:
+        for k in range(model.m):
+            if joint[k, k] < 0:
+                joint[k, k] = 0.0
+            joint[k, k] = sqrt(joint[k, k])
+    else:
+        cholesky(joint, 0, model.m)
 
 
 def whiten(model: Known, y: Array, joint: Array, rows: Array) -> None:

@@ -7,7 +7,20 @@ import collections
 import functools
 import inspect
 import textwrap
+import types
 from typing import Any
+
+from symobs.compile.native import maths
+
+
+def is_kernel(item: object) -> bool:
+    """Whether it is a function that is translated with its caller, and not one of `maths`."""
+    return isinstance(item, types.FunctionType) and item.__module__ != maths.__name__
+
+
+def is_written_out(kernel: object) -> bool:
+    """Whether `compile.tracing` has made it. It then knows its count of `operations`."""
+    return hasattr(kernel, "operations")
 
 
 def source_of(kernel: Any) -> str:

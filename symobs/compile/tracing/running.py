@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from symobs.compile.native import maths
+from symobs.compile.native.syntax import is_kernel
 from symobs.compile.tracing.graph import Graph, Node
 
 _NUMPY = types.SimpleNamespace(append=np.append, zeros=lambda shape: np.full(shape, 0.0, dtype=object))
@@ -24,17 +25,17 @@ def on_nodes(kernel: Any, graph: Graph) -> Any:
 
         return call
 
-    own = {name: lifted(name, getattr(maths, name)) for name in ("sqrt", "floor", "if_missing", "if_positive")}
+    own = {name: lifted(name, getattr(maths, name)) for name in ("sqrt", "if_missing", "if_positive")}
     own |= {"np": _NUMPY, "max": lifted("max", max), "min": lifted("min", min), "product": _product}
 
     @functools.cache
     def rebound(function: types.FunctionType) -> Any:
         space = dict(function.__globals__)
         for name in function.__code__.co_names:
-            item = space.get(name)
+            item: Any = space.get(name)
             if isinstance(item, maths.ByPrecision):
                 space[name] = item.single if graph.is_single else float(item)
-            elif isinstance(item, types.FunctionType) and item.__module__ != maths.__name__:
+            elif is_kernel(item):
                 space[name] = rebound(item)
         return types.FunctionType(function.__code__, space | own, function.__name__, function.__defaults__)
 

@@ -11,13 +11,13 @@ from typing import Any
 
 from symobs.compile.functions import as_kernel
 from symobs.compile.native import maths
+from symobs.compile.printer import NUMPY_NAMES
 from symobs.compile.tracing.graph import Node, Value
 from symobs.model.functions import KEPT
 
 _SIGNS = {"+": 1, "-": 1, "*": 2, "/": 2}
-_OWN_NAMES = {"min": "minimum", "max": "maximum", "atan2": "arctan2"}
 _FUNCTIONS = {
-    name: getattr(maths, _OWN_NAMES.get(name) or re.sub("^a(?=sin|cos|tan)", "arc", name))
+    name: getattr(maths, NUMPY_NAMES.get(name, name))
     for name in (*KEPT.values(), "sqrt", "power", "floor", "if_positive", "if_missing")
 }
 _LONGEST_EXPRESSION = 70

@@ -16,7 +16,6 @@ from symobs.core.observer import Observer
 from symobs.core.running import nearest_readings, wrapped_outputs
 from symobs.model.coercion import decimal
 from symobs.model.functions import substitute
-from symobs.model.system import System
 from symobs.model.validation import symbols_in
 from symobs.model.values import known_values
 from symobs.model.writer import bindings_text, number_text, text
@@ -33,6 +32,7 @@ class Blueprint:
     """`functions` are the step's formulas and those of the interface, by name. A parameter without a default has NaN.
 
     The parameters must meet the `conditions`. The function `margins` has the left side of each, whose right side is 0.
+    `sizes` are the numbers of the plant's states, outputs and inputs.
     """
 
     observer: Observer
@@ -42,11 +42,7 @@ class Blueprint:
     banner: Sequence[str]
     conditions: Sequence[sp.Rel]
     lasting: Lasting
-
-    @property
-    def sizes(self) -> tuple[int, int, int]:
-        plant = self.observer.plant
-        return len(plant.states), len(plant.outputs), len(plant.inputs)
+    sizes: tuple[int, int, int]
 
 
 def blueprint(observer: Observer, style: Style) -> Blueprint:
@@ -68,9 +64,11 @@ def blueprint(observer: Observer, style: Style) -> Blueprint:
     with np.errstate(all="ignore"):
         step = unrolled(dataclasses.replace(step, formulas=formulas), sizes, plant.time, keeps_numbers=True)
     conditions = _conditions(observer, parameters, {p: value for p, value in values.items() if p not in parameters})
-    functions = [*step.formulas.values(), *_of_the_interface(plant, conditions, kept, style)]
+    functions = [*step.formulas.values(), *_of_the_interface(conditions, kept, style)]
     banner = [*_banner(observer, step, built_in), *kept.remarks]
-    return Blueprint(observer, step, {item.name: item for item in functions}, parameters, banner, conditions, kept)
+    return Blueprint(
+        observer, step, {item.name: item for item in functions}, parameters, banner, conditions, kept, sizes
+    )
 
 
 def _in_order(observer: Observer, used: set[sp.Symbol]) -> list[sp.Symbol]:
@@ -97,7 +95,7 @@ def _conditions(observer: Observer, parameters: Collection[sp.Symbol], fixed: Po
     ]
 
 
-def _of_the_interface(plant: System, conditions: Sequence[sp.Rel], kept: Lasting, style: Style) -> Iterator[Formulas]:
+def _of_the_interface(conditions: Sequence[sp.Rel], kept: Lasting, style: Style) -> Iterator[Formulas]:
     def margin(relation: sp.Rel) -> sp.Expr:
         gap = relation.lhs - relation.rhs if relation.rel_op == "!=" else relation.gts - relation.lts
         # Values that lie on a closed bound must not be refused for their rounding.

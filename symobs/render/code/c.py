@@ -13,7 +13,7 @@ import numpy as np
 import sympy as sp
 
 from symobs.compile.native.lowering import Lowering, is_on_arrays, subscripts
-from symobs.compile.native.syntax import changing_names, tree_of
+from symobs.compile.native.syntax import changing_names, is_written_out, tree_of
 from symobs.errors import InputError
 from symobs.render.code.kernels import KernelWriter, Variable, assignment_sign
 from symobs.render.code.targets import FUNCTION_NAMES, LONGEST_NAME, RESULT_NAMES, Target
@@ -59,7 +59,7 @@ class CKernels(KernelWriter):
         if not isinstance(node, ast.Subscript) or (array := self._variable(node.value)) is None:
             return ast.Name(self._argument(node))
         numbers: list[Any] = [index.value for index in subscripts(node) if isinstance(index, ast.Constant)]
-        if len(numbers) == len(array.shape) and hasattr(self._frame.kernel, "operations"):
+        if len(numbers) == len(array.shape) and is_written_out(self._frame.kernel):
             # A kernel that is written out has thousands of these.
             width = sp.sympify(array.shape[-1])
             width = int(width) if width.is_Integer else int(self.constants[str(width)])

@@ -10,9 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from symobs.compile.native import maths
 from symobs.compile.native.lowering import called
-from symobs.compile.native.syntax import tree_of
+from symobs.compile.native.syntax import is_kernel, is_written_out, tree_of
 from symobs.steps.step import Formulas, ObserverStep
 
 _LONGEST_LOOP_RUN = 5
@@ -52,7 +51,7 @@ class Cost:
             self.words[kernel.name] = _WORDS_IN_A_FRAME + self._of_formulas[kernel.name] // 2
             return self._of_formulas[kernel.name]
         self.words.setdefault(kernel, _WORDS_IN_A_FRAME + 2 * getattr(kernel, "live", 0))
-        if hasattr(kernel, "operations"):
+        if is_written_out(kernel):
             return float(kernel.operations)
         tree = tree_of(kernel)
         names = {
@@ -80,7 +79,7 @@ class Cost:
                 return max(self._block(node.body, names), self._block(node.orelse, names))
             case ast.For(target=ast.Name(id=counter)):
                 return self._loop(counter, _value(node.iter, names), node.body, names)
-            case ast.Expr(value=ast.Call() as call) | ast.Assign(value=ast.Call() as call) if _is_kernel(call, names):
+            case ast.Expr(value=ast.Call() as call) | ast.Assign(value=ast.Call() as call) if _is_counted(call, names):
                 count = self._call(_value(call.func, names), [_value(item, names) for item in call.args])
                 names |= {ast.unparse(target): np.float64(1) for target in getattr(node, "targets", ())}
                 return count
@@ -124,11 +123,10 @@ def _truth(test: ast.expr, names: dict[str, Any]) -> bool | None:
     return False if is_ruled_out else None
 
 
-def _is_kernel(call: ast.Call, names: dict[str, Any]) -> bool:
+def _is_counted(call: ast.Call, names: dict[str, Any]) -> bool:
+    """Whether it calls a kernel or formulas, which have counts of their own."""
     callee = _value(call.func, names)
-    return isinstance(callee, Formulas) or (
-        isinstance(callee, types.FunctionType) and callee.__module__ != maths.__name__
-    )
+    return isinstance(callee, Formulas) or is_kernel(callee)
 
 
 def _size(node: ast.expr, names: dict[str, Any]) -> int:

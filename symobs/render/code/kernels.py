@@ -26,7 +26,7 @@ from sympy.printing.str import StrPrinter
 
 from symobs.compile.native import maths
 from symobs.compile.native.lowering import called
-from symobs.compile.native.syntax import source_of, tree_of
+from symobs.compile.native.syntax import is_kernel, is_written_out, source_of, tree_of
 from symobs.render.code.targets import Target
 from symobs.steps.filtering import set_covariance
 from symobs.steps.runge_kutta import fit_max_step
@@ -234,8 +234,9 @@ class KernelWriter(abc.ABC):
         """A kernel that is written out holds the model's formulas, so its functions are those of formulas."""
         if name in ("if_positive", "if_missing"):
             return str(getattr(self.target, name)(*arguments))
-        is_written_out = hasattr(self._frame.kernel, "operations")
-        return self.target.call(name, *arguments) if is_written_out else self._function_of(name, arguments)
+        if is_written_out(self._frame.kernel):
+            return self.target.call(name, *arguments)
+        return self._function_of(name, arguments)
 
     def _sides(self, left: ast.expr, right: ast.expr) -> tuple[str, str]:
         """The sides of a comparison. Between whole numbers, a constant term goes to the right."""
@@ -271,7 +272,7 @@ class KernelWriter(abc.ABC):
 
     def _comments(self, statement: ast.stmt, is_first: bool) -> list[str]:
         """The comment and the blank line before a statement."""
-        if hasattr(self._frame.kernel, "operations"):
+        if is_written_out(self._frame.kernel):
             return []
         before = source_of(self._frame.kernel).splitlines()[: getattr(statement, "lineno", 1) - 1][::-1]
         remarks = list(itertools.takewhile(lambda line: line.lstrip().startswith("#"), before))
@@ -304,15 +305,13 @@ class KernelWriter(abc.ABC):
                 return self._returned(self._text(node.value) if node.value else None)
             case ast.Expr(value=ast.Call() as call):
                 return self._call(call, None)
-            case ast.Assign(targets=[ast.Name() as name], value=ast.Call() as call) if self._is_kernel(call):
+            case ast.Assign(targets=[ast.Name() as name], value=ast.Call() as call) if is_kernel(
+                self._known(call.func)
+            ):
                 return self._call(call, name)
             case ast.Assign() | ast.AugAssign():
                 return self._assignment(node)
         raise TypeError(f"{self._frame.kernel.__name__} cannot be printed: {ast.unparse(node)}")
-
-    def _is_kernel(self, call: ast.Call) -> bool:
-        callee = self._known(call.func)
-        return isinstance(callee, types.FunctionType) and callee.__module__ != maths.__name__
 
     def _assignment(self, node: ast.Assign | ast.AugAssign) -> list[str]:
         target, value = node.targets[0] if isinstance(node, ast.Assign) else node.target, node.value

@@ -27,8 +27,6 @@ def style_of(observer: Observer, precision: str, update: str, gate: float | None
             f"{'The gate' if gate else 'The plain update'} is for a Kalman filter whose gain varies, on a model that "
             "is discrete or has a 'sample' line. Use the method 'ekf', or 'kalman' with --time-varying."
         )
-    if gate and observer._needs_every_reading():
-        raise InputError("This observer cannot go without a reading, so it has no gate. Use the method 'ekf'.")
     return Style(True, precision == "float", update == "plain", gate and float(gate))
 
 

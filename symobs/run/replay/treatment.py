@@ -35,6 +35,8 @@ def require_treatable(observer: Observer, gate: Any, smooth: bool) -> None:
             f"{'The smoother' if smooth else 'The gate'} needs the covariance of a Kalman filter, which the method "
             f"'{observer.method}' does not give. Use the method 'kalman' or 'ekf'."
         )
+    if gate is not None and observer.recursion is not None and observer._needs_every_reading():
+        raise InputError("This observer cannot go without a reading, so it has no gate. Use the method 'ekf'.")
 
 
 def with_varying_gain(observer: Observer) -> Observer:
@@ -55,8 +57,6 @@ def treated(observer: Observer, log: Log, gate: float | None, smooth: bool) -> t
     found, plant = with_varying_gain(observer), observer.plant
     if gate is None:
         return found, notes
-    if found._needs_every_reading():
-        raise InputError("This observer cannot go without a reading, so it has no gate. Use the method 'ekf'.")
     if not plant.is_discrete and plant.sampling is None:
         found = reading_by_reading(found, sensor_spacings(plant, log))
         notes.append("For the gate the filter takes each reading by itself, with R over that sensor's spacing.")
