@@ -18,6 +18,7 @@ from symobs.model.validation import symbols_in
 from symobs.model.values import known_values
 from symobs.run.start import default_estimate
 from symobs.steps.runge_kutta import STEP_SHARE
+from symobs.steps.step import Style
 
 # The classical Runge–Kutta method is stable for |h λ| up to this, in every direction of the left half-plane.
 _STABLE, _ACCURATE = 2.6, 1.0
@@ -37,6 +38,8 @@ def step_warnings(observer: Observer, step: float | None) -> list[str]:
         raise InputError("This observer takes one step for each sample. Leave the step out.")
     step = float(step)
     if step * (speed := _speed(observer)) <= _ACCURATE:
+        return []
+    if observer._step(Style()).known.get("is_exact"):  # It takes no Runge–Kutta steps.
         return []
     effect = "may diverge" if step * speed > _STABLE else "is inaccurate"
     return [

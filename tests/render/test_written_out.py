@@ -200,3 +200,10 @@ def test_forgetting_keeps_its_ceiling_within_one_long_step():
     for _ in range(200):
         by_steps.predict(0.1)
     assert np.trace(at_once.covariance) == pytest.approx(np.trace(by_steps.covariance), rel=0.1)
+
+
+@pytest.mark.parametrize(("rate", "is_warned"), [("-100*x", False), ("-100*sin(x)", True)])
+def test_a_long_step_gets_a_warning_unless_the_prediction_is_exact(rate, is_warned):
+    text = f"x' = {rate}|output y = x|sample (y) every 0.02|Q = 1|R = 1|P0 = 1|estimate x = 0"
+    run = symobs.estimate(symobs.design(model(text), "ekf"), {"t": [0, 0.02], "y": [0, 0]}, step=0.02)
+    assert any("too long" in note for note in run.notes) == is_warned

@@ -47,8 +47,8 @@ def codegen(
     require_name(name)
 
     def written() -> tuple[dict[str, str], list[str]]:
-        plan, cautions = blueprint(observer, style), step_warnings(observer, step)
-        cautions = [*([] if plan.step.known.get("is_exact") else cautions), *plan.lasting.cautions]
+        plan = blueprint(observer, style)
+        cautions = [*step_warnings(observer, step), *plan.lasting.cautions]
         target = _TARGETS[lang](plan, style.is_single, name and PLACEHOLDER)
         values = template_values(plan, target, step, cautions) | {"precision": precision}
         sources = {file: rendered(path, **values, stem=name and PLACEHOLDER) for file, path in target.files.items()}

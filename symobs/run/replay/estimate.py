@@ -67,7 +67,7 @@ def estimate(
     plant = overridden(require_observer(observer).plant, {"values": values, "estimate": estimate})
     observer, way = with_plant(observer, plant), Way(hold, step, gate, bool(smooth))
     require_treatable(observer, gate, way.smooth)
-    cautions = step_warnings(observer, step)
+    cautions = deadline.run("checking the step", lambda: step_warnings(observer, step)) if step is not None else []
     found = deadline.run("reading the log", lambda: read_for(plant, log, reading, new_only))
     with np.errstate(all="ignore"):
         run = deadline.run("estimating", lambda: _judged(observer, found, way, deadline))
