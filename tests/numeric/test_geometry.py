@@ -57,6 +57,21 @@ def test_each_observer_follows_a_shaft_through_its_turns(method, added):
     assert np.abs(run.estimate[0]).max() <= np.pi
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        "a' = w|w' = 1.5 - w^2/10 - sin(a)|output y = a|initial a = 0.5, w = 2",
+        "a' = w|w' = -sin(a)|b' = -b/100|output y = a|output z = w + b|initial a = 0.5, w = 3, b = 0.1",
+    ],
+)
+def test_an_output_that_is_declared_an_angle_may_be_transformed(text):
+    observer = symobs.design(model(f"{text}|angles a, y"), "output-transformation")
+    truth = symobs.simulate(symobs.design(model(text), "output-transformation"), 20, np.arange(0, 20, 0.005))
+    log = {"t": truth.t, **dict(zip(("y", "z"), truth.y, strict=False)), "y": wrapped(truth.x[0])}
+    assert truth.x[0, -1] > 10 * np.pi
+    assert symobs.estimate(observer, log).estimate[1:, -1] == pytest.approx(truth.x[1:, -1], abs=1e-3)
+
+
 def test_a_heading_in_degrees_is_interpolated_and_smoothed_across_north():
     system = model(f"a' = w|w' = 0|output y = a|angles a, y every 360|{NOISE}|estimate a = 340, w = 10")
     t = np.arange(8.0)

@@ -24,9 +24,10 @@ _MOST_TERMS = 300
 
 
 def seen_through(plant: Plant, psi: Psi) -> System:
-    """The plant with the outputs ψ(h), under their old names."""
+    """The plant with the outputs ψ(h), under their old names. What was declared of the old outputs is dropped."""
     readings = (plant.readout.in_states(plant.field.convert(item)) for item in psi)
-    return dataclasses.replace(plant.system, h=plant.field.expressions(readings), sampling=None)
+    angles = {name: period for name, period in plant.system.angles.items() if name not in plant.outputs}
+    return dataclasses.replace(plant.system, h=plant.field.expressions(readings), sampling=None, angles=angles)
 
 
 def function_of_each(plant: Plant) -> Psi | None:
