@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import symobs
+from symobs.analysis.linear.model import linear_model
 from symobs.cli.arguments import MORE_TIME
 from symobs.cli.outcome import (
     Outcome,
@@ -31,7 +32,14 @@ from symobs.render.report import FILES
 from symobs.synthesis.robustness.analysis import Scenario
 
 
-def designed(system: System, options: Namespace, deadline: Deadline) -> Observer:
+def designed(system: System, options: Namespace, deadline: Deadline, *, needs_covariance: bool = False) -> Observer:
+    """Where a covariance is needed, `auto` takes a filter, whatever else the model would allow."""
+    if options.method == "auto" and needs_covariance:
+        is_linear = options.linearise or deadline.run("reading the model", lambda: linear_model(system)) is not None
+        if is_linear and {"Q", "R"} <= system.noise.keys() and not options.unknown:
+            options.method, options.steady_state = "kalman", options.steady_state or False
+        else:
+            options.method = "ekf"
     return symobs.design(system, options.method, options.poles, time_limit=deadline, **design_options(options))
 
 
@@ -77,7 +85,7 @@ def codegen(system: System, options: Namespace, deadline: Deadline) -> Outcome:
     require_language(options.lang, options.precision)
     if options.output.endswith({"python": ".py", "c": (".c", ".h"), "matlab": ".m"}[options.lang]):
         raise InputError(f"-o takes a folder, in which the code is written, not a file like {options.output}.")
-    observer = designed(system, options, deadline)
+    observer = designed(system, options, deadline, needs_covariance=options.gate is not None)
     with warnings.catch_warnings(record=True, action="always", category=UserWarning) as cautions:
         choices = {key: getattr(options, key) for key in ("step", "precision", "update", "gate", "name")}
         sources = symobs.codegen(observer, options.lang, time_limit=deadline, **choices)

@@ -10,7 +10,6 @@ from typing import Any
 
 import symobs
 from symobs.algebra.domain import value_at
-from symobs.analysis.linear.model import linear_model
 from symobs.cli.arguments import MORE_TIME
 from symobs.cli.designs import design_options, designed, noise_options, require_run_files
 from symobs.cli.outcome import Outcome, require_distinct, written
@@ -142,14 +141,7 @@ def _reading(options: Namespace) -> dict[str, Any]:
 
 def estimate(system: System, options: Namespace, deadline: Deadline) -> Outcome:
     require_run_files(options)
-    if options.method == "auto" and (options.smooth or options.gate is not None):
-        # These need a covariance, whatever else the model would allow.
-        is_linear = options.linearise or deadline.run("reading the model", lambda: linear_model(system)) is not None
-        if is_linear and {"Q", "R"} <= system.noise.keys() and not options.unknown:
-            options.method, options.steady_state = "kalman", options.steady_state or False
-        else:
-            options.method = "ekf"
-    observer = designed(system, options, deadline)
+    observer = designed(system, options, deadline, needs_covariance=options.smooth or options.gate is not None)
     way = {name: getattr(options, name) for name in ("hold", "step", "gate", "smooth")}
     slow = ",".join(options.new_only or ())
     run = symobs.estimate(observer, options.log, new_only=slow, time_limit=deadline, **way, **_reading(options))

@@ -214,3 +214,10 @@ def test_sensors(symobs_cli):
     assert symobs_cli("sensors", SIR, "--candidates", "S").startswith("sir: no set of the candidates will do")
     assert symobs_cli("sensors", JO).startswith("jo_4_1: nothing to add")
     assert symobs_cli("sensors", JO, "--from-scratch", "--json")["sets"] == [["x1"]]
+
+
+@pytest.mark.parametrize(("step", "method"), [("w", "kalman"), ("w - sin(a)/10", "ekf")])
+def test_auto_takes_a_filter_for_code_with_a_gate(symobs_cli, tmp_path, step, method):
+    lines = ["discrete every 1", "a[k+1] = a + w", f"w[k+1] = {step}", "output y = a", "poles 0.1, 0.2"]
+    (tmp_path / "m.sys").write_text("\n".join([*lines, "Q = eye(2)", "R = 1", "P0 = eye(2)"]))
+    assert symobs_cli("codegen", "m.sys", "--lang", "c", "--gate", "5", "-o", "code", "--json")["method"] == method

@@ -226,5 +226,5 @@ def test_bad_options_are_refused(options, message):
 
 @pytest.mark.parametrize("options", [{"update": "plain"}, {"gate": 3}])
 def test_a_continuous_filter_has_no_plain_update_and_no_gate(options):
-    with pytest.raises(symobs.InputError, match="'sample' line"):
+    with pytest.raises(symobs.InputError, match=r"'sample' line\. Add that line"):
         symobs.codegen(symobs.design(model("x' = -x|output y = x|Q = 1|R = 1|P0 = 1")), **options)

@@ -21,11 +21,12 @@ def style_of(observer: Observer, precision: str, update: str, gate: float | None
     if update not in ("factored", "plain"):
         raise InputError(f"There is no update {update!r}. Choose factored or plain.")
     require_treatable(observer, gate, smooth=False)
-    plant = observer.plant
-    if (update == "plain" or gate) and (observer.recursion is None or not (plant.is_discrete or plant.sampling)):
+    has_readings = observer.plant.is_discrete or observer.plant.sampling
+    if (update == "plain" or gate) and (observer.recursion is None or not has_readings):
+        remedy = "Use" if has_readings else "Add that line, and use"
         raise InputError(
             f"{'The gate' if gate else 'The plain update'} is for a Kalman filter whose gain varies, on a model that "
-            "is discrete or has a 'sample' line. Use the method 'ekf', or 'kalman' with --time-varying."
+            f"is discrete or has a 'sample' line. {remedy} the method 'ekf', or 'kalman' with --time-varying."
         )
     return Style(True, precision == "float", update == "plain", gate and float(gate))
 
