@@ -69,6 +69,7 @@ if TYPE_CHECKING:
     from symobs.render.report import Report as Report
     from symobs.render.report import report as report
     from symobs.render.table import write_csv as write_csv
+    from symobs.run.functions import lambdify as lambdify
     from symobs.run.replay.estimate import estimate as estimate
     from symobs.run.result import Run as Run
     from symobs.run.simulation.comparison import Runs as Runs
@@ -123,6 +124,7 @@ _EXPORTS = {
     "render.plot": "plot",
     "render.report": "Report report",
     "render.table": "write_csv",
+    "run.functions": "lambdify",
     "run.replay.estimate": "estimate",
     "run.result": "Run",
     "run.simulation.comparison": "Runs simulate_together",

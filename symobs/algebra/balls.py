@@ -10,6 +10,7 @@ import sympy as sp
 from flint import arb, arb_mat, fmpq
 
 from symobs.model.cases import Case, ClosedCase, Side, Table
+from symobs.model.groups import Group
 
 Ball = Any  # flint.arb; it is not finite where the value is undefined
 
@@ -33,6 +34,8 @@ class Enclosure:
             return arb.pi() if expression is sp.pi else arb(1).exp()
         if isinstance(expression, Table):
             return self.value(expression.as_cases())
+        if isinstance(expression, Group):
+            return self.value(expression.args[0])
         if isinstance(expression, Side):
             return self.value(expression.as_case())
         if isinstance(expression, Case):

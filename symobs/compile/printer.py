@@ -109,6 +109,11 @@ class Printer(StrPrinter):
     def _print_Case(self, case: sp.Expr) -> str:
         return self.if_positive(*map(self._print, case.args))
 
+    _print_Patched = _print_Case
+
+    def _print_Group(self, group: sp.Expr) -> str:
+        return f"({self._print(group.args[0])})"
+
     def _print_ClosedCase(self, case: sp.Expr) -> str:
         gap, taken, otherwise = case.args
         return self.if_positive(*map(self._print, (-gap, otherwise, taken)))
@@ -122,7 +127,12 @@ class Printer(StrPrinter):
     _print_Pi = _print_Exp1
 
 
-class _KernelPrinter(Printer):
+class KernelPrinter(Printer):
+    """For kernels, which have the same bits in Python and in machine code."""
+
+    def __init__(self) -> None:
+        super().__init__({"order": "none"})
+
     def whole_power(self, factor: str, exponent: int) -> str:
         return f"{factor}**2" if exponent == 2 else self.multiplied_out(factor, exponent)
 
@@ -134,4 +144,4 @@ class _KernelPrinter(Printer):
 
 
 def kernel_source(expression: sp.Expr) -> str:
-    return _KernelPrinter({"order": "none"}).doprint(expression)
+    return KernelPrinter().doprint(expression)

@@ -9,7 +9,7 @@ import sympy as sp
 
 from symobs.algebra.domain import value_at
 from symobs.core.filter_step import filter_step
-from symobs.core.running import Running, running
+from symobs.core.running import Running, groups_of, running
 from symobs.model.geometry import signal_periods
 from symobs.model.values import known_values
 from symobs.steps import runge_kutta
@@ -52,6 +52,7 @@ def equations_step(observer: Observer, style: Style) -> ObserverStep:
         known=known,
         prepare=runge_kutta.prepare,
         vital=("state",),
+        groups=tuple(total for total in groups_of(observer) if total.has(*observer.dynamics.states)),
     )
     if recursion is None:
         return step

@@ -156,6 +156,10 @@ class Observer(Displayed):
         """What runs once a sample, in the library and in generated code."""
         return equations_step(self, style)
 
+    def _as_equations(self) -> Observer:
+        """The observer with `dynamics` that hold its whole step, if they do not already."""
+        return self
+
     def _frames(self) -> SampledModel | None:
         """The steps of a frame, if it takes one for each group of readings. Between them it follows `dynamics`."""
         return None

@@ -55,6 +55,13 @@ def running(observer: Observer, white_noise: Point | None = None) -> Running:
     return Running(rates, reported(plant, estimates, is_filter(observer)), recursion)
 
 
+def groups_of(observer: Observer) -> list[sp.Expr]:
+    """The sums that the model names with `let`, in the observer's states where those are its estimates."""
+    plant, own = observer.plant, observer.dynamics
+    estimates = {x: value for x, value in zip(plant.states, own.h, strict=False) if value.is_Symbol}
+    return [total.xreplace(estimates) for total in plant._groups]
+
+
 def is_filter(observer: Observer) -> bool:
     method = registry.methods().get(observer.method)
     return method is not None and method.is_filter

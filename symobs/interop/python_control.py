@@ -16,7 +16,7 @@ from symobs.analysis.linear.noise import filter_noise
 from symobs.compile.arrays import Array
 from symobs.compile.functions import NumericFunction
 from symobs.core.observer import Observer
-from symobs.core.running import running
+from symobs.core.running import groups_of, running
 from symobs.errors import InputError
 from symobs.interop.filtering import Filter
 from symobs.interop.libraries import library
@@ -27,7 +27,7 @@ from symobs.model.options import overridden
 from symobs.model.system import System, require_system
 from symobs.model.values import require_values
 from symobs.run.guards import Guards
-from symobs.run.start import initial_estimate, initial_state, with_plant
+from symobs.run.start import first_state, with_plant
 
 
 def to_control(
@@ -66,7 +66,7 @@ def to_control(
 def _block(control: Any, plant: System, observer: Observer | None) -> Any:
     own, recursion = (observer.dynamics, observer.recursion) if observer else (plant, None)
     values = _values(plant, observer)
-    start = _start(plant, observer, values)
+    start = first_state(plant, observer, values)
     inputs = [name for name in own.inputs if not (recursion and name in recursion.gains)]
     labels = dict(plant._labels)
     naming: dict[str, Any] = {
@@ -90,7 +90,8 @@ def _block(control: Any, plant: System, observer: Observer | None) -> Any:
         parts = matrix[:n, :n], matrix[:n, n:], matrix[n:, :n], matrix[n:, n:]
         block = _state_space(control, parts, naming)
     else:
-        f, h = (NumericFunction(items, own.time, own.states, values, inputs) for items in (own.f, own.h))
+        sums = groups_of(observer) if observer else plant._groups
+        f, h = (NumericFunction(items, own.time, own.states, values, inputs, sums) for items in (own.f, own.h))
         block = control.nlsys(_callback(f), _callback(h), **naming)
     block.initial_state = start
     return block
@@ -118,19 +119,6 @@ def _values(plant: System, observer: Observer | None) -> Point:
     values = require_values(plant, needed)
     guards.require(values)
     return values
-
-
-def _start(plant: System, observer: Observer | None, values: Point) -> Array:
-    setting = values | {plant.time: sp.S.Zero}
-    setting |= {name: substitute(plant.signals.get(name, sp.S.Zero), setting) for name in plant.inputs}
-    state = initial_state(plant, observer, setting)
-    if observer is None:
-        return np.array([value_at(state[name], {}) for name in plant.states])
-    guess = initial_estimate(observer, setting, state)
-    start = np.array([value_at(item, setting | guess) for item in observer.start])
-    if not np.isfinite(start).all():
-        raise InputError("The observer's state has no value at the initial estimate. Give another with estimate=.")
-    return start
 
 
 def _system_matrix(system: System, values: Point) -> Array | None:

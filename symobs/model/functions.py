@@ -68,7 +68,7 @@ FUNCTIONS: dict[str, Function] = {
 
 def with_kept_functions(expression: sp.Expr) -> sp.Expr:
     """Undo what sympy does unasked: tan(pi/2 - x) becomes cot(x), and abs(exp(x)) becomes exp(re(x))."""
-    if not any(isinstance(part, (*REWRITTEN, sp.re, sp.im)) for part in _distinct_parts(expression)):
+    if not any(isinstance(part, (*REWRITTEN, sp.re, sp.im)) for part in distinct_parts(expression)):
         return expression
     for kind, build in (*REWRITTEN.items(), (sp.re, lambda a: a), (sp.im, lambda a: sp.S.Zero)):
         if expression.has(kind):
@@ -92,14 +92,14 @@ def from_parts(real: sp.Expr, imaginary: sp.Expr) -> sp.Expr:
 
 def is_undefined(expression: sp.Expr) -> bool:
     """Whether some part has no finite real value whatever the symbols are, like 1/0 or sqrt(-1)."""
-    parts = _distinct_parts(expression)
+    parts = distinct_parts(expression)
     if parts & {sp.nan, sp.zoo, sp.oo, -sp.oo, sp.I} or any(isinstance(part, sp.AccumBounds) for part in parts):
         return True
     calls = (part for part in parts if isinstance(part, sp.Function | sp.Pow))
     return any(part.is_number and part.is_extended_real is False for part in calls)
 
 
-def _distinct_parts(expression: sp.Basic) -> set[sp.Basic]:
+def distinct_parts(expression: sp.Basic) -> set[sp.Basic]:
     """Unlike sympy's own walks, this visits a shared part once."""
     pending = list(expression.values()) if isinstance(expression, sp.MatrixBase) else [expression]
     parts = set()

@@ -85,8 +85,8 @@ class _Reader:
         sample_time = self._sample_time()
 
         plant = self._linear_plant(inputs) if self._is_linear() else self._plant(inputs)
-        for binding in self._items("let"):
-            self._scope.lookup(binding.children[0].children[0])
+        named = [self._scope.lookup(binding.children[0].children[0]) for binding in self._items("let")]
+        sums = [item for value in named for item in as_matrix(value).values() if item.is_Add]
         outputs = plant.pop("outputs", {}) | self._bindings("h", self._items("output"), None)
         states, inputs = plant["states"], plant["inputs"]
         title = self._single("system")
@@ -110,6 +110,7 @@ class _Reader:
                 sampling=self._sampling(list(outputs)),
                 angles=self._angles([*states, *inputs, *outputs]),
                 unit_vectors=[self._named_in(statement, "a state", states) for statement in self._statements["unit"]],
+                _groups=tuple(sums),
             )
             try_values(fields, self._scope.evaluator.budget)
             return System(**fields)

@@ -100,6 +100,8 @@ class System(Displayed):
     unit_vectors: Sequence[Sequence[sp.Symbol]] = ()
     # Names, each with the label that python-control has for that signal, such as y[0]. `to_control` wires by them.
     _labels: tuple[tuple[str, str], ...] = field(default=(), compare=False)
+    # The sums that the model's file names with `let`. Numeric code works each of them out by itself.
+    _groups: tuple[sp.Expr, ...] = field(default=(), compare=False)
 
     def __post_init__(self) -> None:
         for name, value in normalised_fields(self).items():

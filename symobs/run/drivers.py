@@ -270,7 +270,8 @@ class StepDriver(Driver):
         # A parameter that multiplies a signal which is zero needs no value.
         stand_ins = self._stand_ins | {name: value for name, value in feed.signals.items() if value == 0}
         sizes = len(plant.states) if observer else 0, len(plant.outputs), len(plant.inputs)
-        step = unrolled(with_settling(step.with_replaced(stand_ins), self.values), sizes, plant.time, False)
+        step = with_settling(step.with_replaced(stand_ins), self.values).for_floats()
+        step = unrolled(step, sizes, plant.time, False)
         self.step = CompiledStep(step, sizes, plant.time, self.values)
         self.closes_the_loop, self._learned = step.control is not None, step.learned
         self.states = [*feed.states, *(observer.dynamics.states if observer and self.step.model.size else ())]

@@ -7,9 +7,11 @@ import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 
+import numpy as np
 import sympy as sp
 
 from symobs.algebra.domain import Domain, Point, restrictions, value_at
+from symobs.compile.arrays import Array
 from symobs.core.note import Note
 from symobs.core.observer import Observer
 from symobs.errors import InputError
@@ -81,6 +83,20 @@ def initial_estimate(observer: Observer, setting: Point, truth: Point | None) ->
 
     others = (normalised(plant, point | given) for point in _candidates(plant, setting, seed=2))
     return _first(itertools.chain([zero], others), is_fit) or zero
+
+
+def first_state(plant: System, observer: Observer | None, values: Point) -> Array:
+    """The state with which a run without noise starts: the observer's own, or else the plant's."""
+    setting = values | {plant.time: sp.S.Zero}
+    setting |= {name: substitute(plant.signals.get(name, sp.S.Zero), setting) for name in plant.inputs}
+    state = initial_state(plant, observer, setting)
+    if observer is None:
+        return np.array([value_at(state[name], {}) for name in plant.states])
+    guess = initial_estimate(observer, setting, state)
+    start = np.array([value_at(item, setting | guess) for item in observer.start])
+    if not np.isfinite(start).all():
+        raise InputError("The observer's state has no value at the initial estimate. Give another with estimate=.")
+    return start
 
 
 def usual_estimate(observer: Observer, setting: Point) -> Point:

@@ -20,7 +20,8 @@ import numpy as np
 import sympy as sp
 
 from symobs.algebra.domain import Point, value_at
-from symobs.compile.functions import as_kernel, in_order
+from symobs.compile.constants import in_order
+from symobs.compile.functions import as_kernel
 from symobs.compile.printer import as_float, kernel_source
 from symobs.model.cases import Case, Table
 from symobs.solvers.kernels.shape import HIGHEST_ORDER

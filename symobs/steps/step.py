@@ -9,10 +9,12 @@ from typing import Any, Literal, NamedTuple
 
 import sympy as sp
 
+from symobs.algebra.removable import with_limits
 from symobs.compile.arrays import Array
 from symobs.compile.native.maths import Pattern
 from symobs.compile.native.records import Known, Memory
 from symobs.model.functions import substitute
+from symobs.model.groups import regrouping
 
 Kernel = Callable[..., Any]
 
@@ -115,6 +117,8 @@ class ObserverStep:
     whole: Kernel | None = None
     unrollable: tuple[str, ...] = ()
     remark: str = ""
+    # Sums that are worked out by themselves wherever they occur in the formulas.
+    groups: tuple[sp.Expr, ...] = ()
 
     def with_replaced(self, signals: dict[sp.Symbol, sp.Expr]) -> ObserverStep:
         """With these stand-ins for signals, in the formulas that are not for the start."""
@@ -126,6 +130,15 @@ class ObserverStep:
             if signals and "state" in item.arguments
         }
         return dataclasses.replace(self, formulas={**self.formulas, **changed})
+
+    def for_floats(self) -> ObserverStep:
+        """With formulas that have their limits where floats would give 0/0, and that keep the groups."""
+        regrouped = regrouping(self.groups)
+        changed = {
+            key: dataclasses.replace(item, entries=[regrouped(with_limits(entry)) for entry in item.entries])
+            for key, item in self.formulas.items()
+        }
+        return dataclasses.replace(self, formulas=changed)
 
 
 def pass_over(model: Known, observer: Memory, y: Array, u: Array) -> None:

@@ -148,9 +148,8 @@ class _Body:
 
     def _Return(self, node: ast.Return) -> None:
         builder = self._builder
-        value = (
-            None if node.value is None else builder.converted(self._value(node.value), self._function.ftype.return_type)
-        )
+        value = None if node.value is None else self._value(node.value)
+        value = None if value is None else builder.converted(value, self._function.ftype.return_type)
         for pointer in self._heap:
             builder.from_library("free", ir.VoidType(), pointer)
         builder.ret_void() if value is None else builder.ret(value)

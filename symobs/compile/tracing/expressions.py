@@ -14,6 +14,7 @@ from symobs.compile.printer import IfMissing, as_float
 from symobs.compile.tracing.graph import Graph, Value, is_steady
 from symobs.model.cases import Case, ClosedCase, Side, without_tables
 from symobs.model.functions import KEPT
+from symobs.model.groups import Group
 
 _HIGHEST_MULTIPLIED_OUT = 8
 
@@ -83,6 +84,8 @@ def _applied(graph: Graph, part: sp.Expr, value: Callable[[sp.Expr], Any]) -> An
     if isinstance(part, Side):
         return graph.call("if_positive", value(part.args[0]), 1, -1)
     first, *others = map(value, part.args)
+    if isinstance(part, Group):
+        return first
     if isinstance(part, _Wrapped):
         return first - 2 * math.pi * graph.call("floor", first / (2 * math.pi) + 0.5)
     if isinstance(part, sp.tan) and graph.is_single:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import dataclasses
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -12,11 +13,17 @@ import sympy as sp
 from symobs.analysis.derivation import Notation, about, named, say
 from symobs.analysis.linear.model import Matrix, linear_model, values_of
 from symobs.analysis.linear.poles import pole_text, pole_values
-from symobs.analysis.linear.sampling import SampledModel
+from symobs.analysis.linear.sampling import SampledModel, timing
+from symobs.compile.printer import IfMissing
 from symobs.core.fact import Fact, Shown, evaluated, keyed
 from symobs.core.observer import Observer, Proof
+from symobs.errors import InputError
 from symobs.methods.serial.step import serial_step
+from symobs.model.cases import Case
 from symobs.model.coercion import decimal
+from symobs.model.geometry import output_periods, wrapped
+from symobs.model.names import Names
+from symobs.model.system import all_symbols
 from symobs.run.duration import duration_of_poles
 from symobs.steps.step import ObserverStep, Style
 from symobs.synthesis.poles import linear_error_proof
@@ -72,6 +79,25 @@ class SerialObserver(Observer):
 
     def _step(self, style: Style) -> ObserverStep:
         return serial_step(self.sampled, self.gains, self.feedback, self.start_up, style.is_single)
+
+    def _as_equations(self) -> Observer:
+        """A discrete system whose last state numbers the step of the frame, from 0. A NaN is no reading."""
+        if self.start_up is not None:
+            raise InputError("The rule for the first frame is no equation of the state. Design without the start-up.")
+        plant, own, model = self.plant, self.dynamics, self.sampled
+        z, step, periods = sp.Matrix(own.states), Names(all_symbols(own)).one("step"), output_periods(plant)
+        u = sp.Matrix(len(plant.inputs) + model.has_offset, 1, [*plant.inputs, *[1] * model.has_offset])
+        following = None
+        for i, group in reversed(list(enumerate(timing(plant).groups))):
+            errors = zip(group, model.c[i] * z + model.d[i] * u, strict=True)
+            residuals = [IfMissing(y, 0, wrapped(e - y, periods[y]) if y in periods else e - y) for y, e in errors]
+            moved = [*(model.A[i] * z + model.B[i] * u + self.gains[i] * sp.Matrix(residuals)), (i + 1) % len(model.A)]
+            pairs = zip(following or moved, moved, strict=True)
+            following = [Case(step - i - sp.S.Half, later, now) for later, now in pairs]
+        # The model language has no word for a missing reading, so the system is not checked against it.
+        dynamics = copy.copy(own)
+        vars(dynamics).update(states=(*own.states, step), f=tuple(following or ()))
+        return dataclasses.replace(self, dynamics=dynamics, start=(*self.start, sp.S.Zero))
 
     def _settled_covariance(self) -> Matrix | None:
         return self.covariances and sp.ImmutableMatrix(self.covariances[0]).applyfunc(

@@ -62,7 +62,9 @@ def blueprint(observer: Observer, style: Style) -> Blueprint:
     kept = lasting(observer, formulas, style.is_plain) if style.is_single else Lasting()
     sizes = len(plant.states), len(plant.outputs), len(plant.inputs)
     with np.errstate(all="ignore"):
-        step = unrolled(dataclasses.replace(step, formulas=formulas), sizes, plant.time, keeps_numbers=True)
+        step = unrolled(
+            dataclasses.replace(step, formulas=formulas).for_floats(), sizes, plant.time, keeps_numbers=True
+        )
     conditions = _conditions(observer, parameters, {p: value for p, value in values.items() if p not in parameters})
     functions = [*step.formulas.values(), *_of_the_interface(conditions, kept, style)]
     banner = [*_banner(observer, step, built_in), *kept.remarks]

@@ -1,0 +1,321 @@
+"""Formulas that have a finite limit where floats would give 0/0 or 0·∞, rewritten so that they give that limit.
+
+Near a zero of a divisor, as in x/(1 − exp(−x)), the formula also loses its digits, so there it becomes its Taylor
+polynomial. A product that vanishes at the tip of a root, an abs or a logarithm, as v·v/sqrt(v²) does, is 0 at the tip.
+Both are proved from the formula: a true pole is left as it is.
+"""
+
+from __future__ import annotations
+
+import functools
+import zlib
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import flint
+import sympy as sp
+
+from symobs.algebra.balls import Ball, Enclosure
+from symobs.algebra.laurent import Expansion, Laurent, NoSeries
+from symobs.model.cases import Case
+from symobs.model.functions import distinct_parts
+
+# The polynomial takes over within this share of the series' radius. Its error is then below 1e-12.
+REACH, _TERMS, _SPARE_TERMS = sp.Rational(1, 8), 14, 6
+# A formula is tried this near to the zero, in so many bits, before any series is worked out.
+_NEAR, _BITS, _BOUNDED = sp.Rational(1, 2**120), 900, 2.0**100
+_VANISHING_AT_ZERO = (sp.Abs, sp.sin, sp.tan, sp.tanh, sp.sinh, sp.atan, sp.asin, sp.asinh, sp.erf)
+
+
+class Patched(Case):
+    """A case whose second branch stands in for the first where that has no value. It is no switch."""
+
+
+class Mended(NamedTuple):
+    """`divisors` maps each divisor that may now vanish to a formula with its other zeros alone."""
+
+    expression: sp.Expr
+    divisors: Mapping[sp.Expr, sp.Expr]
+
+
+class _Zero(NamedTuple):
+    """A place at which a divisor vanishes. `shift` writes a formula in u, which is the `distance` from there."""
+
+    u: sp.Symbol
+    shift: tuple[sp.Expr, sp.Expr]
+    distance: sp.Expr
+
+    def shifted(self, part: sp.Expr) -> sp.Expr:
+        return part.xreplace(dict([self.shift]))
+
+
+_U, _POSITIVE_U = sp.Dummy("u"), sp.Dummy("u", positive=True)
+
+
+def with_limits(expression: sp.Expr, reach: sp.Rational = REACH) -> sp.Expr:
+    return mended(expression, reach).expression if expression.args else expression
+
+
+@functools.lru_cache(maxsize=4096)
+def mended(expression: sp.Expr, reach: sp.Rational = REACH) -> Mended:
+    parts, divisors = distinct_parts(expression), dict[sp.Expr, sp.Expr]()
+    if not any(map(_may_lack_a_value, parts)):
+        return Mended(expression, divisors)
+    for zero, vanishing in _zeros_in(parts).items():
+        patched = _Patching(zero, vanishing, reach).of(expression)[0]
+        if patched != expression:
+            divisors |= {divisor: _deflated(divisor, zero, reach) for divisor in vanishing}
+        expression = patched
+    return Mended(_rewritten(expression, functools.partial(_with_tip, divisors)), divisors)
+
+
+def _may_lack_a_value(part: sp.Basic) -> bool:
+    return isinstance(part, sp.log) or bool(part.is_Pow and not (part.exp.is_Rational and part.exp > 0))
+
+
+def _is_divisor(part: sp.Basic) -> bool:
+    return bool(part.is_Pow and part.exp.is_Rational and part.exp < 0 and part.exp.q <= 2 and part.base.free_symbols)
+
+
+def _zeros_in(parts: set[sp.Basic]) -> dict[_Zero, set[sp.Expr]]:
+    """The zeros that can be named, each with the divisors that vanish there."""
+    powers = sorted(filter(_is_divisor, parts), key=sp.default_sort_key)
+    found: dict[_Zero, set[sp.Expr]] = {}
+    for power in powers:
+        beside = (factor for part in parts if part.is_Mul and power in part.args for factor in part.args)
+        sums = frozenset(factor for factor in beside if factor.is_Add and len(factor.args) == 2)
+        found |= {zero: set() for zero in _zeros_of(power.base, power.exp.q == 2, sums)}
+    return {zero: {power.base for power in powers if _vanishes(power.base, zero)} for zero in found}
+
+
+@functools.lru_cache(maxsize=4096)
+def _zeros_of(divisor: sp.Expr, is_root: bool, sums: frozenset[sp.Expr]) -> list[_Zero]:
+    """Where the divisor, the argument of a function in it, or one of the `sums` that it divides is zero."""
+    if is_root or isinstance(divisor, sp.Abs):
+        return [_Zero(_POSITIVE_U, (divisor, _POSITIVE_U ** (1 + is_root)), sp.sqrt(divisor) if is_root else divisor)]
+    symbols = sorted(divisor.free_symbols, key=sp.default_sort_key)
+    roots = list(_roots(divisor, symbols))
+    if roots and not divisor.is_Mul:
+        roots = [min(roots, key=lambda root: sp.count_ops(root[1]))]
+    else:
+        calls = sorted(divisor.atoms(sp.Function), key=sp.default_sort_key)
+        gaps = [call.args[0] - int(isinstance(call, sp.log)) for call in calls]
+        gaps += [*_exponent_gap(divisor), *sorted(sums, key=sp.default_sort_key), *symbols]
+        roots += [root for gap in gaps for root in _roots(gap, symbols)]
+    zeros = [_Zero(_U, (symbol, root + _U), symbol - root) for symbol, root in dict.fromkeys(roots)]
+    inner = (part for part in distinct_parts(divisor) if isinstance(part, sp.Abs) or _is_root(part))
+    for part in sorted(inner, key=sp.default_sort_key):
+        zeros += _zeros_of(part.base if part.is_Pow else part, part.is_Pow, frozenset())
+    return [zero for zero in zeros if _vanishes(divisor, zero)]
+
+
+def _is_root(part: sp.Basic) -> bool:
+    return bool(part.is_Pow and part.exp is sp.S.Half and part.free_symbols)
+
+
+def _roots(gap: sp.Expr, symbols: Sequence[sp.Symbol]) -> Iterator[tuple[sp.Symbol, sp.Expr]]:
+    """The zero in each symbol that the gap is linear in."""
+    for symbol in symbols:
+        rest, own = gap.as_independent(symbol, as_Add=True)
+        if own.is_Mul:
+            own = own.as_independent(symbol, as_Add=False)[1] if rest == 0 else own
+            if own.is_Add:
+                yield from _roots(own, [symbol])
+                continue
+        slopes = [term.as_independent(symbol, as_Add=False) for term in sp.Add.make_args(own)]
+        if all(factor == symbol for _, factor in slopes):
+            yield symbol, -rest / sp.Add(*(slope for slope, _ in slopes))
+
+
+def _exponent_gap(divisor: sp.Expr) -> list[sp.Expr]:
+    """A sum of two exponentials vanishes where the logarithm of their ratio does."""
+    if not (divisor.is_Add and len(divisor.args) == 2 and divisor.has(sp.exp)):
+        return []
+    factors = sp.Mul.make_args(-divisor.args[0] / divisor.args[1])
+    if not all(isinstance(factor, sp.exp) or factor.is_positive for factor in factors):
+        return []
+    return [sp.Add(*(factor.args[0] if isinstance(factor, sp.exp) else sp.log(factor) for factor in factors))]
+
+
+class _Probe(Enclosure):
+    """Values very near to a zero, with a fixed number that is nothing special for each other symbol."""
+
+    def __init__(self, zero: _Zero) -> None:
+        super().__init__({})
+        with flint.ctx.workprec(_BITS):
+            self._values[zero.u] = self.value(_NEAR)
+            self._values[zero.shift[0]] = self.value(zero.shift[1])
+
+    def _computed(self, expression: sp.Expr) -> Ball:
+        if expression.is_Symbol:
+            return flint.arb(0.3 + 0.6 * zlib.crc32(expression.name.encode()) / 2**32)
+        try:
+            return super()._computed(expression)
+        except AttributeError:  # It is no function of the model language.
+            return flint.arb.nan()
+
+    def is_below(self, part: sp.Expr, bound: float) -> bool:
+        with flint.ctx.workprec(_BITS):
+            return bool(abs(self.value(part)) < bound)
+
+
+@functools.lru_cache(maxsize=4096)
+def _vanishes(divisor: sp.Expr, zero: _Zero) -> bool:
+    return divisor.has(zero.shift[0]) and _Probe(zero).is_below(divisor, 1 / _BOUNDED)
+
+
+class _Patching:
+    """Patches the smallest products and sums in which the poles of these divisors cancel."""
+
+    def __init__(self, zero: _Zero, divisors: set[sp.Expr], reach: sp.Rational) -> None:
+        self._zero, self._divisors, self._reach, self._probe = zero, divisors, reach, _Probe(zero)
+        self.of: Callable[[sp.Expr], tuple[sp.Expr, bool]] = functools.cache(self._patched)
+
+    def _patched(self, part: sp.Expr) -> tuple[sp.Expr, bool]:
+        """The part, and whether a pole is left in it."""
+        if not part.args or isinstance(part, Patched):
+            return part, False
+        inner, has_poles = zip(*map(self.of, part.args), strict=True)
+        if any(has_poles) and (part.is_Add or part.is_Mul):
+            joins = [
+                has_pole or (part.is_Mul and self._joins(item))
+                for item, has_pole in zip(part.args, has_poles, strict=True)
+            ]
+            core = part.func(*(item for item, does in zip(part.args, joins, strict=True) if does))
+            if self._probe.is_below(core, _BOUNDED) and (patch := _patch(core, self._zero, self._reach)) is not None:
+                return part.func(patch, *(item for item, does in zip(inner, joins, strict=True) if not does)), False
+        whole = part if inner == part.args else part.func(*inner)
+        return whole, any(has_poles) or (_is_divisor(part) and part.base in self._divisors)
+
+    def _joins(self, factor: sp.Expr) -> bool:
+        """A factor that vanishes cancels the pole. Another divisor may cancel against the polynomial."""
+        if factor.has(self._zero.shift[0]):
+            return self._probe.is_below(factor, 1 / _BOUNDED)
+        return _is_divisor(factor)
+
+
+@functools.lru_cache(maxsize=1024)
+def _patch(core: sp.Expr, zero: _Zero, reach: sp.Rational) -> sp.Expr | None:
+    expansion = Expansion(zero.u, _TERMS + _SPARE_TERMS)
+    common, rest = sp.factor_terms(zero.shifted(core)).as_independent(zero.u, as_Add=False)
+    try:
+        series = expansion.of(rest)
+    except NoSeries:
+        return None
+    if series.low < 0 or len(series.coefficients) < _TERMS:
+        return None
+    scales = _scales(expansion.scales)
+    rate = sp.Add(*(sp.Abs(scale, evaluate=bool(scale.is_number)) for scale in scales))
+    distance = sp.Abs(zero.distance, evaluate=False) if zero.u is _U else zero.distance
+    return Patched(rate * distance - reach, core, common * _polynomial(series, scales, zero.distance, reach))
+
+
+def _scales(pairs: set[tuple[sp.Expr, int]]) -> list[sp.Expr]:
+    """For each product of symbols, the largest multiple of it that makes the distance a pure number."""
+    largest: dict[sp.Expr, float] = {}
+    for ratio, power in pairs:
+        number, rest = ratio.as_independent(*ratio.free_symbols, as_Add=False) if ratio.free_symbols else (ratio, 1)
+        factors = [factor.as_base_exp() for factor in sp.Mul.make_args(sp.S(rest))]
+        if all((exponent / power).is_Integer for _, exponent in factors) or rest == 1:
+            rest = sp.Mul(*(base ** (exponent / power) for base, exponent in factors))
+        else:
+            rest = sp.Abs(rest, evaluate=False) ** sp.Rational(1, power)
+        largest[rest] = max(largest.get(rest, 0.0), abs(float(number)) ** (1 / power))
+    found = [sp.Rational(f"{size:.3g}") * rest for rest, size in largest.items()]
+    return sorted(found, key=sp.default_sort_key) or [sp.S.One]
+
+
+def _polynomial(series: Laurent, scales: Sequence[sp.Expr], distance: sp.Expr, reach: sp.Rational) -> sp.Expr:
+    """By Horner's rule in the scaled distance, so that no coefficient outgrows a float."""
+    for scale in (scales[0], scales[0].as_coeff_Mul()[0]):
+        terms = [sp.expand(entry / scale**k) for k, entry in enumerate(series.coefficients[:_TERMS])]
+        if not any(sp.denom(sp.together(term / terms[0])).has(*scale.free_symbols) for term in terms):
+            break
+    common = terms[0] if all((term / terms[0]).is_number for term in terms) else sp.S.One
+    terms, variable, total = [term / common for term in terms], sp.Dummy(), sp.S.Zero
+    for k, term in reversed(list(enumerate(terms))):
+        is_rounding = reach == REACH and terms[0] == 1 and term.is_number and abs(term) * reach**k < 1e-17
+        total = total * variable + (0 if is_rounding and total == 0 else term)
+    return common * distance**series.low * total.xreplace({variable: scale * distance})
+
+
+def _deflated(divisor: sp.Expr, zero: _Zero, reach: sp.Rational) -> sp.Expr:
+    """The divisor over the power of the distance with which it vanishes."""
+    if zero.u is _POSITIVE_U and divisor == zero.shift[0]:
+        return sp.S.One
+    try:
+        quotient = divisor / zero.distance ** Expansion(zero.u, _SPARE_TERMS).of(zero.shifted(divisor)).low
+    except NoSeries:
+        return divisor
+    return _patch(quotient, zero, reach) or divisor
+
+
+def _rewritten(expression: sp.Expr, change: Callable[[sp.Expr], sp.Expr]) -> sp.Expr:
+    """With the change made to each product outside the patches."""
+
+    @functools.cache
+    def visited(part: sp.Expr) -> sp.Expr:
+        if not part.args or isinstance(part, Patched):
+            return part
+        inner = tuple(map(visited, part.args))
+        whole = part if inner == part.args else part.func(*inner)
+        return change(whole) if whole.is_Mul else whole
+
+    return visited(expression)
+
+
+def _with_tip(divisors: dict[sp.Expr, sp.Expr], product: sp.Expr) -> sp.Expr:
+    """Powers of one base are merged, as in x^n/x. Then the product is 0 at a tip where its degree is positive."""
+    if not any(map(_may_lack_a_value, product.args)):
+        return product
+    exponents: dict[sp.Expr, sp.Expr] = {}
+    for base, exponent in (factor.args if factor.is_Pow else (factor, sp.S.One) for factor in product.args):
+        exponents[base] = exponents.get(base, sp.S.Zero) + exponent
+    if len(exponents) < len(product.args):
+        product = sp.Mul(*(base**exponent for base, exponent in exponents.items()))
+    for factor in filter(_may_lack_a_value, product.args if product.is_Mul else ()):
+        inner = sp.Mul.make_args(factor.args[0]) if isinstance(factor, sp.log) else None
+        for tip in map(_Tip, [item.as_base_exp()[0] for item in inner] if inner else [factor.base]):
+            # The other factors stay outside, where a pole of theirs still shows.
+            degrees = {other: degree for other in product.args if other != factor and (degree := tip.degree(other))}
+            degree = sp.Add(tip.degree(factor), *degrees.values())
+            if degrees and (degree.is_positive or not degree.is_number):
+                divisors |= {tip.base: sp.S.One} if degree.is_positive and not tip.may_cross else {}
+                size, core = sp.Abs(tip.base, evaluate=False) if tip.may_cross else tip.base, sp.Mul(factor, *degrees)
+                others = (other for other in product.args if other != factor and other not in degrees)
+                return sp.Mul(Patched(size, core, Patched(degree, 0, core)), *others)
+    return product
+
+
+class _Tip:
+    """The point at which the `base` of a power or a logarithm is zero. The `gaps` vanish there with degree 1."""
+
+    def __init__(self, base: sp.Expr) -> None:
+        self.base, self.may_cross, self._own_degree = base, False, 1
+        squares = [term.as_coeff_Mul() for term in sp.Add.make_args(base)]
+        if isinstance(base, sp.Abs) or (isinstance(base, sp.Max) and len(base.args) == 2 and 0 in base.args):
+            self._gaps = {base.args[-1]} if isinstance(base, sp.Abs) else set()
+        elif all(weight > 0 and square.is_Pow and square.exp == 2 for weight, square in squares):
+            self._gaps, self._own_degree = {square.base for _, square in squares}, 2
+        else:
+            self._gaps, self.may_cross = set(), True
+
+    def degree(self, part: sp.Expr) -> Any:
+        """It vanishes at least as this power of the distance. None where that cannot be told."""
+        if part == self.base or part in self._gaps or (part.is_Add and -part in self._gaps):
+            return sp.Integer(self._own_degree if part == self.base else 1)
+        if not part.args or part.free_symbols.isdisjoint(self.base.free_symbols) or isinstance(part, sp.sign):
+            return sp.S.Zero
+        if isinstance(part, sp.log):
+            return sp.S.Zero
+        degrees = [self.degree(item) for item in part.args[: 1 if part.is_Pow else None]]
+        if None in degrees:
+            return None
+        if part.is_Pow:
+            is_exact = part.base == self.base or degrees[0] == 0 or part.exp.is_positive
+            return degrees[0] * part.exp if is_exact else None
+        if part.is_Mul:
+            return sp.Add(*degrees)
+        if not all(degree.is_nonnegative for degree in degrees):
+            return None
+        return min(degrees) if part.is_Add or isinstance(part, _VANISHING_AT_ZERO) else sp.S.Zero
