@@ -129,7 +129,10 @@ class Network:
         compartment = self._model.getCompartment(self._items[name].getCompartment())
         if compartment is None:
             raise ModelError(f"The compartment of the species '{name}' is not defined. Define it.")
-        return None if compartment.getSpatialDimensionsAsDouble() == 0 else compartment.getId()
+        # Level 3 lets a compartment of no dimensions have a size. Without one, its species are amounts.
+        place = compartment.getId()
+        is_sized = compartment.isSetSize() or place in self._rules or place in self._assignments
+        return place if is_sized or compartment.getSpatialDimensionsAsDouble() != 0 else None
 
     def _volume(self, name: str) -> sp.Expr:
         """What turns the quantity into an amount."""

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
 import re
 from pathlib import Path
 from typing import Any
+from xml.parsers import expat
 
 from symobs.errors import InputError, ModelError
 from symobs.files import as_path
@@ -15,7 +17,7 @@ from symobs.limits import DEFAULT_TIME_LIMIT, Deadline, TimeLimit
 from symobs.model.source import encoding_of
 from symobs.model.system import System
 
-# libsbml lists the newer functions of the core as a package, and calls the drawings of Level 2 required.
+# These hold only drawings, and the newer functions of the core.
 _HARMLESS_PACKAGES = ("l3v2extendedmath", "layout", "render")
 
 
@@ -32,9 +34,9 @@ def from_sbml(
     path, deadline = as_path(path), Deadline.of(time_limit)
     libsbml = library("libsbml", "python-libsbml", "sbml")
     # The document owns the memory of the model.
-    document = libsbml.readSBMLFromString(_text(path))
+    document = libsbml.readSBMLFromString(text := _text(path))
     try:
-        model = _model(libsbml, document)
+        model = _model(libsbml, document, text)
         return deadline.run("reading the SBML model", lambda: Network(libsbml, model, inputs).system(outputs))
     except ModelError as error:
         raise ModelError(error.message, str(path), error.line) from None
@@ -55,15 +57,43 @@ def _text(path: Path) -> str:
     return re.sub(r"^<\?xml[^>]*>", '<?xml version="1.0" encoding="UTF-8"?>', text.removeprefix("\ufeff"))
 
 
-def _model(libsbml: Any, document: Any) -> Any:
+def _refuse_packages(text: str) -> None:
+    """Refuse a package that is both required and used. Exporters often declare one and then use nothing of it."""
+    parser, packages, required = expat.ParserCreate(namespace_separator=" "), dict[str, str | None](), set[str]()
+    # For each open element, whether it lies in notes or an annotation, which have no bearing on the equations.
+    is_remark = [False]
+
+    def opened(tag: str, attributes: dict[str, str]) -> None:
+        is_remark.append(is_remark[-1] or tag.rpartition(" ")[2] in ("notes", "annotation"))
+        if len(is_remark) == 2:
+            flagged = (name for name, value in attributes.items() if value.strip() in ("true", "1"))
+            required.update(name.removesuffix(" required") for name in flagged if name.endswith(" required"))
+        elif not is_remark[-1]:
+            for name in (tag, *attributes):
+                space, _, word = name.rpartition(" ")
+                if space in required and packages[space] not in _HARMLESS_PACKAGES:
+                    raise ModelError(
+                        f"The SBML package '{packages[space]}' is not supported, and the model uses its '{word}'. "
+                        "Export the model as flat core SBML.",
+                        line=parser.CurrentLineNumber,
+                    )
+
+    def declared(prefix: str | None, space: str) -> None:
+        known = re.search(r"/level3/version\d+/(\w+)/version\d+$", space or "")
+        packages.setdefault(space, known[1] if known else prefix)
+
+    parser.StartElementHandler, parser.StartNamespaceDeclHandler = opened, declared
+    parser.EndElementHandler = lambda _: is_remark.pop()
+    with contextlib.suppress(expat.ExpatError):  # libsbml reports that
+        parser.Parse(text, True)
+
+
+def _model(libsbml: Any, document: Any, text: str) -> Any:
+    _refuse_packages(text)
     for error in map(document.getError, range(document.getNumErrors())):
-        if error.getSeverity() >= libsbml.LIBSBML_SEV_ERROR:
+        if error.getSeverity() >= libsbml.LIBSBML_SEV_ERROR and error.getErrorId() != libsbml.RequiredPackagePresent:
             detail = " ".join(error.getMessage().split())
             raise ModelError(f"This is not valid SBML. Correct it, or export it again. {detail}", line=error.getLine())
-    for plugin in map(document.getPlugin, range(document.getNumPlugins())):
-        package = plugin.getPackageName()
-        if package not in _HARMLESS_PACKAGES and document.getPackageRequired(package):
-            raise ModelError(f"The SBML package '{package}' is not supported. Export the model as flat core SBML.")
     model = document.getModel()
     if model is None:
         raise ModelError("The file holds no model. Export it again.")

@@ -6,9 +6,10 @@ import pytest
 import sympy as sp
 
 import symobs
-from tests.support import same
+from tests.support import ROOT, same
 
 TIMES = np.linspace(0, 1, 5)
+MODELS = ROOT / "tests" / "interop" / "models"
 
 
 def _set(item, **attributes):
@@ -170,16 +171,17 @@ def _add_event(cell):
     _set(event.createTrigger(), Math="time > 1", Persistent=True, InitialValue=True)
 
 
-def _require_package(cell):
+def _add_submodel(cell):
     cell.document.enablePackage(libsbml.CompExtension.getXmlnsL3V1V1(), "comp", True)
     cell.document.setPackageRequired("comp", True)
+    _set(cell.model.getPlugin("comp").createSubmodel(), Id="part", ModelRef="other")
 
 
 @pytest.mark.parametrize(
     ("change", "words"),
     [
         (_add_event, r"cell\.xml:\d+: The event 'dose'"),
-        (_require_package, "package 'comp'"),
+        (_add_submodel, "package 'comp'"),
         (lambda cell: _set(cell.model.createAlgebraicRule(), Math="k - 1"), "algebraic rule"),
         (lambda cell: _set(cell.model.createConstraint(), Math="A > 0"), "constraint"),
         (lambda cell: cell.reaction.setFast(True), "fast reaction 'r'"),
@@ -195,6 +197,73 @@ def test_unsupported_constructs_are_named(read, change, words):
     change(cell)
     with pytest.raises(symobs.ModelError, match=words):
         read(cell)
+
+
+def _edited(folder, name, changes):
+    text = (MODELS / f"{name}.xml").read_text(encoding="utf-8")
+    for old, new in changes.items():
+        assert old in text
+        text = text.replace(old, new)
+    (folder / "edited.xml").write_text(text, encoding="utf-8")
+    return folder / "edited.xml"
+
+
+FOUR = '<math xmlns="http://www.w3.org/1998/Math/MathML"><cn>4</cn></math>'
+ASSIGNED = f'<listOfInitialAssignments><initialAssignment symbol="site">{FOUR}</initialAssignment>'
+RULED = f'<listOfRules><assignmentRule variable="site">{FOUR}</assignmentRule></listOfRules>'
+
+
+@pytest.mark.parametrize(
+    ("changes", "start", "slope"),
+    [
+        ({}, 3, 2),
+        ({'Units="false"': 'Units="true"'}, 12, 8),
+        ({"initialConcentration": "initialAmount"}, 3 / 4, 2),
+        ({'size="4"': "", "</listOfSpecies>": f"</listOfSpecies>{ASSIGNED}</listOfInitialAssignments>"}, 3, 2),
+        ({'size="4" constant="true"': 'constant="false"', "</listOfSpecies>": f"</listOfSpecies>{RULED}"}, 3, 2),
+        ({'size="4"': "", "initialConcentration": "initialAmount"}, 3, 8),
+    ],
+)
+def test_a_compartment_of_no_dimensions_may_have_a_size(tmp_path, changes, start, slope):
+    system = symobs.from_sbml(_edited(tmp_path, "zero-dimensional", changes), {"y": "P"})
+    _assert_runs_as(system, start + slope * TIMES)
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {},
+        {"/comp/": "/distrib/"},
+        {"/comp/": "/unheard/"},
+        {"<listOfParameters>": "<annotation><comp:submodel/></annotation><listOfParameters>"},
+    ],
+)
+def test_a_required_package_that_is_not_used(tmp_path, changes):
+    _assert_runs_as(symobs.from_sbml(_edited(tmp_path, "comp-unused", changes), ["x"]), np.exp(-TIMES))
+
+
+SUBMODEL = '<comp:listOfSubmodels><comp:submodel comp:id="a" comp:modelRef="b"/></comp:listOfSubmodels></model>'
+NORMAL = '<csymbol definitionURL="http://www.sbml.org/sbml/symbols/distrib/normal">normal</csymbol><cn>0</cn>'
+
+
+@pytest.mark.parametrize(
+    ("changes", "words"),
+    [
+        ({"</model>": SUBMODEL}, r"edited\.xml:5: .*package 'comp'.*'listOfSubmodels'"),
+        ({"</model>": SUBMODEL.replace("comp:", "c:"), "xmlns:comp": "xmlns:c", "comp:req": "c:req"}, "package 'comp'"),
+        ({"/comp/": "/unheard/", 'value="1"': 'value="1" comp:twice="true"'}, "package 'unheard'.*'twice'"),
+        ({"/comp/": "/distrib/", "<minus/>": NORMAL}, "normal"),
+    ],
+)
+def test_a_required_package_that_is_used(tmp_path, changes, words):
+    with pytest.raises(symobs.ModelError, match=words):
+        symobs.from_sbml(_edited(tmp_path, "comp-unused", changes), ["x"])
+
+
+def test_a_step_in_time_follows_its_closed_form():
+    times = np.array([0, 0.5, 1, 1.5, 3])
+    run = symobs.simulate(symobs.from_sbml(MODELS / "step-input.xml", ["x"]), times=times)
+    assert run.y[0] == pytest.approx(np.exp(-times) + np.maximum(1 - np.exp(1 - times), 0), rel=1e-7)
 
 
 def test_bad_arguments(read, tmp_path):
