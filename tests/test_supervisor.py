@@ -52,6 +52,24 @@ def test_a_crash_gets_a_message():
     assert process.returncode == 1
 
 
+@pytest.mark.parametrize(
+    ("work", "status", "words"), [("sys.exit(7)", 7, ""), ("os.kill(os.getpid(), 9)", 1, "memory")]
+)
+def test_a_caller_that_ignores_its_children(work, status, words):
+    command = [sys.executable, "-c", STUCK.format(work), "check", "model.sys"]
+    done = subprocess.run(
+        command,
+        cwd=ROOT,
+        capture_output=True,
+        text=True,
+        timeout=60,
+        preexec_fn=lambda: signal.signal(signal.SIGCHLD, signal.SIG_IGN),
+    )
+    assert done.returncode == status
+    assert words in done.stderr
+    assert "Traceback" not in done.stderr
+
+
 def test_the_work_does_not_outlive_its_command():
     process, _ = _started("while True: pass")
     process.kill()

@@ -25,6 +25,8 @@ def supervised(work: Callable[[], int], seconds: float) -> int | Ending:
     """The exit status of the work, or why it has none. Without fork, the work runs here."""
     if not hasattr(os, "fork"):
         return work()
+    # If the caller ignores SIGCHLD, so does this process, and the system then discards the child's exit status.
+    signal.signal(signal.SIGCHLD, signal.SIG_DFL)
     listening, beating = os.pipe()
     # Until each side has its handlers, a signal waits.
     signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT, signal.SIGUSR1})
