@@ -5,8 +5,8 @@ from __future__ import annotations
 from typing import Literal
 
 # "first-estimate" says which first estimate was chosen, and "no-start" that a run cannot start. The next three say what
-# became of the observer's proof, and "inconsistent" that a filter disagrees with its data. The others say how a run
-# ended: by its status, or by the condition that it broke.
+# became of the observer's proof, and "inconsistent" that a filter disagrees with its data. "not-compiled" says that
+# Python stood in for machine code. The others say how a run ended: by its status, or by the condition that it broke.
 Code = Literal[
     "first-estimate",
     "no-start",
@@ -14,6 +14,7 @@ Code = Literal[
     "excited",
     "not-excited",
     "inconsistent",
+    "not-compiled",
     "completed",
     "blow-up",
     "stalled",

@@ -11,6 +11,7 @@ import sympy as sp
 from symobs.algebra.domain import matrix_at, positive_side, value_at
 from symobs.compile.arrays import Array
 from symobs.compile.functions import NumericFunction
+from symobs.compile.native.program import obstacle
 from symobs.core.constraints import bounds_of
 from symobs.core.note import Note
 from symobs.core.running import is_filter, nearest_readings, wrapped_outputs
@@ -28,6 +29,9 @@ _ON_THE_BOUND, _SWEEPS = 1e-12, 100
 
 def assessed(run: Run, place: Place | None) -> Run:
     """Without `place`, the run has no noise, and its innovations are not tested."""
+    if reason := obstacle():
+        slow = Note("not-compiled", f"Python stands in for machine code, which is far slower, because {reason}.")
+        run = dataclasses.replace(run, notes=(*run.notes, slow))
     if run.observer is None:
         return run
     run = _within_bounds(_until_a_slip(run.observer._assessed(run)))

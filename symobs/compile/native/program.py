@@ -13,11 +13,29 @@ from typing import Any
 import numpy as np
 
 from symobs.compile.native import cache
+from symobs.compile.native.linking import LinkError, linked
 from symobs.limits import in_the_background, progress
 
 # About what it costs to start the compiler.
 _SECONDS_IN_PYTHON = 0.1
 _COMPILER = threading.Lock()
+# The first reason why machine code could not be used in this process.
+_obstacle: str | None = None
+
+
+def runs_natively() -> bool:
+    """Whether kernels become machine code: it is not forbidden, LLVM works here, and no kernel has failed to link."""
+    return os.environ.get("SYMOBS_COMPILE") != "never" and _has_compiler() and _obstacle is None
+
+
+def obstacle() -> str | None:
+    """Why a kernel of this process has had to stay in Python, as a clause. None if none has, or if that is wished."""
+    return None if _obstacle is None or os.environ.get("SYMOBS_COMPILE") == "never" else _obstacle
+
+
+def _record(reason: str) -> None:
+    global _obstacle
+    _obstacle = _obstacle or reason
 
 
 class Program:
@@ -28,7 +46,7 @@ class Program:
     def __init__(self, kernel: Callable[..., int], *known: Any) -> None:
         self._kernel, self._known = kernel, known
         self._native: Any = None
-        self._seconds, self._is_looked_up = 0.0, False
+        self._seconds, self._is_looked_up, self._may_link = 0.0, False, True
 
     @property
     def is_compiled(self) -> bool:
@@ -39,7 +57,7 @@ class Program:
         self._seconds = _SECONDS_IN_PYTHON
 
     def __call__(self, *arguments: Any) -> int:
-        if self._native is None and (wish := os.environ.get("SYMOBS_COMPILE")) != "never":
+        if self._native is None and self._may_link and (wish := os.environ.get("SYMOBS_COMPILE")) != "never":
             is_due = wish == "always" or self._seconds >= _SECONDS_IN_PYTHON
             if is_due or not self._is_looked_up:
                 self._load(arguments, is_due)
@@ -55,6 +73,9 @@ class Program:
         return status
 
     def _load(self, arguments: Sequence[Any], may_compile: bool) -> None:
+        if not _has_compiler():
+            self._may_link = False
+            return
         kinds = tuple(
             (item.dtype.kind, item.ndim)
             if isinstance(item, np.ndarray)
@@ -67,8 +88,13 @@ class Program:
             progress("compiling")
             code = in_the_background(lambda: _compiled(self._kernel, self._known, kinds))
             cache.write(key, code)
-        if code is not None:
-            self._native = _loaded(code, kinds)
+        if code is None:
+            return
+        try:
+            self._native = in_the_background(lambda: _loaded(code, kinds))
+        except LinkError as error:
+            _record(str(error))
+            self._may_link = False
 
 
 def _address(array: Any) -> int:
@@ -83,6 +109,20 @@ def _address(array: Any) -> int:
 @functools.lru_cache(maxsize=256)
 def program(kernel: Callable[..., int], *known: Any) -> Program:
     return Program(kernel, *known)
+
+
+@functools.cache
+def _has_compiler() -> bool:
+    try:
+        from llvmlite import binding
+
+        binding.check_jit_execution()
+        _machine()
+    except (ImportError, OSError, RuntimeError) as error:
+        detail = str(error).strip().partition("\n")[0].rstrip(".")
+        _record(f"llvmlite does not work here ({detail})")
+        return False
+    return True
 
 
 @functools.cache
@@ -107,7 +147,8 @@ def _machine() -> Any:
     )
 
 
-def _compiled(kernel: Any, known: Sequence[Any], kinds: Sequence[tuple[str, int]]) -> bytes:
+def _compiled(kernel: Any, known: Sequence[Any], kinds: Sequence[tuple[str, int]], machine: Any = None) -> bytes:
+    """The object file for a target `machine`, by default this one."""
     from llvmlite import binding, ir
 
     from symobs.compile.native.translation import Translation
@@ -122,7 +163,10 @@ def _compiled(kernel: Any, known: Sequence[Any], kinds: Sequence[tuple[str, int]
         entry = translation.function(kernel, [*known, *(stand_in(*kind) for kind in kinds)], "entry")
         for argument in (argument for argument in entry.args if argument.type.is_pointer):
             argument.add_attribute("noalias")
-        machine, module = _machine(), binding.parse_assembly(str(translation.module))
+        machine = machine or _machine()
+        if "linux" not in machine.triple:
+            _keep_library_calls(translation.module)
+        module = binding.parse_assembly(str(translation.module))
         module.triple, module.data_layout = machine.triple, str(machine.target_data)
         module.verify()
         tuning = binding.create_pipeline_tuning_options(speed_level=2)
@@ -133,9 +177,14 @@ def _compiled(kernel: Any, known: Sequence[Any], kinds: Sequence[tuple[str, int]
         return bytes(machine.emit_object(module))
 
 
-def _loaded(code: bytes, kinds: Sequence[tuple[str, int]]) -> Any:
-    from llvmlite import binding
+def _keep_library_calls(module: Any) -> None:
+    """LLVM would swap in the platform's own functions, such as Apple's `__sincos_stret`, whose bits may differ."""
+    for function in module.functions:
+        if function.is_declaration and not function.name.startswith("llvm."):
+            function.attributes.add("nobuiltin")
 
+
+def _loaded(code: bytes, kinds: Sequence[tuple[str, int]]) -> Any:
     types: list[Any] = []
     for letter, axes in kinds:
         types += (
@@ -144,9 +193,7 @@ def _loaded(code: bytes, kinds: Sequence[tuple[str, int]]) -> Any:
             else [ctypes.c_double if letter == "f" else ctypes.c_int64]
         )
     with _COMPILER:
-        engine = binding.create_mcjit_compiler(binding.parse_assembly(""), _machine())
-        engine.add_object_file(binding.ObjectFileRef.from_data(code))
-        engine.finalize_object()
+        engine = linked(code, _machine())
         function: Any = ctypes.CFUNCTYPE(ctypes.c_int64, *types)(engine.get_function_address("entry"))
     function.engine = engine  # it owns the code
     return function
