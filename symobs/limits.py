@@ -5,12 +5,15 @@ from __future__ import annotations
 import copy
 import ctypes
 import functools
+import gc
 import math
+import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from types import FrameType
 from typing import Any, TypeVar
 
 from symobs.errors import InputError, TimeLimitError
@@ -19,10 +22,15 @@ DEFAULT_TIME_LIMIT = 60.0
 _LEAST_SECONDS_TO_WRITE = 10.0
 # Python swallows an exception that lands in a finaliser, so the interrupt is sent until it is heard.
 _RESEND_INTERVAL = 0.25
+# An import that is cut short leaves its package broken. The interrupt waits for it, unless it seems to hang.
+_IMPORT_POLL, _LONGEST_IMPORT = 0.01, 30.0
 
 Result = TypeVar("Result")
 
 _listener: ContextVar[Callable[[str], None] | None] = ContextVar("progress_listener", default=None)
+
+# The one call that has limited the threads of BLAS, under the key "owner".
+_blas: dict[str, object] = {}
 
 
 class Deadline:
@@ -58,7 +66,8 @@ class Deadline:
         """Return `work()`, or raise TimeLimitError at the deadline. `task` completes "while …".
 
         A watcher thread raises an exception inside the working thread, as Ctrl-C does. Unlike an alarm
-        signal, that works in any thread and on any platform, and it reaches into sympy.
+        signal, that works in any thread and on any platform, and it reaches into sympy. An import that is under
+        way is finished first.
         """
         progress(task)
         remaining = self.remaining
@@ -70,28 +79,58 @@ class Deadline:
         class Expired(BaseException):
             """One class for each call, so that nested limits catch their own. Libraries let it pass."""
 
-        worker = ctypes.c_ulong(threading.get_ident())
-        finished, sending, working = threading.Event(), threading.Lock(), True
+        worker, caller = threading.get_ident(), id(sys._getframe())
+        finished, sending, working, is_put_off = threading.Event(), threading.Lock(), True, False
 
         def watch() -> None:
+            nonlocal is_put_off
             pause = remaining
             while not finished.wait(pause):
                 with sending:
                     if not working:
                         return
-                    ctypes.pythonapi.PyThreadState_SetAsyncExc(worker, ctypes.py_object(Expired))
-                pause = _RESEND_INTERVAL
+                    is_put_off = not _interrupt(worker, Expired, caller, self.remaining > -_LONGEST_IMPORT)
+                pause = _IMPORT_POLL if is_put_off else _RESEND_INTERVAL
 
         try:
             try:
                 threading.Thread(target=watch, daemon=True).start()
-                return work()
+                result = work()
             finally:
                 working = False
                 with sending:
                     finished.set()
         except Expired:
             raise self.error(task) from None
+        if is_put_off:
+            raise self.error(task)
+        return result
+
+
+def _interrupt(thread: int, error: type[BaseException], caller: int, spares_imports: bool) -> bool:
+    """Raise the error in the thread, or return False because it is importing."""
+    send, arguments = ctypes.pythonapi.PyThreadState_SetAsyncExc, (ctypes.c_ulong(thread), ctypes.py_object(error))
+    # Python 3.11 can deadlock if a collection starts inside `_current_frames`. After this one, none is due.
+    gc.collect(0)
+    checked = None
+    # The thread may move on during the check. No call stands between the last look and the sending, so there it cannot.
+    for frames in iter(sys._current_frames, None):
+        if thread not in frames or frames[thread] is checked:
+            send(*arguments)
+            break
+        checked = frames[thread]
+        if spares_imports and is_importing(checked, caller):
+            return False
+    return True
+
+
+def is_importing(frame: FrameType | None, caller: int) -> bool:
+    """Whether the frame is part of an import that began inside the frame whose id is `caller`."""
+    while frame is not None and id(frame) != caller:
+        if frame.f_code.co_filename == "<frozen importlib._bootstrap>":
+            return True
+        frame = frame.f_back
+    return False
 
 
 # Seconds, or None for no limit. Inside the package, several calls share one limit by passing its Deadline.
@@ -163,9 +202,20 @@ def listening(listener: Callable[[str], None]) -> Iterator[None]:
 
 @contextmanager
 def one_thread() -> Iterator[None]:
-    """For many small matrix operations, where the threads of numpy's BLAS and SciPy's only wait for each other."""
-    with _thread_pools().limit(limits=1, user_api="blas"):
-        yield
+    """For many small matrix operations, where the threads of numpy's BLAS and SciPy's only wait for each other.
+
+    Of calls that overlap, only the first sets the limit. A later one would take that for the value to restore.
+    """
+    call = object()
+    try:
+        if _blas.setdefault("owner", call) is call:
+            with _thread_pools().limit(limits=1, user_api="blas"):
+                yield
+        else:
+            yield
+    finally:
+        if _blas.get("owner") is call:
+            del _blas["owner"]
 
 
 @functools.cache

@@ -15,7 +15,7 @@ from contextvars import ContextVar
 from typing import Any, TypeVar
 
 from symobs.errors import TimeLimitError
-from symobs.limits import Deadline, attempt
+from symobs.limits import Deadline, attempt, is_importing
 
 Result = TypeVar("Result")
 
@@ -91,13 +91,15 @@ def within_calls(seconds: float, work: Callable[[], Result]) -> Result | None:
     class Exhausted(BaseException):
         pass
 
-    left = seconds * _CALLS_IN_A_SECOND
+    left, caller = seconds * _CALLS_IN_A_SECOND, id(sys._getframe())
 
     def on_call(frame: Any, event: str, argument: Any) -> None:
         nonlocal left
         left -= 1
         # A finaliser or a generator that is being closed would swallow the exception, and tracing would end.
-        if left < 0 and frame.f_code.co_name[0] not in "_<" and not frame.f_code.co_flags & inspect.CO_GENERATOR:
+        if left >= 0 or frame.f_code.co_name[0] in "_<" or frame.f_code.co_flags & inspect.CO_GENERATOR:
+            return
+        if not is_importing(frame, caller):
             raise Exhausted
 
     with _apart():
