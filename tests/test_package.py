@@ -20,6 +20,7 @@ from tests.support import ROOT, example
 
 LAYERS = [
     "errors",
+    "threads",
     "limits",
     "work",
     "files",

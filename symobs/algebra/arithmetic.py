@@ -14,6 +14,7 @@ from typing import Any, Protocol
 import flint
 import sympy as sp
 
+from symobs.algebra.precision import working_precision
 from symobs.errors import UndecidedError
 
 Scalar = Any  # flint.nmod or flint.arb
@@ -157,7 +158,7 @@ class Balls(Arithmetic):
         self.bits = bits
 
     def active(self) -> contextlib.AbstractContextManager[Any]:
-        return flint.ctx.workprec(self.bits)
+        return working_precision(self.bits)
 
     def number(self, value: sp.Rational | int) -> Scalar:
         return flint.arb(flint.fmpq(value.numerator, value.denominator))

@@ -7,18 +7,19 @@ import math
 import random
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 
-import flint
 import numpy as np
 import sympy as sp
 from numpy.typing import NDArray
 
 from symobs.algebra.balls import Enclosure
 from symobs.algebra.inequalities import are_contradictory
+from symobs.algebra.precision import working_precision
 from symobs.errors import InputError, UndecidedError
 from symobs.model.cases import Case, Table
 from symobs.model.functions import substitute, with_kept_functions
 from symobs.model.system import System
 from symobs.model.validation import is_false
+from symobs.threads import cached_property
 from symobs.work import count
 
 Point = dict[sp.Symbol, sp.Expr]
@@ -43,7 +44,7 @@ class Domain:
             raise InputError("The assumptions contradict each other. Correct the 'assume' lines.")
         return Domain(system.assumptions, system.at)
 
-    @functools.cached_property
+    @cached_property
     def _bounds(self) -> dict[sp.Symbol, tuple[sp.Expr, sp.Expr]]:
         """The bounds on single symbols among the assumptions."""
         bounds: dict[sp.Symbol, tuple[sp.Expr, sp.Expr]] = {}
@@ -273,7 +274,7 @@ def value_at(expression: sp.Expr, point: Point) -> float:
     if expression.is_Rational and abs(expression.p).bit_length() - expression.q.bit_length() < 1000:
         return float(expression.p / expression.q)
     for bits in (128, 1024):  # far quicker than sympy, where it is conclusive
-        with flint.ctx.workprec(bits):
+        with working_precision(bits):
             ball = Enclosure({s: point[s] for s in expression.free_symbols if s in point}).value(expression)
             if not ball.is_finite():
                 break

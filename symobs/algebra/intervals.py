@@ -15,6 +15,7 @@ from typing import Any
 import sympy as sp
 from flint import arb
 
+from symobs.algebra.precision import DOUBLE_BITS, working_precision
 from symobs.model.cases import Case, Side, Table
 
 Interval = tuple[float, float]
@@ -121,7 +122,8 @@ class Ranges:
                 return negated(at(-x))
             if x in (0, 1, math.inf):
                 return x, x
-            least, most = _ends(arb(x).root(exponent.q) ** exponent.p)
+            with working_precision(DOUBLE_BITS):
+                least, most = _ends(arb(x).root(exponent.q) ** exponent.p)
             return max(least, 0.0), most
 
         return at(base[0])[0], at(base[1])[1]
@@ -157,7 +159,8 @@ _MONOTONE: dict[str, tuple[Interval, bool, Interval]] = {
 def around(number: sp.Expr) -> Interval:
     """The floats next to a rational, ±∞, π or e. They are equal where the number is a float."""
     if number is sp.pi or number is sp.E:
-        return _ends(arb.pi() if number is sp.pi else arb(1).exp())
+        with working_precision(DOUBLE_BITS):
+            return _ends(arb.pi() if number is sp.pi else arb(1).exp())
     if number in (sp.oo, -sp.oo):
         return float(number), float(number)
     if not number.is_Rational:
@@ -218,7 +221,8 @@ def _ends(ball: Any) -> Interval:
 
 def _rising(function: Callable[[Any], Any], argument: Interval, values: Interval) -> Interval:
     """At an infinite end, or at a pole, the ball is not finite and the bound on all the `values` holds."""
-    low, high = (_ends(function(arb(end))) if math.isfinite(end) else WHOLE_LINE for end in argument)
+    with working_precision(DOUBLE_BITS):
+        low, high = (_ends(function(arb(end))) if math.isfinite(end) else WHOLE_LINE for end in argument)
     return max(low[0], values[0]), min(high[1], values[1])
 
 
@@ -226,9 +230,10 @@ def _wave(name: str, argument: Interval) -> Interval:
     """sin or cos. It is monotone between its crests and troughs, which lie half a turn apart."""
     if not argument[1] - argument[0] < 7 or abs(argument[0]) > 1e15:
         return -1.0, 1.0
-    ends = [_ends(getattr(arb(end), name)()) for end in argument]
+    with working_precision(DOUBLE_BITS):
+        ends = [_ends(getattr(arb(end), name)()) for end in argument]
+        first, last = (_ends(arb(end) / arb.pi() - (0.5 if name == "sin" else 0)) for end in argument)
     low, high = min(ends[0][0], ends[1][0]), max(ends[0][1], ends[1][1])
-    first, last = (_ends(arb(end) / arb.pi() - (0.5 if name == "sin" else 0)) for end in argument)
     for half_turns in range(math.ceil(first[0]), math.floor(last[1]) + 1):
         low, high = (-1.0, high) if half_turns % 2 else (low, 1.0)
     return max(low, -1.0), min(high, 1.0)

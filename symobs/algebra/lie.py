@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from functools import cached_property
 
 import sympy as sp
 
 from symobs.algebra.field import Derivative, Field, Vector
 from symobs.algebra.ring import Fraction
+from symobs.threads import cached_property
 
 
 class VectorField:

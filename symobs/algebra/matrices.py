@@ -6,7 +6,6 @@ import itertools
 import math
 from collections.abc import Callable, Iterable, Sequence
 from decimal import Context, Decimal
-from functools import cached_property
 from typing import Any
 
 import flint
@@ -16,7 +15,9 @@ from numpy.typing import NDArray
 
 from symobs.algebra.field import Field, Vector
 from symobs.algebra.linear import Echelon
+from symobs.algebra.precision import DOUBLE_BITS, working_precision
 from symobs.algebra.ring import Fraction, rational
+from symobs.threads import cached_property
 
 Index = slice | Sequence[int]
 
@@ -78,7 +79,8 @@ class ExactMatrix:
 
     def as_floats(self) -> NDArray[np.float64]:
         """Of a matrix of rational numbers."""
-        return floats(flint.arb_mat(self.numbers))
+        with working_precision(DOUBLE_BITS):
+            return floats(flint.arb_mat(self.numbers))
 
     def mapped(self, change: Callable[[Fraction], Fraction]) -> ExactMatrix:
         return ExactMatrix(self.field, [list(map(change, row)) for row in self.rows], self.width)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
 import math
 import random
 from collections.abc import Collection, Iterator, Sequence
@@ -14,12 +13,14 @@ import sympy as sp
 from symobs.algebra.arithmetic import Arithmetic, Balls, PrimeField, Scalar
 from symobs.algebra.balls import Enclosure
 from symobs.algebra.domain import Domain, Point
+from symobs.algebra.precision import DOUBLE_BITS, working_precision
 from symobs.algebra.program import Program
 from symobs.algebra.ties import Ties
 from symobs.algebra.zero_test import is_one_piece
 from symobs.errors import UndecidedError
 from symobs.model.functions import substitute
 from symobs.model.geometry import onto_the_sphere
+from symobs.threads import cached_property
 
 _POINTS_FOR_PIECES = 12
 _BASE_BITS = 512
@@ -86,7 +87,7 @@ class Prober:
         regions = self._real_domain.regions(self.switches) if self.switches else [{}]
         return [region for region in regions if pinned.items() <= region.items()]
 
-    @functools.cached_property
+    @cached_property
     def _real_domain(self) -> Domain:
         return self.program.domain.within(call.expression for call in self.program.calls.values())
 
@@ -166,10 +167,10 @@ class Prober:
             if rough is None:
                 continue
             # A term like exp(-8000/T) is lost beside 1, unless the precision spans the gap.
-            sizes = (abs(value).log() for value in rough.values.values() if 0 not in value)
-            extra = (
-                2 * self._depth * math.fsum(abs(float(size)) for size in (*sizes, *self._saturations(point | region)))
-            )
+            with working_precision(DOUBLE_BITS):
+                sizes = [abs(value).log() for value in rough.values.values() if 0 not in value]
+                sizes += self._saturations(point | region)
+                extra = 2 * self._depth * math.fsum(abs(float(size)) for size in sizes)
             if extra < _MOST_EXTRA_BITS:
                 probe = self._real_probe(Balls(_BASE_BITS + 24 * self._depth + int(extra)), point, region)
                 yield from [] if probe is None else [probe]

@@ -13,6 +13,7 @@ from symobs.algebra.generators import Generator, Generators
 from symobs.algebra.ring import Fraction, Polynomial, rational
 from symobs.errors import InputError
 from symobs.model.writer import text
+from symobs.threads import cached_property
 
 NUMBER, SYMBOL, SUM, PRODUCT, INVERSE, CALL = range(6)
 
@@ -43,7 +44,7 @@ class Program:
                 slopes = self.calls[node].slopes
                 self.chains[node] = [(self._fraction(inner), self._checked(slope)) for inner, slope in slopes]
 
-    @functools.cached_property
+    @cached_property
     def generators(self) -> Generators:
         return Generators(self._expressions, self.domain)
 

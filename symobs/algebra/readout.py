@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import itertools
 from collections.abc import Iterator, Sequence
-from functools import cached_property
 
 import sympy as sp
 
@@ -18,6 +17,7 @@ from symobs.algebra.ring import Fraction, Polynomial, rational
 from symobs.errors import UndecidedError
 from symobs.limits import attempt
 from symobs.model.functions import substitute
+from symobs.threads import cached_property
 
 Solution = dict[sp.Symbol, Fraction]
 

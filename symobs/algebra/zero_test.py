@@ -10,6 +10,7 @@ import sympy as sp
 from symobs.algebra.balls import Enclosure, whole_power
 from symobs.algebra.domain import Domain, Point, restrictions
 from symobs.algebra.generators import Generators
+from symobs.algebra.precision import working_precision
 from symobs.algebra.replay import Replay
 from symobs.algebra.ring import Polynomial
 from symobs.errors import UndecidedError
@@ -102,7 +103,7 @@ class ZeroTest:
             c.args[0] for part in parts.values() for c in part.atoms(sp.exp, sp.tanh, sp.erf, sp.sinh, sp.cosh)
         }
         terms, outcomes = self._generators.ring.terms(polynomial), []
-        with flint.ctx.workprec(_PRECISION_BITS):
+        with working_precision(_PRECISION_BITS):
             for point in self._points.setdefault((symbols, domain.assumptions), Replay(domain.points(symbols))):
                 enclosure = Enclosure(point | forced)
                 values = {index: enclosure.value(part) for index, part in parts.items()}

@@ -8,7 +8,7 @@ import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import sympy as sp
@@ -36,6 +36,7 @@ from symobs.limits import DEFAULT_TIME_LIMIT, Deadline, TimeLimit
 from symobs.model.coercion import as_sequence
 from symobs.model.names import Names, counted
 from symobs.model.system import FrozenMapping, System, all_symbols, require_system
+from symobs.threads import cached_property
 
 Orders = tuple[int, ...]
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import itertools
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +21,7 @@ from symobs.analysis.normal_form.plant import Plant
 from symobs.errors import UndecidedError
 from symobs.model.system import System
 from symobs.model.writer import text
+from symobs.threads import cached_property
 
 # Bounds on the search for other chains, once the shortest ones fail.
 _MOST_LISTED, _MOST_ASSIGNMENTS, _MOST_TERMS = 2000, 24, 500

@@ -30,6 +30,7 @@ from symobs.render.lines import sentences, wrapped
 from symobs.render.plot import picture, picture_format
 from symobs.render.report import FILES
 from symobs.synthesis.robustness.analysis import Scenario
+from symobs.threads import alone
 
 
 def designed(system: System, options: Namespace, deadline: Deadline, *, needs_covariance: bool = False) -> Observer:
@@ -86,7 +87,7 @@ def codegen(system: System, options: Namespace, deadline: Deadline) -> Outcome:
     if options.output.endswith({"python": ".py", "c": (".c", ".h"), "matlab": ".m"}[options.lang]):
         raise InputError(f"-o takes a folder, in which the code is written, not a file like {options.output}.")
     observer = designed(system, options, deadline, needs_covariance=options.gate is not None)
-    with warnings.catch_warnings(record=True, action="always", category=UserWarning) as cautions:
+    with alone(), warnings.catch_warnings(record=True, action="always", category=UserWarning) as cautions:
         choices = {key: getattr(options, key) for key in ("step", "precision", "update", "gate", "name")}
         sources = symobs.codegen(observer, options.lang, time_limit=deadline, **choices)
     notes = (*observer.notes, *(f"Warning: {caution.message}" for caution in cautions))

@@ -7,7 +7,6 @@ import dataclasses
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 from symobs.analysis.derivation import Derivation, Text, Verbatim, say
 from symobs.analysis.extension import Extension, extension_of
@@ -23,6 +22,7 @@ from symobs.errors import InputError, TimeLimitError, UndecidedError
 from symobs.limits import DEFAULT_TIME_LIMIT, Allowance, Deadline, TimeLimit
 from symobs.model.system import System, require_system
 from symobs.stored import TESTED_ON_DEMAND
+from symobs.threads import cached_property
 
 # For the methods' own tests: those on demand, and the others once the time limit has run out.
 _SECONDS_ON_DEMAND, _SECONDS_AFTER_THE_LIMIT = 6.0, 0.2

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -43,6 +42,7 @@ from symobs.model.coercion import decimal
 from symobs.model.names import NAME, Names, counted
 from symobs.model.system import System
 from symobs.run.replay.alignment import at_steps, filled_inputs
+from symobs.threads import cached_property
 
 _POORLY_EXCITED, _LOOSE = 1e-8, 0.1
 
@@ -94,7 +94,7 @@ class Identification(Displayed):
         sizes = sorted((abs(pole) for pole in np.roots([1, *-self.a]) if pole.imag >= 0), reverse=True)
         return tuple(-float(self.system.sample_time or 1) / math.log(size) for size in sizes if 0 < size < 1)
 
-    @functools.cached_property
+    @cached_property
     def estimate(self) -> Array:
         f, order = predictor(self.a, self.filter), self.a.size
         u = delayed_by(self.u, self.delay) - self.input_offset

@@ -18,6 +18,7 @@ from symobs.logs.numbers import Array, Blame, as_numbers, decimal_mark, first_gr
 from symobs.logs.sheets import Row
 from symobs.logs.units import time_unit, without_unit
 from symobs.model.names import counted
+from symobs.threads import alone
 
 _MOST_UNIT_ROWS = 4
 # A spreadsheet's errors start with '#' too: #DIV/0!, #NAME?, #N/A, and #### for a narrow column.
@@ -109,7 +110,7 @@ class Body:
         if sheet.open is None or self._given.get("decimal") == "," or DATE in places:
             return None
         try:
-            with sheet.open() as file, warnings.catch_warnings():
+            with sheet.open() as file, alone(), warnings.catch_warnings():
                 warnings.simplefilter("ignore")
                 delimiter = sheet.delimiter.strip(" ") or None
                 table = np.loadtxt(file, delimiter=delimiter, skiprows=first - 1, comments=None, ndmin=2)

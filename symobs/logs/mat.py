@@ -13,6 +13,7 @@ import numpy as np
 import scipy
 
 from symobs.errors import InputError
+from symobs.threads import alone
 
 _DEEPEST, _MOST_COLUMNS = 8, 200
 
@@ -33,7 +34,7 @@ def vectors_in(path: Path) -> dict[str, Any]:
     if content.startswith(b"MATLAB 7.3"):
         raise InputError(f"{path}: this is a MAT-file of version 7.3, which is HDF5. Save it with save(…, '-v7').")
     try:
-        with warnings.catch_warnings():
+        with alone(), warnings.catch_warnings():
             warnings.simplefilter("ignore")
             variables = scipy.io.loadmat(io.BytesIO(content), simplify_cells=True)
     except Exception as error:  # SciPy has no common class for a damaged file

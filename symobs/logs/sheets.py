@@ -16,6 +16,7 @@ from typing import IO, Any
 
 from symobs.errors import InputError
 from symobs.model.source import encoding_of
+from symobs.threads import alone
 
 Row = tuple[int, list[str]]
 
@@ -86,7 +87,7 @@ def _workbook(path: Path, binary: Callable[[], Any]) -> list[Sheet]:
     import openpyxl
 
     def opened(file: Any) -> Any:
-        with warnings.catch_warnings():
+        with alone(), warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about styles and other features that hold no data
             return openpyxl.load_workbook(file, read_only=True, data_only=True)
 

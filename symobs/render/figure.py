@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.text import Text
 
 from symobs.render.fonts import fonts_for
+from symobs.threads import alone
 
 
 class InlineFigure(Figure):
@@ -26,7 +27,7 @@ def supply_fonts(figure: Figure) -> None:
 
 def saved(figure: Figure, kind: str, dpi: int) -> bytes:
     buffer = io.BytesIO()
-    with warnings.catch_warnings():
+    with alone(), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # a name in a script that the font lacks
         figure.savefig(buffer, format=kind, dpi=dpi)
     return buffer.getvalue()

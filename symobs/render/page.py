@@ -17,6 +17,7 @@ from symobs.render.html import Typesetter
 from symobs.render.summary import outcome, sentences, summary, verdicts
 from symobs.render.templating import rendered
 from symobs.run.result import Run
+from symobs.threads import alone
 
 
 @dataclass(frozen=True)
@@ -58,7 +59,7 @@ def _other_code(observer: Observer, deadline: Deadline) -> list[tuple[str, dict[
     """Each language with its files, and with its warnings or the reason why it has no files."""
     languages = []
     for title in ("C", "MATLAB"):
-        with warnings.catch_warnings(record=True) as caught:
+        with alone(), warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", UserWarning)
             try:
                 files, remarks = codegen(observer, title.lower(), time_limit=deadline), []

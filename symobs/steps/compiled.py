@@ -18,6 +18,7 @@ from symobs.compile.native.program import Program, program
 from symobs.compile.native.records import Known, Layout, Memory
 from symobs.model.coercion import decimal
 from symobs.steps.step import Formulas, Kernel, ObserverStep
+from symobs.threads import cached_property
 
 # The fields in which a filter tells of its last readings.
 READINGS = ("innovation", "innovation_covariance", "misses")
@@ -59,7 +60,7 @@ class CompiledStep:
             self._step.start(self._at_the_start, self.model.memory(array))
         return array
 
-    @functools.cached_property
+    @cached_property
     def take(self) -> Program:
         """`take(memory, u, y, recorded, feedback)` takes a step for each row of u and y, where no time is needed.
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -57,6 +56,7 @@ from symobs.model.validation import is_false, resolved_values, symbols_in
 from symobs.model.writer import bindings_text, is_short, number_text, text
 from symobs.synthesis.poles import linear_error_proof
 from symobs.synthesis.refusals import Refusal
+from symobs.threads import cached_property
 
 _SECONDS_IN_SYMBOLS = 10.0
 _MOST_CALLS = 3
@@ -94,7 +94,7 @@ class LinearObserver(Observer):
         """L as an array, or None where a parameter has no value."""
         return values_of(self.gain, self.plant)
 
-    @functools.cached_property
+    @cached_property
     def condition_number(self) -> float | None:
         """κ₂ of F's left eigenvectors, each of length 1. It is infinite for a Jordan block, and None without values."""
         values = resolved_values(self.plant)
@@ -217,7 +217,7 @@ class Setting:
         model = dataclasses.replace(self.model, A=filled(self.model.A, values), C=filled(self.model.C, values))
         return dataclasses.replace(self, model=model, fixed_values={**self.fixed_values, **values})
 
-    @functools.cached_property
+    @cached_property
     def _names(self) -> tuple[list[sp.Symbol], list[sp.Symbol]]:
         names = Names(all_symbols(self.plant))
         hats = [names.one(f"{state}_hat") for state in self.plant.states]

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
 import math
 from collections.abc import Iterator, Sequence
 
@@ -22,6 +21,7 @@ from symobs.run.duration import TIME_CONSTANTS_SHOWN, cycle_time, nonzero_modes
 from symobs.run.simulation.simulate import simulate
 from symobs.run.start import starting_point
 from symobs.synthesis.poles import signal_speed
+from symobs.threads import cached_property
 
 # Each span of the run, as a multiple of the usual one.
 SPANS = (25.0, 5.0, 1.0, 0.25)
@@ -75,7 +75,7 @@ class OwnRun:
         self.usual = usual if usual < 1 else max(usual, 10.0)
         self.failure = ""
 
-    @functools.cached_property
+    @cached_property
     def _table(self) -> Array:
         """A row for the time, each state and each input. It has no columns if the plant cannot be run."""
         plant = dataclasses.replace(self._plant, sampling=None)

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import random
-from functools import cached_property
 
 import flint
 
 from symobs.algebra.matrices import PRIME, ExactMatrix, stacked
+from symobs.threads import cached_property
 
 
 class Split:

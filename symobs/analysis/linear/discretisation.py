@@ -17,6 +17,7 @@ from symobs.algebra.domain import Domain, nonzero, restrictions
 from symobs.algebra.exponential import NoClosedForm, exponential
 from symobs.algebra.field import Field
 from symobs.algebra.matrices import ExactMatrix, in_one_field, stacked
+from symobs.algebra.precision import working_precision
 from symobs.analysis.derivation import Derivation, Item, Notation, Step, Text, Verbatim, at_values, named, say, series
 from symobs.analysis.linear.chains import is_plainly_observable, observable_rows
 from symobs.analysis.linear.model import LinearModel, Matrix, affine, linear_model, matrices_step, nonlinear_equation
@@ -267,7 +268,7 @@ def _rounded(work: Any, duration: sp.Expr) -> list[Matrix]:
     """Raise the precision until each entry has its digits, or is too small to tell from zero."""
     bits = 256
     while bits <= _MOST_BITS:
-        with flint.ctx.workprec(bits):
+        with working_precision(bits):
             matrices = work(duration)
             entries = [entry for matrix in matrices for entry in matrix.entries()]
             if all(e.rel_accuracy_bits() > 4 * _DIGITS or abs(e) < flint.arb(10) ** (-3 * _DIGITS) for e in entries):

@@ -11,6 +11,7 @@ import sympy as sp
 from symobs.algebra import polynomials
 from symobs.algebra.domain import Domain
 from symobs.algebra.field import Field, Vector
+from symobs.algebra.precision import DOUBLE_BITS, working_precision
 from symobs.analysis.derivation import Text, say, series
 from symobs.analysis.verdict import Answer, Verdict
 from symobs.model.functions import substitute
@@ -80,9 +81,10 @@ def _either_root(square: sp.Expr) -> sp.Expr:
 
 def root_values(coefficients: Sequence[sp.Expr]) -> list[complex]:
     """With repeats, and right to the last digit for rational coefficients."""
-    exact = [c if c.is_Rational else sp.Rational(c.evalf(60)) for c in reversed(coefficients)]
-    found = flint.fmpq_poly([flint.fmpq(c.p, c.q) for c in exact]).complex_roots()
-    return [complex(*(0 if 0 in x else float(x) for x in (z.real, z.imag))) for z, n in found for _ in range(n)]
+    with working_precision(DOUBLE_BITS):
+        exact = [c if c.is_Rational else sp.Rational(c.evalf(60)) for c in reversed(coefficients)]
+        found = flint.fmpq_poly([flint.fmpq(c.p, c.q) for c in exact]).complex_roots()
+        return [complex(*(0 if 0 in x else float(x) for x in (z.real, z.imag))) for z, n in found for _ in range(n)]
 
 
 def as_pole(value: complex, digits: int = 15) -> sp.Expr:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import math
 
 import sympy as sp
@@ -20,6 +19,7 @@ from symobs.analysis.riccati.equation import RiccatiEquation, obstacle
 from symobs.errors import InputError
 from symobs.model.system import System, with_values_substituted
 from symobs.model.validation import resolved_values, symbols_in
+from symobs.threads import cached_property
 
 
 def linear_properties(system: System) -> LinearProperties | None:
@@ -47,7 +47,7 @@ class LinearProperties:
         hidden = polynomials.expression(a.field, Split(a, exact).hidden_polynomial, variable)
         return hidden, stability(hidden, variable, a.field.domain, self._system.is_discrete)[0] is None
 
-    @functools.cached_property
+    @cached_property
     def _hidden(self) -> tuple[sp.Expr | None, bool]:
         is_plain = self.model.is_constant and self._system.sampling is None
         return self._hidden_modes(self.model.C) if is_plain else (None, False)
@@ -67,7 +67,7 @@ class LinearProperties:
         (c,) = in_one_field(Domain.of(self._system), self.model.C)
         return len(c.independent_rows()) < c.width
 
-    @functools.cached_property
+    @cached_property
     def is_detectable_when_sampled(self) -> bool:
         """Whether the model has sampled outputs, and their readings see each mode that does not decay."""
         model, system, values = self.model, self._system, resolved_values(self._system)

@@ -15,6 +15,7 @@ from symobs.algebra import polynomials
 from symobs.algebra.balls import enclosed
 from symobs.algebra.domain import Domain, matrix_at
 from symobs.algebra.matrices import ExactMatrix, in_one_field
+from symobs.algebra.precision import working_precision
 from symobs.analysis.linear.modes import root_values
 from symobs.errors import UndecidedError
 from symobs.model.coercion import decimal
@@ -39,7 +40,7 @@ def condition_number(matrix: sp.MatrixBase) -> float:
     found = math.inf if vectors is None else kappa(vectors)
     if vectors is None or found < RESOLVED_CONDITION:
         return found
-    with flint.ctx.workprec(_BITS):
+    with working_precision(_BITS):
         columns = flint.acb_mat(enclosed(matrix)).transpose().mid().eig(right=True, algorithm="approx")[1]
         rows = columns.solve(flint.acb_mat(np.eye(matrix.rows).tolist()), algorithm="approx")
     inverse, left = (np.array([list(map(complex, row)) for row in part.tolist()]) for part in (rows, columns))
@@ -68,7 +69,7 @@ def left_eigenvectors(matrix: sp.MatrixBase) -> tuple[Complex, Complex | None]:
     if any(count > 1 for _, count in groups):
         spaces = (np.linalg.svd(numbers.T - pole * np.eye(len(poles)))[2][-count:].conj().T for pole, count in groups)
         return poles, np.hstack(list(spaces))
-    with flint.ctx.workprec(_BITS):
+    with working_precision(_BITS):
         balls = flint.acb_mat(enclosed(exact.as_sympy()))
         values, right = balls.transpose().mid().eig(right=True, algorithm="approx")
     return np.array(list(map(complex, values))), np.array([list(map(complex, row)) for row in right.tolist()])
@@ -103,7 +104,7 @@ def rounded_poles(a: sp.MatrixBase, gain: Any, c: sp.MatrixBase) -> Complex:
     poles, vectors = np.linalg.eig(first - gain @ last)
     if kappa(vectors) * size * np.finfo(float).eps < _TRUSTED_SHIFT * np.abs(poles).min():
         return poles.astype(complex)
-    with flint.ctx.workprec(_BITS + 30 * len(first)):
+    with working_precision(_BITS + 30 * len(first)):
         exact_a, exact_c = enclosed(a), enclosed(c)
         return eigenvalues_of(exact_a - flint.arb_mat(gain.tolist()) * exact_c)
 
@@ -111,7 +112,7 @@ def rounded_poles(a: sp.MatrixBase, gain: Any, c: sp.MatrixBase) -> Complex:
 def eigenvalues_of(balls: Any) -> Complex:
     """Of the midpoints of a matrix of balls, in the working precision. Repeated ones are resolved too."""
     if balls.nrows() > _LARGEST_BY_POLYNOMIAL:
-        with flint.ctx.workprec(128):
+        with working_precision(128):
             return np.array(list(map(complex, flint.acb_mat(balls).mid().eig(algorithm="approx"))))
     digits = (c.mid().str(60 + 5 * balls.nrows(), radius=False) for c in balls.mid().charpoly().coeffs())
     return np.array(root_values([sp.Rational(coefficient) for coefficient in digits][::-1]))

@@ -5,7 +5,6 @@ from __future__ import annotations
 import dataclasses
 import itertools
 from dataclasses import dataclass
-from functools import cached_property
 
 import sympy as sp
 
@@ -22,6 +21,7 @@ from symobs.errors import TimeLimitError, UndecidedError
 from symobs.limits import DEFAULT_TIME_LIMIT, Deadline, TimeLimit
 from symobs.model.names import Names
 from symobs.model.system import System, all_symbols, require_system, with_values_substituted
+from symobs.threads import cached_property
 
 _MOST_OUTPUT_CHOICES = 30
 

@@ -15,7 +15,6 @@ import math
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import sympy as sp
 
@@ -34,6 +33,7 @@ from symobs.algebra.ring import Fraction
 from symobs.analysis.derivation import Notation
 from symobs.analysis.normal_form.plant import Plant
 from symobs.errors import UndecidedError
+from symobs.threads import cached_property
 
 # ξ_(j,l) as (chain, l), and a product of them in rising order.
 Coordinate = tuple[int, int]

@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import itertools
 from collections.abc import Iterator, Sequence
-from functools import cached_property
 
 import sympy as sp
 
@@ -18,6 +17,7 @@ from symobs.errors import UndecidedError
 from symobs.model.functions import is_undefined, substitute
 from symobs.model.system import System
 from symobs.model.validation import is_false, resolved_values
+from symobs.threads import cached_property
 
 
 class Plant:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-from functools import cached_property
 
 from symobs.analysis.derivation import Text, ad_name, at_values, lie_name, named, numbers, say
 from symobs.analysis.normal_form import explanation
@@ -13,6 +12,7 @@ from symobs.analysis.normal_form.plant import Plant
 from symobs.analysis.normal_form.screening import Screen, Witness
 from symobs.analysis.observability.explanation import certainty
 from symobs.errors import UndecidedError
+from symobs.threads import cached_property
 
 
 class Refutation:

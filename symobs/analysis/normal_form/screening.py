@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import itertools
 from dataclasses import dataclass
-from functools import cached_property
 
 import sympy as sp
 
@@ -22,6 +21,7 @@ from symobs.analysis.observability.rows import Model
 from symobs.errors import UndecidedError
 from symobs.model.functions import substitute
 from symobs.model.system import System
+from symobs.threads import cached_property
 
 Place = tuple[int, int]
 

@@ -24,6 +24,7 @@ from symobs.errors import UndecidedError
 from symobs.model.system import System
 from symobs.model.validation import is_false
 from symobs.model.writer import text
+from symobs.threads import cached_property
 
 # Below this size the formulas come faster than numbers would, and make the better witness.
 _TERMS_BEFORE_SCREENING = 500
@@ -42,11 +43,11 @@ class Search(Ledger):
     def uses_every_output(self) -> bool:
         return self._used is None
 
-    @functools.cached_property
+    @cached_property
     def plant(self) -> Plant:
         return Plant(self.system, self._used)
 
-    @functools.cached_property
+    @cached_property
     def flag(self) -> Flag:
         return Flag(self.plant.h, self.plant.flow)
 
@@ -73,7 +74,7 @@ class Search(Ledger):
         except UndecidedError as error:
             self.obstacle = str(error)
 
-    @functools.cached_property
+    @cached_property
     def _longest_frame(self) -> tuple[Frame, Bracket | None]:
         is_defined = len(self.flag.echelon) == len(self.system.states) and not self.flag.tied
         return longest_frame(self.plant, self.flag) if is_defined else ({}, None)

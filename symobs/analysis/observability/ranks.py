@@ -6,7 +6,6 @@ import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import TypeVar
 
 import sympy as sp
@@ -21,6 +20,7 @@ from symobs.analysis.sides import switching_names
 from symobs.errors import InputError, UndecidedError
 from symobs.model.names import listed
 from symobs.model.writer import text
+from symobs.threads import cached_property
 
 Found = TypeVar("Found")
 

@@ -7,7 +7,6 @@ import dataclasses
 import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, Literal
 
 import sympy as sp
@@ -30,6 +29,7 @@ from symobs.display import Displayed
 from symobs.errors import InputError, UndecidedError
 from symobs.limits import DEFAULT_TIME_LIMIT, Allowance, Deadline, TimeLimit
 from symobs.model.system import FrozenMapping, System
+from symobs.threads import cached_property
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import random
 from collections.abc import Mapping, Sequence
-from functools import cached_property
 
 import sympy as sp
 
@@ -18,6 +17,7 @@ from symobs.analysis.sides import switching_names
 from symobs.errors import UndecidedError
 from symobs.model.system import System
 from symobs.model.writer import text
+from symobs.threads import cached_property
 
 
 class Model:

@@ -7,7 +7,7 @@ import dataclasses
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import sympy as sp
@@ -33,6 +33,7 @@ from symobs.model.names import Names, counted
 from symobs.model.system import FrozenMapping, System, all_symbols, require_system
 from symobs.model.validation import is_false
 from symobs.model.writer import text
+from symobs.threads import cached_property
 from symobs.work import within
 
 _USUAL_FILTERS = 2

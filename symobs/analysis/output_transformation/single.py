@@ -9,7 +9,6 @@ from __future__ import annotations
 import contextlib
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
 
 import sympy as sp
 
@@ -27,6 +26,7 @@ from symobs.analysis.normal_form.screening import Screen, Witness
 from symobs.errors import UndecidedError
 from symobs.model.functions import substitute
 from symobs.model.validation import is_false
+from symobs.threads import cached_property
 from symobs.work import within
 
 _SECONDS_TO_INTEGRATE = 4.0

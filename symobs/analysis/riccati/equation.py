@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import sympy as sp
 
@@ -18,6 +17,7 @@ from symobs.errors import InputError
 from symobs.model.functions import is_undefined, substitute
 from symobs.model.names import Names
 from symobs.model.writer import bindings_text
+from symobs.threads import cached_property
 
 COVARIANCE, GAIN, FILTER_GAIN, FILTER_COVARIANCE = "covariance", "gain", "filter_gain", "filter_covariance"
 

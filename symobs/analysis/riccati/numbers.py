@@ -17,9 +17,11 @@ from numpy.typing import NDArray
 
 from symobs.algebra.balls import enclosed
 from symobs.algebra.matrices import ExactMatrix, floats
+from symobs.algebra.precision import working_precision
 from symobs.analysis.riccati.equation import COVARIANCE, FILTER_COVARIANCE, FILTER_GAIN, GAIN, RiccatiEquation
 from symobs.errors import UndecidedError
 from symobs.limits import one_thread
+from symobs.threads import alone
 
 Array = NDArray[np.float64]
 Balls = Any  # flint.arb_mat, of which only the midpoints are used
@@ -41,16 +43,16 @@ class Numbers:
 
 def in_numbers(equation: RiccatiEquation) -> Numbers:
     """For an equation without symbols, that is known to have a stabilising solution."""
-    with one_thread(), warnings.catch_warnings(), np.errstate(all="ignore"):
+    with one_thread(), alone(), warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")  # whatever SciPy doubts is checked here
         try:
-            with flint.ctx.workprec(_FEWER_BITS if equation.a.height > _LARGEST_SMALL else _BITS):
+            with working_precision(_FEWER_BITS if equation.a.height > _LARGEST_SMALL else _BITS):
                 found = _by_newton(_Data(equation))
         except (ValueError, ZeroDivisionError, scipy.linalg.LinAlgError):
             found = None
         bits = 2 * _BITS
         while found is None and bits <= _MOST_BITS:
-            with flint.ctx.workprec(bits):
+            with working_precision(bits):
                 found = _by_sign_function(_Data(equation))
             bits *= 4
     if found is None or not all(np.isfinite(matrix).all() for matrix in found.matrices.values()):
@@ -205,7 +207,7 @@ def _by_sign_function(data: _Data) -> Numbers | None:
     resolution = 2.0 ** -min(flint.ctx.prec // 2, 500)
     try:
         coarse = _from_sign(data)
-        with flint.ctx.workprec(2 * flint.ctx.prec):
+        with working_precision(2 * flint.ctx.prec):
             p = _from_sign(data)
             rough, change = floats(p), floats(p - coarse)
             floor = max(np.abs(rough).max(), np.abs(floats(data.w)).max(), 1e-100) * resolution

@@ -32,6 +32,7 @@ from symobs.model.coercion import relations
 from symobs.model.names import listed
 from symobs.model.system import FrozenMapping
 from symobs.model.validation import is_false, symbols_in
+from symobs.threads import cached_property
 
 Route = Literal["closed form", "algebraic", "numeric"]
 Found = TypeVar("Found")
@@ -65,19 +66,19 @@ class Riccati(Displayed):
     def _values(self, name: str) -> Array | None:
         return self._numbers.matrices[name].copy() if self._numbers and name in self._numbers.matrices else None
 
-    @functools.cached_property
+    @cached_property
     def covariance(self) -> sp.ImmutableMatrix:
         return self._matrix(COVARIANCE)
 
-    @functools.cached_property
+    @cached_property
     def gain(self) -> sp.ImmutableMatrix:
         return self._matrix(GAIN)
 
-    @functools.cached_property
+    @cached_property
     def filter_gain(self) -> sp.ImmutableMatrix | None:
         return self._matrix(FILTER_GAIN)
 
-    @functools.cached_property
+    @cached_property
     def filter_covariance(self) -> sp.ImmutableMatrix | None:
         return self._matrix(FILTER_COVARIANCE)
 

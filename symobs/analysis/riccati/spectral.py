@@ -19,6 +19,7 @@ from symobs.algebra.domain import Point
 from symobs.algebra.exponential import NoClosedForm
 from symobs.algebra.field import Vector
 from symobs.algebra.matrices import ExactMatrix, beside, number_of
+from symobs.algebra.precision import working_precision
 from symobs.algebra.ring import Fraction, rational
 from symobs.algebra.tower import Tower
 from symobs.analysis.linear.modes import stability
@@ -171,7 +172,7 @@ def in_algebraic_numbers(equation: RiccatiEquation) -> Solution:
     squares = flint.fmpq_poly([number_of(c) for c in reversed(hamiltonian.characteristic()[::2])])
     if squares.degree() > _MOST_POLES:
         raise NoClosedForm("its entries are algebraic numbers of too high a degree to be of use")
-    with flint.ctx.workprec(_BITS):
+    with working_precision(_BITS):
         found = _primitive_element(squares)
     if found is None:
         raise NoClosedForm("its entries are algebraic numbers with too many digits to be of use")
@@ -185,7 +186,7 @@ def in_algebraic_numbers(equation: RiccatiEquation) -> Solution:
     theta = tower.adjoin(field.vector(map(rational, reversed(minimal.coeffs()))), symbol)
     stable = [([element(coefficient, theta) for coefficient in coefficients], 1)]
     results = _verified(tower, equation, _covariance(tower, hamiltonian, stable), stable)
-    with flint.ctx.workprec(_BITS):
+    with working_precision(_BITS):
         return {
             name: matrix.as_sympy(lambda entry: _as_root(sp.Poly(tower.formula(entry), symbol), minimal, ball))
             for name, matrix in results.items()

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -42,6 +41,7 @@ from symobs.synthesis.eigenvectors.subspaces import Spaces, gain_from, subspaces
 from symobs.synthesis.linear import LinearObserver, Setting, filled, for_the_values, is_legible
 from symobs.synthesis.placement import Detectable, detectable, placed, require_poles, wanted_polynomial
 from symobs.synthesis.poles import chosen_poles
+from symobs.threads import cached_property
 
 _LARGEST_EXACT, _LARGEST_SHOWN = 12, 6
 # A gain in floats must place the poles this well. Otherwise it is worked out exactly from its vectors.
@@ -60,7 +60,7 @@ class EigenstructureObserver(LinearObserver):
     chains: tuple[tuple[sp.Expr, int], ...]
     eigenvectors: Any = field(compare=False)
 
-    @functools.cached_property
+    @cached_property
     def condition_number(self) -> float | None:
         if any(length > 1 for _, length in self.chains):
             return math.inf

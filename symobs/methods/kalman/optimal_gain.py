@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import functools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -21,6 +20,7 @@ from symobs.core.correction import entry_symbols
 from symobs.errors import UndecidedError
 from symobs.model.names import Names
 from symobs.model.system import all_symbols
+from symobs.threads import cached_property
 
 _LARGEST_WORKED, _LARGEST_ENTRYWISE = 4, 8
 _MOST_TERMS = 600
@@ -70,7 +70,7 @@ class _Entrywise:
         self._exact_p, self._exact_gain = (ExactMatrix.of(self.equation.a.field, m) for m in (self._p, self._gain))
         self._shown = _in_notation({"P": self._p, r"\Lambda": self._costate, "L": self._gain})
 
-    @functools.cached_property
+    @cached_property
     def _optimum(self) -> ExactMatrix:
         return self.equation.results(self._exact_p)[GAIN]
 

@@ -16,6 +16,7 @@ from flint import arb, fmpq, fmpq_mat
 from symobs.algebra.balls import Enclosure
 from symobs.algebra.domain import Domain, restrictions
 from symobs.algebra.linear_bounds import linear_bounds, range_of
+from symobs.algebra.precision import DOUBLE_BITS, working_precision
 from symobs.algebra.subdivision import MOST_WORK, is_at_most, is_continuous, real_derivative
 from symobs.analysis.measured import vanish
 from symobs.methods.lmi.certificate import Certificate, Splitting
@@ -136,7 +137,8 @@ def _contracts(plant: System, certificate: Certificate) -> bool:
     factor, exponent = certificate.contraction, -certificate.rate * plant.sample_time
     if factor is None or factor < 0 or not exponent.is_number:
         return False
-    return bool(arb(_number(factor)) < Enclosure({}).value(exponent).exp())
+    with working_precision(DOUBLE_BITS):
+        return bool(arb(_number(factor)) < Enclosure({}).value(exponent).exp())
 
 
 def inequalities(plant: System, certificate: Certificate) -> Iterator[tuple[str, Exact]]:

@@ -24,6 +24,7 @@ from symobs.model.functions import substitute
 from symobs.model.system import System
 from symobs.run.duration import cycle_time, plant_speed
 from symobs.synthesis.own_run import OwnRun
+from symobs.threads import cached_property
 
 # In the states' own scales, a default rate may need this much gain and overshoot, or 3 times those of the least rate.
 _MOST_GAIN, _MOST_OVERSHOOT, _ABOVE_THE_LEAST = 20.0, 100.0, 3.0
@@ -61,7 +62,7 @@ class Search:
         self._inequalities = functools.cache(self._built)
         self._solved = functools.cache(self._solution)
 
-    @functools.cached_property
+    @cached_property
     def _splittings(self) -> list[tuple[Splitting, list[sp.Symbol]]]:
         """Each with the variables of its slopes. A sensor is inverted only where that is proved with no condition."""
         plant, views = self.plant, [as_read(self.plant)]

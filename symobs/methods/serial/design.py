@@ -8,7 +8,6 @@ import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import flint
 import numpy as np
 import scipy
 import sympy as sp
@@ -16,6 +15,7 @@ import sympy as sp
 from symobs.algebra.balls import enclosed
 from symobs.algebra.domain import Domain, Point, matrix_at, value_at
 from symobs.algebra.matrices import ExactMatrix, in_one_field
+from symobs.algebra.precision import working_precision
 from symobs.analysis.derivation import Text, Verbatim, say, series
 from symobs.analysis.linear.aliasing import Aliasing
 from symobs.analysis.linear.model import Matrix, affine
@@ -262,7 +262,7 @@ def _in_symbols(setting: Setting, a: Sequence[Matrix], c: Sequence[Matrix], pole
 def _achieved(
     a: Sequence[Matrix], c: Sequence[Matrix], gains: Sequence[Matrix], wanted: Sequence[complex]
 ) -> tuple[tuple[complex, ...], list[str]]:
-    with flint.ctx.workprec(400):
+    with working_precision(400):
         steps = (
             enclosed(step) + enclosed(gain) * enclosed(reading) for step, reading, gain in zip(a, c, gains, strict=True)
         )

@@ -13,6 +13,7 @@ import sympy as sp
 
 from symobs.algebra.balls import enclosed
 from symobs.algebra.matrices import floats
+from symobs.algebra.precision import working_precision
 from symobs.compile.arrays import Array
 
 # A step of this share of a time constant finds peaks and integrals to about 1e-4.
@@ -38,7 +39,7 @@ def transient(
 
     Where f `is_delicate`, it would magnify the rounding of doubles past all use, and the flow is kept in 256 bits.
     """
-    with flint.ctx.workprec(_BITS):
+    with working_precision(_BITS):
         return _followed(enclosed(exact), h, tracked, first, poles, period, is_delicate)
 
 
