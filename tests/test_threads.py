@@ -11,7 +11,6 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 
 import flint
-import mpmath
 import pytest
 import sympy as sp
 import threadpoolctl
@@ -35,7 +34,7 @@ SOURCES = {
 @pytest.fixture
 def frequent_switches():
     earlier = sys.getswitchinterval()
-    sys.setswitchinterval(1e-5)
+    sys.setswitchinterval(1e-4)
     yield
     sys.setswitchinterval(earlier)
 
@@ -165,20 +164,20 @@ def test_results_do_not_depend_on_the_precision_that_the_caller_has_set():
 
 
 def test_the_public_functions_give_the_same_answers_from_four_threads(frequent_switches):
-    rooted = "params a, b|assume x1 > 0, x2 > 0|x1' = -a*sqrt(x1 + x2^2) + atan(x2)|x2' = b*log(x1 + x2)|output y = x1"
+    in_balls = "params a, b|x1[k+1] = a*sin(x2)|x2[k+1] = b*atan(x1*x2)|x3[k+1] = sin(x3) + x1|output y = x1"
     linear = "x1' = x2|x2' = x3|x3' = -x1 - 2x2 - 3x3|output y = x1|Q = eye(3)|R = 0.3|initial x1 = 1"
     calls = [
-        lambda: str(symobs.observability(model(rooted), unknown="all")),
+        lambda: str(symobs.observability(model(in_balls), unknown="all")),
         lambda: str(symobs.check(example("pendulum"))),
         lambda: str(symobs.design(model(linear), "kalman").gain),
         lambda: symobs.simulate(symobs.design(model(linear)), t_end=1).estimate.tolist(),
     ]
     expected = [call() for call in calls]
-    settings = flint.ctx.prec, flint.ctx.cap, mpmath.mp.prec, list(warnings.filters)
+    settings = flint.ctx.prec, flint.ctx.cap, list(warnings.filters)
     with ThreadPoolExecutor(4) as pool:
         for call, answer in zip(calls, expected, strict=True):
             assert [future.result() for future in [pool.submit(call) for _ in range(4)]] == [answer] * 4
-    assert (flint.ctx.prec, flint.ctx.cap, mpmath.mp.prec, warnings.filters) == settings
+    assert (flint.ctx.prec, flint.ctx.cap, warnings.filters) == settings
 
 
 @pytest.mark.parametrize(

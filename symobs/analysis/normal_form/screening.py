@@ -80,7 +80,8 @@ class Screen:
         return Witness(self._real.probe.point, sp.ImmutableMatrix(entries))
 
     def unseen_direction(self) -> Witness:
-        return self._witness(next(iter(self._real.null_space.values())))
+        with self._real.probe.arithmetic.active():
+            return self._witness(next(iter(self._real.null_space.values())))
 
     def tie_coefficients(self, output: int, order: int) -> Witness:
         """Those of the tied differential on the independent ones of its own order."""
