@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import itertools
 from dataclasses import dataclass
-from functools import cached_property
 
 import sympy as sp
 
@@ -22,6 +21,7 @@ from symobs.analysis.observability.rows import Model
 from symobs.errors import UndecidedError
 from symobs.model.functions import substitute
 from symobs.model.system import System
+from symobs.threads import cached_property
 
 Place = tuple[int, int]
 
@@ -80,7 +80,8 @@ class Screen:
         return Witness(self._real.probe.point, sp.ImmutableMatrix(entries))
 
     def unseen_direction(self) -> Witness:
-        return self._witness(next(iter(self._real.null_space.values())))
+        with self._real.probe.arithmetic.active():
+            return self._witness(next(iter(self._real.null_space.values())))
 
     def tie_coefficients(self, output: int, order: int) -> Witness:
         """Those of the tied differential on the independent ones of its own order."""
