@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import sympy as sp
 
-from symobs.model.cases import Case
+from symobs.model.cases import Case, Patched
 
 
 def jacobian(
@@ -54,7 +54,7 @@ def with_flat_tips(slopes: sp.ImmutableMatrix) -> sp.ImmutableMatrix:
         return isinstance(base, sp.Abs) or (isinstance(base, sp.Max) and 0 in base.args) or is_sum_of_squares(base)
 
     tips = (part for part in slopes.atoms(sp.Pow) if part.exp == -sp.S.Half and ends_at_zero(part.base))
-    return slopes.xreplace({part: Case(part.base, part, 0) for part in tips})
+    return slopes.xreplace({part: Patched(part.base, part, 0) for part in tips})
 
 
 def is_sum_of_squares(expression: sp.Expr) -> bool:

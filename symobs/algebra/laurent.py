@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -10,7 +11,10 @@ import sympy as sp
 
 from symobs.model.functions import is_undefined
 
-_MOST_TERMS_IN_A_COEFFICIENT = 60
+# Of all the coefficients together, which bounds the time to a second or two.
+_MOST_TERMS = 5000
+# A sum of long floats that has lost all but this share of its terms is zero.
+_DIGITS, _CANCELLED = 100, 1e-70
 # Each function with the one that is its slope, and the sign of its own second derivative.
 _WAVES = {
     sp.exp: (sp.exp, 1),
@@ -47,32 +51,53 @@ class Expansion:
     `scales` collects pairs (c, k). The series converge quickly while each |c u^k| is well below 1.
     """
 
-    def __init__(self, u: sp.Symbol, length: int) -> None:
+    def __init__(self, u: sp.Symbol, length: int, is_numeric: bool = False) -> None:
+        """With `is_numeric`, for a formula in u alone, irrational numbers become long floats, which is far quicker."""
+        self._is_numeric = is_numeric
         self._u, self._length, self.scales = u, length, set[tuple[sp.Expr, int]]()
-        self.of = functools.cache(self._series)
+        self.of, self._work = functools.cache(self._series), 0
 
     def _series(self, part: sp.Expr) -> Laurent:
         if part == self._u or not part.has(self._u):
-            first = sp.S.One if part == self._u else part
+            first = sp.S.One if part == self._u else self._number(part)
             return Laurent(int(part == self._u), [first, *[sp.S.Zero] * (self._length - 1)])
         if part.is_Add:
             terms = list(map(self.of, part.args))
             powers = range(min(term.low for term in terms), min(term.end for term in terms))
-            return _stripped(powers.start, [_total(term.at(k) for term in terms) for k in powers])
+            return _stripped(powers.start, [self._total(term.at(k) for term in terms) for k in powers])
         if part.is_Mul or (part.is_Pow and part.exp.is_Integer and 0 < part.exp <= self._length):
-            return functools.reduce(_product, map(self.of, part.args if part.is_Mul else [part.base] * part.exp))
+            return functools.reduce(self._product, map(self.of, part.args if part.is_Mul else [part.base] * part.exp))
         if part.is_Pow and part.exp.has(self._u):
             return self.of(sp.exp(part.exp * sp.log(part.base), evaluate=False))
         if part.is_Pow:
             return self._power(self.of(part.base), part.exp)
         if type(part) in _QUOTIENTS:
             above, below = (self.of(wave(part.args[0])) for wave in _QUOTIENTS[type(part)])
-            return _product(above, self._power(below, sp.S.NegativeOne))
+            return self._product(above, self._power(below, sp.S.NegativeOne))
         if type(part) not in _WAVES and not isinstance(part, _INTEGRALS):
             raise NoSeries
         if (argument := self.of(part.args[0])).low < 0:
             raise NoSeries
         return self._function(part, [argument.at(k) for k in range(argument.end)])
+
+    def _number(self, value: sp.Expr) -> sp.Expr:
+        return value.evalf(_DIGITS) if self._is_numeric and not value.is_Rational else value
+
+    def _total(self, terms: Iterable[sp.Expr]) -> sp.Expr:
+        total = sp.Add(*(terms := list(terms)))
+        if total.is_Float:
+            return total if abs(total) > _CANCELLED * max(map(abs, terms)) else sp.S.Zero
+        if not total.is_Rational:
+            self._work += _expanded_terms(total)
+            if self._work > _MOST_TERMS:
+                raise NoSeries
+            total = sp.expand(total, power_base=False, log=False)
+        return total
+
+    def _product(self, left: Laurent, right: Laurent) -> Laurent:
+        a, b = left.coefficients, right.coefficients
+        terms = [self._total(a[j] * b[k - j] for j in range(k + 1) if a[j] != 0) for k in range(min(len(a), len(b)))]
+        return Laurent(left.low + right.low, terms)
 
     def _note_scales(self, ratios: list[sp.Expr]) -> None:
         self.scales.update([(ratio, k) for k, ratio in enumerate(ratios) if k and ratio != 0][:2])
@@ -81,26 +106,26 @@ class Expansion:
         """w = b^e obeys b w' = e b' w."""
         if not (base.low * exponent).is_Integer or (base.low and not exponent.is_Integer and not self._u.is_positive):
             raise NoSeries
-        b = [sp.expand(entry / base.coefficients[0]) for entry in base.coefficients]
+        b = [self._total([entry / base.coefficients[0]]) for entry in base.coefficients]
         self._note_scales(b)
-        w = [base.coefficients[0] ** exponent]
+        w = [self._number(base.coefficients[0] ** exponent)]
         for k in range(1, len(b)):
-            w.append(_total((exponent * j - k + j) * b[j] * w[k - j] / k for j in range(1, k + 1)))
+            w.append(self._total((exponent * j - k + j) * b[j] * w[k - j] / k for j in range(1, k + 1)))
         return Laurent(int(base.low * exponent), w)
 
     def _function(self, call: sp.Expr, a: list[sp.Expr]) -> Laurent:
         """w = F(a) obeys w' = F'(a) a'."""
 
         def integrated(slope: list[sp.Expr], k: int) -> sp.Expr:
-            return _total(j * a[j] * slope[k - j] / k for j in range(1, k + 1))
+            return self._total(j * a[j] * slope[k - j] / k for j in range(1, k + 1) if a[j] != 0)
 
-        w = [call.func(a[0])]
+        w = [self._number(call.func(a[0]))]
         if is_undefined(w[0]):
             raise NoSeries
         if type(call) in _WAVES:
             self._note_scales(a)
             partner, sign = _WAVES[type(call)]
-            slope = [partner(a[0])]
+            slope = [self._number(partner(a[0]))]
             for k in range(1, len(a)):
                 w.append(integrated(slope, k))
                 slope.append(sign * integrated(w, k))
@@ -111,18 +136,14 @@ class Expansion:
         return _stripped(0, w + [integrated(slope, k) for k in range(1, min(len(a), len(slope)))])
 
 
-def _total(terms: Iterable[sp.Expr]) -> sp.Expr:
-    total = sp.Add(*terms)
-    total = total if total.is_Rational else sp.expand(total, power_base=False, log=False)
-    if len(sp.Add.make_args(total)) > _MOST_TERMS_IN_A_COEFFICIENT:
-        raise NoSeries
-    return total
-
-
-def _product(left: Laurent, right: Laurent) -> Laurent:
-    a, b = left.coefficients, right.coefficients
-    terms = [_total(a[j] * b[k - j] for j in range(k + 1) if a[j] != 0) for k in range(min(len(a), len(b)))]
-    return Laurent(left.low + right.low, terms)
+def _expanded_terms(part: sp.Expr) -> int:
+    """A bound on the terms that it has once it is multiplied out."""
+    if part.is_Pow and part.exp.is_Integer:
+        count, power = _expanded_terms(part.base), abs(int(part.exp))
+        return math.comb(count + power - 1, power)
+    if part.is_Add or part.is_Mul:
+        return int((sum if part.is_Add else math.prod)(map(_expanded_terms, part.args)))
+    return 1
 
 
 def _stripped(low: int, coefficients: list[sp.Expr]) -> Laurent:

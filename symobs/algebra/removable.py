@@ -2,12 +2,13 @@
 
 Near a zero of a divisor, as in x/(1 − exp(−x)), the formula also loses its digits, so there it becomes its Taylor
 polynomial. A product that vanishes at the tip of a root, an abs or a logarithm, as v·v/sqrt(v²) does, is 0 at the tip.
-Both are proved from the formula: a true pole is left as it is.
+Both follow from the formula itself, and a true pole is left as it is.
 """
 
 from __future__ import annotations
 
 import functools
+import itertools
 import zlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -17,18 +18,19 @@ import sympy as sp
 
 from symobs.algebra.balls import Ball, Enclosure
 from symobs.algebra.laurent import Expansion, Laurent, NoSeries
-from symobs.model.cases import Case
+from symobs.algebra.precision import working_precision
+from symobs.model.cases import Patched
+from symobs.model.coercion import decimal
 from symobs.model.functions import distinct_parts
 
 # The polynomial takes over within this share of the series' radius. Its error is then below 1e-12.
 REACH, _TERMS, _SPARE_TERMS = sp.Rational(1, 8), 14, 6
-# A formula is tried this near to the zero, in so many bits, before any series is worked out.
-_NEAR, _BITS, _BOUNDED = sp.Rational(1, 2**120), 900, 2.0**100
+# Before any series is worked out, a formula is tried at these two distances from the zero, in so many bits.
+_NEAR, _BITS = (sp.Rational(1, 2**100), sp.Rational(1, 2**120)), 900
+_MOST_PARTS = 200
+# What a formula has at a zero: nothing, a pole that may cancel, or a function of a pole, as exp(−1/x) is.
+_REGULAR, _POLE, _ESSENTIAL = range(3)
 _VANISHING_AT_ZERO = (sp.Abs, sp.sin, sp.tan, sp.tanh, sp.sinh, sp.atan, sp.asin, sp.asinh, sp.erf)
-
-
-class Patched(Case):
-    """A case whose second branch stands in for the first where that has no value. It is no switch."""
 
 
 class Mended(NamedTuple):
@@ -137,13 +139,13 @@ def _exponent_gap(divisor: sp.Expr) -> list[sp.Expr]:
     return [sp.Add(*(factor.args[0] if isinstance(factor, sp.exp) else sp.log(factor) for factor in factors))]
 
 
-class _Probe(Enclosure):
+class _Nearby(Enclosure):
     """Values very near to a zero, with a fixed number that is nothing special for each other symbol."""
 
-    def __init__(self, zero: _Zero) -> None:
+    def __init__(self, zero: _Zero, distance: sp.Rational) -> None:
         super().__init__({})
-        with flint.ctx.workprec(_BITS):
-            self._values[zero.u] = self.value(_NEAR)
+        with working_precision(_BITS):
+            self._values[zero.u] = self.value(distance)
             self._values[zero.shift[0]] = self.value(zero.shift[1])
 
     def _computed(self, expression: sp.Expr) -> Ball:
@@ -154,14 +156,28 @@ class _Probe(Enclosure):
         except AttributeError:  # It is no function of the model language.
             return flint.arb.nan()
 
-    def is_below(self, part: sp.Expr, bound: float) -> bool:
-        with flint.ctx.workprec(_BITS):
-            return bool(abs(self.value(part)) < bound)
+
+class _Probe:
+    """Tells how a formula behaves at a zero, whatever its size is."""
+
+    def __init__(self, zero: _Zero) -> None:
+        self._points = [_Nearby(zero, distance) for distance in _NEAR]
+
+    def _grows_less_than(self, part: sp.Expr, factor: float) -> bool:
+        with working_precision(_BITS):
+            far, near = (abs(point.value(part)) for point in self._points)
+            return bool(near < factor * far)
+
+    def is_bounded(self, part: sp.Expr) -> bool:
+        return self._grows_less_than(part, 2)
+
+    def vanishes(self, part: sp.Expr) -> bool:
+        return self._grows_less_than(part, 1e-5) and not self._grows_less_than(part, 1e-100)
 
 
 @functools.lru_cache(maxsize=4096)
 def _vanishes(divisor: sp.Expr, zero: _Zero) -> bool:
-    return divisor.has(zero.shift[0]) and _Probe(zero).is_below(divisor, 1 / _BOUNDED)
+    return divisor.has(zero.shift[0]) and _Probe(zero).vanishes(divisor)
 
 
 class _Patching:
@@ -169,45 +185,57 @@ class _Patching:
 
     def __init__(self, zero: _Zero, divisors: set[sp.Expr], reach: sp.Rational) -> None:
         self._zero, self._divisors, self._reach, self._probe = zero, divisors, reach, _Probe(zero)
-        self.of: Callable[[sp.Expr], tuple[sp.Expr, bool]] = functools.cache(self._patched)
+        self.of: Callable[[sp.Expr], tuple[sp.Expr, int]] = functools.cache(self._patched)
 
-    def _patched(self, part: sp.Expr) -> tuple[sp.Expr, bool]:
-        """The part, and whether a pole is left in it."""
+    def _patched(self, part: sp.Expr) -> tuple[sp.Expr, int]:
+        """The part, and the worst that is left in it."""
         if not part.args or isinstance(part, Patched):
-            return part, False
-        inner, has_poles = zip(*map(self.of, part.args), strict=True)
-        if any(has_poles) and (part.is_Add or part.is_Mul):
-            joins = [
-                has_pole or (part.is_Mul and self._joins(item))
-                for item, has_pole in zip(part.args, has_poles, strict=True)
-            ]
-            core = part.func(*(item for item, does in zip(part.args, joins, strict=True) if does))
-            if self._probe.is_below(core, _BOUNDED) and (patch := _patch(core, self._zero, self._reach)) is not None:
-                return part.func(patch, *(item for item, does in zip(inner, joins, strict=True) if not does)), False
-        whole = part if inner == part.args else part.func(*inner)
-        return whole, any(has_poles) or (_is_divisor(part) and part.base in self._divisors)
+            return part, _REGULAR
+        inner, kinds = zip(*map(self.of, part.args), strict=True)
+        if _POLE in kinds and (part.is_Add or part.is_Mul):
+            pairs = zip(part.args, kinds, strict=True)
+            joins = [kind == _POLE or (kind == _REGULAR and part.is_Mul and self._joins(item)) for item, kind in pairs]
+            core = part.func(*itertools.compress(part.args, joins))
+            if self._probe.is_bounded(core) and (patch := _patch(core, self._zero, self._reach)) is not None:
+                others = (item for item, does in zip(inner, joins, strict=True) if not does)
+                return part.func(patch, *others), _ESSENTIAL if _ESSENTIAL in kinds else _REGULAR
+        whole, worst = part if inner == part.args else part.func(*inner), max(kinds)
+        if worst and not (part.is_Add or part.is_Mul or (part.is_Pow and part.exp.is_Integer)):
+            return whole, _ESSENTIAL
+        return whole, max(worst, _POLE if _is_divisor(part) and part.base in self._divisors else _REGULAR)
 
     def _joins(self, factor: sp.Expr) -> bool:
         """A factor that vanishes cancels the pole. Another divisor may cancel against the polynomial."""
         if factor.has(self._zero.shift[0]):
-            return self._probe.is_below(factor, 1 / _BOUNDED)
+            return self._probe.vanishes(factor)
         return _is_divisor(factor)
 
 
 @functools.lru_cache(maxsize=1024)
 def _patch(core: sp.Expr, zero: _Zero, reach: sp.Rational) -> sp.Expr | None:
-    expansion = Expansion(zero.u, _TERMS + _SPARE_TERMS)
+    if len(distinct_parts(core)) > _MOST_PARTS:
+        return None
     common, rest = sp.factor_terms(zero.shifted(core)).as_independent(zero.u, as_Add=False)
-    try:
-        series = expansion.of(rest)
-    except NoSeries:
+    if (found := _taylor_series(rest, zero.u)) is None:
         return None
-    if series.low < 0 or len(series.coefficients) < _TERMS:
-        return None
-    scales = _scales(expansion.scales)
+    series, scales = found
     rate = sp.Add(*(sp.Abs(scale, evaluate=bool(scale.is_number)) for scale in scales))
     distance = sp.Abs(zero.distance, evaluate=False) if zero.u is _U else zero.distance
-    return Patched(rate * distance - reach, core, common * _polynomial(series, scales, zero.distance, reach))
+    polynomial = common * _polynomial(series, scales, zero.distance, reach)
+    # A divisor of the polynomial stays outside, where it may cancel, as the x of a/(1 − exp(−a x)) ≈ 1/x does.
+    outside = sp.Mul(*filter(_is_divisor, sp.Mul.make_args(polynomial)))
+    return outside * Patched(rate * distance - reach, core / outside, polynomial / outside)
+
+
+@functools.lru_cache(maxsize=1024)
+def _taylor_series(formula: sp.Expr, u: sp.Symbol) -> tuple[Laurent, list[sp.Expr]] | None:
+    expansion = Expansion(u, _TERMS + _SPARE_TERMS, formula.free_symbols == {u})
+    try:
+        low, coefficients = expansion.of(formula)
+    except NoSeries:
+        return None
+    exact = [sp.Rational(entry) if entry.is_Float else entry for entry in coefficients]
+    return (Laurent(low, exact), _scales(expansion.scales)) if low >= 0 and len(exact) >= _TERMS else None
 
 
 def _scales(pairs: set[tuple[sp.Expr, int]]) -> list[sp.Expr]:
@@ -235,19 +263,20 @@ def _polynomial(series: Laurent, scales: Sequence[sp.Expr], distance: sp.Expr, r
     terms, variable, total = [term / common for term in terms], sp.Dummy(), sp.S.Zero
     for k, term in reversed(list(enumerate(terms))):
         is_rounding = reach == REACH and terms[0] == 1 and term.is_number and abs(term) * reach**k < 1e-17
-        total = total * variable + (0 if is_rounding and total == 0 else term)
+        is_long = reach == REACH and term.is_Rational and term.q > 2**53
+        total = total * variable + (0 if is_rounding and total == 0 else decimal(float(term)) if is_long else term)
     return common * distance**series.low * total.xreplace({variable: scale * distance})
 
 
 def _deflated(divisor: sp.Expr, zero: _Zero, reach: sp.Rational) -> sp.Expr:
-    """The divisor over the power of the distance with which it vanishes."""
+    """The divisor over the first term of its series."""
     if zero.u is _POSITIVE_U and divisor == zero.shift[0]:
         return sp.S.One
     try:
-        quotient = divisor / zero.distance ** Expansion(zero.u, _SPARE_TERMS).of(zero.shifted(divisor)).low
+        low, (first, *_) = Expansion(zero.u, _SPARE_TERMS).of(zero.shifted(divisor))
     except NoSeries:
         return divisor
-    return _patch(quotient, zero, reach) or divisor
+    return _patch(divisor / (first * zero.distance**low), zero, reach) or divisor
 
 
 def _rewritten(expression: sp.Expr, change: Callable[[sp.Expr], sp.Expr]) -> sp.Expr:

@@ -23,6 +23,7 @@ from symobs.model.options import overridden
 from symobs.model.system import System, require_system
 from symobs.model.validation import symbols_in
 from symobs.model.values import require_values
+from symobs.threads import cached_property
 
 # With any number of digits, a polynomial stands in for a quotient only this near to its 0/0.
 _EXACT_REACH = sp.Rational(1, 10**6)
@@ -76,19 +77,19 @@ class Formula:
         function = self._in_general if u is None else self._in_general_with_inputs
         return function(t, *given) if modules.arrays is None else _on_arrays(function, t, given, self.shape, modules)
 
-    @functools.cached_property
+    @cached_property
     def _at_one_point(self) -> Any:
         return self._written(Modules("math"), False)
 
-    @functools.cached_property
+    @cached_property
     def _at_one_point_with_inputs(self) -> Any:
         return self._written(Modules("math"), True)
 
-    @functools.cached_property
+    @cached_property
     def _in_general(self) -> Any:
         return self._written(self._modules, False)
 
-    @functools.cached_property
+    @cached_property
     def _in_general_with_inputs(self) -> Any:
         return self._written(self._modules, True)
 
@@ -240,18 +241,18 @@ class Functions:
     def outputs(self) -> tuple[str, ...]:
         return tuple(map(str, self._system.outputs))
 
-    @functools.cached_property
+    @cached_property
     def A(self) -> Formula:
         return self._slopes(self.f, self._system.states)
 
-    @functools.cached_property
+    @cached_property
     def B(self) -> Formula:
         return self._slopes(self.f, self._system.inputs)
 
-    @functools.cached_property
+    @cached_property
     def C(self) -> Formula:
         return self._slopes(self.h, self._system.states)
 
-    @functools.cached_property
+    @cached_property
     def D(self) -> Formula:
         return self._slopes(self.h, self._system.inputs)

@@ -21,6 +21,7 @@ from symobs.compile.native import maths
 from symobs.compile.printer import KernelPrinter
 from symobs.limits import Deadline
 from symobs.model.groups import regrouping
+from symobs.threads import cached_property
 
 # The row and the variable of each linear term.
 Terms = tuple[tuple[int, int], ...]
@@ -87,16 +88,15 @@ class NumericFunction:
         self._slopes = self._slopes or [deadline.run("finding the Jacobian of a stiff system", found)]
         return self._slopes[0]
 
-    def __call__(self, t: float | Array, state: Array, held: Array | None = None) -> Array:
+    def __call__(
+        self, t: float | Array, state: Array, held: Array | None = None, parameters: Array | None = None
+    ) -> Array:
         """One row for each expression. With an array of times, `state` and `held` have one row for each variable."""
         rows, _, slots = self._sizes
-        found = np.empty((rows, *np.shape(t)))
+        found, own = np.empty((rows, *np.shape(t))), self.parameters if parameters is None else parameters
         with np.errstate(all="ignore"):
             self._code.on_arrays(
-                np.float64(t),
-                state,
-                self.parameters if held is None or not slots else [*held, *self.parameters[len(held) :]],
-                found,
+                np.asarray(t, float)[()], state, own if held is None or not slots else [*held, *own[slots:]], found
             )
         return found
 
@@ -130,11 +130,11 @@ class _Code:
     def __init__(self, *description: Any) -> None:
         self._description = description
 
-    @functools.cached_property
+    @cached_property
     def on_arrays(self) -> Any:
         return _function(*self._description, on_arrays=True)
 
-    @functools.cached_property
+    @cached_property
     def kernel(self) -> Function:
         return _function(*self._description, on_arrays=False)
 

@@ -21,7 +21,9 @@ from symobs.model.names import listed
 # Where a library keeps its functions, if not at its top.
 _HOMES = {"scipy": ("scipy.special", "numpy"), "jax": ("jax.numpy", "jax.scipy.special")}
 _KNOWN = ("numpy", "math", "mpmath", "sympy", "cupy", *_HOMES)
-_SPELLINGS = {name: (NUMPY_NAMES.get(name, name), name) for name in (*KEPT.values(), "sqrt", "isnan", "where")}
+_SPELLINGS: dict[str, tuple[str, ...]] = {
+    name: (NUMPY_NAMES.get(name, name), name) for name in (*KEPT.values(), "sqrt", "isnan", "where")
+}
 _SPELLINGS |= {"power": ("power", "pow"), "min": ("minimum", "Min"), "max": ("maximum", "Max"), "abs": ("abs",)}
 
 
@@ -62,6 +64,8 @@ class Modules:
         libraries = [source for source in self._sources if hasattr(source, "sqrt")]
         self.arrays: Any = libraries[0] if libraries and hasattr(libraries[0], "broadcast_to") else None
         self._number = next((getattr(s, n) for s in libraries[:1] for n in ("mpf", "Integer") if hasattr(s, n)), None)
+        # The package's own arithmetics name their type of number.
+        self._number = self._number or next((s.get("number") for s in self._sources if isinstance(s, Mapping)), None)
         self.is_exact = self._number is not None
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -124,7 +128,7 @@ class _Printer(Printer):
 
     def if_positive(self, gap: str, taken: str, otherwise: str) -> str:
         if self._modules.arrays is None:
-            return f"({taken} if (gap := {gap}) > 0 else {otherwise} if gap == gap else gap)"
+            return f"({taken} if (gap := {gap}) > 0 else {otherwise} if gap <= 0 else gap*nan)"
         return f"where({gap} > 0, {taken}, where({gap} <= 0, {otherwise}, nan))"
 
     def if_missing(self, reading: str, stand_in: str, otherwise: str) -> str:

@@ -6,7 +6,8 @@ from typing import Literal
 
 # "first-estimate" says which first estimate was chosen, and "no-start" that a run cannot start. The next three say what
 # became of the observer's proof, and "inconsistent" that a filter disagrees with its data. "not-compiled" says that
-# Python stood in for machine code. The others say how a run ended: by its status, or by the condition that it broke.
+# Python stood in for machine code, and the next three tell of a run's switches. The others say how a run ended: by its
+# status, or by the condition that it broke.
 Code = Literal[
     "first-estimate",
     "no-start",
@@ -15,6 +16,9 @@ Code = Literal[
     "not-excited",
     "inconsistent",
     "not-compiled",
+    "sliding",
+    "chattering",
+    "unresolved",
     "completed",
     "blow-up",
     "stalled",

@@ -17,6 +17,7 @@ from types import FrameType
 
 import sympy as sp
 
+from symobs.limits import is_importing
 from symobs.model.cases import Case, Table
 from symobs.model.functions import is_undefined, real_power
 
@@ -77,6 +78,7 @@ class Budget:
         if sys.getprofile() is not None:  # already watching, or a profiler holds the hook
             yield
             return
+        self._caller = id(sys._getframe(2))  # the frame that holds the `with`
         sys.setprofile(self._count)
         try:
             yield
@@ -86,8 +88,9 @@ class Budget:
     def _count(self, frame: FrameType, event: str, _: object) -> None:
         if event == "call":
             self._calls += 1
-            # An exception would be lost in a generator that is being closed.
-            if self._calls > _MOST_CALLS_AT_ONCE and not frame.f_code.co_flags & inspect.CO_GENERATOR:
+            # An exception would be lost in a generator that is being closed, and would spoil an import.
+            is_due = self._calls > _MOST_CALLS_AT_ONCE and not frame.f_code.co_flags & inspect.CO_GENERATOR
+            if is_due and not is_importing(frame, self._caller):
                 self._calls = 0
                 raise PastLimitError("Working this out takes too many steps. Simplify it, or nest fewer functions.")
 

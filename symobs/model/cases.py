@@ -50,6 +50,10 @@ class ClosedCase(Case):
     relation: ClassVar = sp.GreaterThan
 
 
+class Patched(Case):
+    """For numeric code: its second branch stands in for the first where that has no value. It is no switch."""
+
+
 class Side(sp.sign):
     """1 where the argument is positive, and −1 elsewhere, zero included. The exact algebra writes cases with it."""
 

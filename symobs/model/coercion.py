@@ -68,7 +68,7 @@ def _as_cases(role: str, *pairs: Any) -> sp.Expr:
 
 def decimal(number: float) -> sp.Rational:
     """The decimal that the float prints as."""
-    return sp.Rational(*Decimal(repr(number)).as_integer_ratio())
+    return sp.Rational.from_coprime_ints(*Decimal(repr(number)).as_integer_ratio())
 
 
 def _distinct_nodes(expression: sp.Expr) -> list[sp.Basic]:

@@ -32,8 +32,14 @@ class FrozenMapping(Mapping[Key, Item]):
     def __getitem__(self, key: Key) -> Item:
         return self._items[key]
 
+    def updated(self, changes: dict[Key, Item]) -> FrozenMapping[Key, Item]:
+        return FrozenMapping(self._items | changes)
+
     def __iter__(self) -> Iterator[Key]:
         return iter(self._items)
+
+    def __contains__(self, key: object) -> bool:
+        return key in self._items
 
     def __len__(self) -> int:
         return len(self._items)

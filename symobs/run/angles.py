@@ -15,7 +15,9 @@ from symobs.model.values import known_values
 
 def periods_in(system: System, periods: Mapping[sp.Symbol, sp.Expr], names: Sequence[sp.Symbol]) -> dict[int, float]:
     """The period of each of the names that has one, by its place."""
-    values = known_values(system) if periods else {}
+    if not periods:
+        return {}
+    values = known_values(system)
     return {place: value_at(periods[name], values) for place, name in enumerate(names) if name in periods}
 
 

@@ -90,7 +90,9 @@ class Lambdified(Functions):
                 symmetric(entries, len(own.states)),
             )
             self._steps, readings = equations.steps, list(plant.outputs)
-            x, after = equations.corrected(p, readings) if plant.is_discrete or plant.sampling else (own.states, p)
+            x, after = (
+                equations.corrected(p, readings) if plant.is_discrete or plant.sampling else (np.array(own.states), p)
+            )
             if plant.is_discrete:
                 moved, slope = equations.predicted(x, after, readings)
                 estimates = [substitute(item, dict(zip(own.states, x, strict=True))) for item in estimates]

@@ -2,22 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import sympy as sp
 
-from symobs.algebra.domain import Point, positive_side, restrictions
+from symobs.algebra.domain import Point, nonzero, positive_side, restrictions
+from symobs.algebra.removable import mended, with_limits
 from symobs.compile.arrays import Array
 from symobs.core.note import Code, Note
 from symobs.core.observer import Observer
 from symobs.core.running import running
 from symobs.errors import InputError
+from symobs.model.cases import Case, ClosedCase
 from symobs.model.coercion import exact
+from symobs.model.functions import distinct_parts
 from symobs.model.system import System
-from symobs.model.validation import is_false
+from symobs.model.validation import is_false, symbols_in
 from symobs.model.writer import text
-from symobs.solvers.integration import Trajectory
+from symobs.solvers.events import Remark, may_rest_at_zero
+from symobs.solvers.problem import Trajectory
 
 # In multiples of atol, how far a state may pass an assumed bound.
 _SLACK = 1000
@@ -28,12 +32,12 @@ _CAUSES: dict[Code, str] = {
     "design-limit": "the plant reached the edge of the design",
     "no-covariance": "the noise stopped being a covariance",
     "observer-singular": "the observer reached a singularity of its equations",
-    "stalled": "the step size fell to nothing, as it does at a jump in the equations or with too tight a tolerance",
+    "stalled": "the step size fell to nothing, as it does with too tight a tolerance, or at endless switching",
     "time-limit": "the time limit ran out",
 }
 _REMEDIES: dict[Code, str] = {
     "observer-singular": "Start the estimate nearer to the state.",
-    "time-limit": "The run may be very long, or the model stiff, or chattering at a switch.",
+    "time-limit": "The run may be very long, or the model stiff, or a switch may change very often.",
 }
 
 
@@ -41,10 +45,39 @@ def cannot_start(cause: str, remedy: str) -> InputError:
     return InputError(Note("no-start", f"The run cannot start: {cause}.", remedy))
 
 
-def _restrictions_of(observer: Observer) -> list[sp.Rel]:
+def notes_on(remarks: Iterable[Remark]) -> list[Note]:
+    """What the parts of a run have said of its switches, each thing once."""
+    return [Note(remark.code, remark.text) for remark in dict.fromkeys(remarks)]
+
+
+def _rates_of(observer: Observer) -> Sequence[sp.Expr]:
     """A filter that keeps to bounds takes the model at its clipped state."""
-    plant = observer.plant
-    return restrictions(running(observer).rates if observer.recursion and plant.assumptions else observer.dynamics.f)
+    return running(observer).rates if observer.recursion and observer.plant.assumptions else observer.dynamics.f
+
+
+def _removable(formulas: Sequence[sp.Expr]) -> dict[sp.Rel, sp.Expr]:
+    """The conditions on divisors that may vanish after all, each with a formula that has their other zeros."""
+    found = [mended(formula) for formula in formulas]
+    others = {nonzero(divisor): rest for item in found for divisor, rest in item.divisors.items()}
+    needed = restrictions(item.expression for item in found) if others else []
+    return {relation: rest for relation, rest in others.items() if relation not in needed}
+
+
+def _exponents(formulas: Sequence[sp.Expr]) -> dict[sp.Expr, set[sp.Expr]]:
+    """The exponents of each base that has to be positive only for powers which may be smooth at zero."""
+    found: dict[sp.Expr, set[sp.Expr]] = {}
+    powers = {part: sp.Dummy() * part.base for part in distinct_parts(sp.Tuple(*formulas)) if may_rest_at_zero(part)}
+    for power in powers:
+        found.setdefault(power.base, set()).add(power.exp)
+    others = [with_limits(formula).xreplace(powers) for formula in formulas] if powers else []
+    needed = {relation.lhs for relation in restrictions(others)}
+    return {base: exponents for base, exponents in found.items() if base not in needed}
+
+
+def _edge_of_powers(base: sp.Expr, exponents: set[sp.Expr], slack: sp.Expr) -> sp.Expr:
+    """Whole powers need no sign of their base. One from 1 on has a slope at zero, so its base may rest there."""
+    is_broken = Case(sp.Add(*(sp.sin(sp.pi * n) ** 2 + Case(-n, 1, 0) for n in exponents)), 1, 0)
+    return is_broken * (base + slack * sp.Mul(*(ClosedCase(n - 1, 1, 0) for n in exponents))) + 1 - is_broken
 
 
 class Guards:
@@ -64,8 +97,12 @@ class Guards:
                 found.setdefault(relation, "left-region" if relation.has(*plant.states) else "design-limit")
         for relation in on_noise:
             found[relation] = "no-covariance"
-        for relation in _restrictions_of(observer) if observer else ():
+        rates = _rates_of(observer) if observer else ()
+        for relation in restrictions(rates):
             found.setdefault(relation, "observer-singular")
+        self._formulas = [*plant.f, *plant.h, *rates]
+        self._removable = {r: rest for r, rest in _removable(self._formulas).items() if r not in plant.assumptions}
+        found = {relation: code for relation, code in found.items() if self._removable.get(relation) != 1}
         self.constant = [relation for relation in found if relation.free_symbols <= set(plant.parameters)]
         self._codes = {relation: code for relation, code in found.items() if relation not in self.constant}
 
@@ -73,7 +110,8 @@ class Guards:
         """Test the constant conditions once, exactly. A root may be taken of zero."""
         for relation in self.constant:
             is_lenient = relation.rel_op == ">" and relation not in self._strict
-            if is_false(sp.Ge(*relation.args, evaluate=False) if is_lenient else relation, values):
+            tested = nonzero(self._removable[relation]) if relation in self._removable else relation
+            if is_false(sp.Ge(*relation.args, evaluate=False) if is_lenient else tested, values):
                 raise cannot_start(f"it needs {text(relation)}, which fails at t = 0", "Change the values.")
 
     def edges(self, atol: float) -> list[sp.Expr]:
@@ -81,11 +119,18 @@ class Guards:
 
         A state that decays to an assumed bound may pass it by rounding.
         """
-        found = []
-        for relation in self._codes:
-            slack = _SLACK * exact(atol, "atol") if relation in self._plant.assumptions else 0
-            side = positive_side(relation)
-            found.append(relation.lhs - relation.rhs if side is None else side + slack)
+        found, slack, powers = [], _SLACK * exact(atol, "atol"), _exponents(self._formulas)
+        for relation, code in self._codes.items():
+            if (side := positive_side(relation)) is None:
+                found.append(self._removable.get(relation, relation.lhs - relation.rhs))
+            elif relation in self._plant.assumptions:
+                found.append(side + slack)
+            else:
+                exponents = powers.get(side) if code in ("plant-singular", "observer-singular") else None
+                if exponents is not None and symbols_in([*exponents]) <= set(self._plant.parameters):
+                    found.append(_edge_of_powers(side, exponents, slack))
+                else:
+                    found.append(side if exponents is None else side + slack)
         return found
 
     def sides(self, edges: Array, states: Sequence[sp.Symbol]) -> Array:
@@ -101,11 +146,17 @@ class Guards:
     def message(self, path: Trajectory, states: Sequence[sp.Symbol]) -> Note:
         """How the run ended. `states` name the first entries of its state vector."""
         code: Code
+        remedy = ""
         if path.status == "completed":
             return Note("completed", f"The run reached t = {path.t[-1]:g}.")
         if path.status == "singular":
             relation, code = list(self._codes.items())[path.culprit]
             cause = f"{_CAUSES[code]}, where {text(relation.lhs)} = {text(relation.rhs)}"
+            if code == "plant-singular" and any(f.has(sp.sqrt(relation.lhs)) for f in self._plant.f):
+                base = text(relation.lhs)
+                remedy = (
+                    f"If {base} is meant to stay at zero, as the level of an empty tank is, write sqrt(max({base}, 0))."
+                )
         elif path.status != "blow-up":
             code, cause = path.status, _CAUSES[path.status]
         elif path.culprit >= len(states):
@@ -116,4 +167,4 @@ class Guards:
                 path.states[path.culprit, -1],
             )
             code, cause = "blow-up", f"the {owner} blows up, with {states[path.culprit]} = {value:.3g}"
-        return Note(code, f"The run ended at t = {path.t[-1]:.6g}: {cause}.", _REMEDIES.get(code, ""))
+        return Note(code, f"The run ended at t = {path.t[-1]:.6g}: {cause}.", _REMEDIES.get(code, remedy))

@@ -18,7 +18,7 @@ from symobs.model.system import System
 from symobs.model.validation import resolved_values
 from symobs.run.angles import errors_of
 from symobs.run.innovations import log_likelihood
-from symobs.solvers.integration import Status
+from symobs.solvers.problem import Status
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -99,6 +99,28 @@ def first_state(plant: System, observer: Observer | None, values: Point) -> Arra
     return start
 
 
+def choices(
+    plant: System, observer: Observer | None, setting: Point, state: Point, guess: Point
+) -> list[sp.Expr] | None:
+    """Formulas whose signs decide whether a run starts at this `state` and this `guess`. They may all hold symbols.
+
+    It is None if a point was drawn from a region that has parameters.
+    """
+    conditions = [relation.lhs - relation.rhs for relation in _conditions(plant, observer)]
+    points, tried = [state], list[Point]()
+    if not plant.initial:
+        tried.append(next(_candidates(plant, setting, seed=1)))
+    if is_guessed := observer is not None and len(plant.estimate) < len(plant.states):
+        first = next(_candidates(plant, setting, seed=2))
+        tried += [point | dict(plant.estimate) for point in (dict.fromkeys(plant.states, sp.S.Zero), first)]
+    is_drawn = (not plant.initial and state not in tried) or (is_guessed and guess not in tried)
+    if is_drawn and any(gap.has(*plant.states) and gap.has(*plant.parameters) for gap in conditions):
+        return None
+    points += [*tried, guess] if is_guessed else tried
+    gaps = [substitute(gap, setting | point) for point in points for gap in conditions]
+    return gaps + [squared_length([point[x] - state[x] for x in state]) for point in points[1:] if is_guessed]
+
+
 def usual_estimate(observer: Observer, setting: Point) -> Point:
     """The first estimate that a simulation takes, so that a log and generated code give the same estimates."""
     try:

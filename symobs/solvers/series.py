@@ -10,6 +10,7 @@ the lower ones, and from the coefficient k of the nodes before it:
 
 from __future__ import annotations
 
+import collections
 import functools
 import re
 from collections.abc import Sequence
@@ -19,18 +20,24 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from symobs.algebra.domain import Point, value_at
-from symobs.compile.constants import in_order
+from symobs.algebra.domain import Point
+from symobs.algebra.removable import with_limits
+from symobs.compile.constants import Constants, in_order, numbers
 from symobs.compile.functions import as_kernel
-from symobs.compile.printer import as_float, kernel_source
-from symobs.model.cases import Case, Table
+from symobs.compile.printer import IfMissing, kernel_source
+from symobs.model.cases import Case, Patched, Table
+from symobs.model.functions import SWITCHING
+from symobs.model.groups import Group, regrouping
+from symobs.solvers.kernels.elementary import cosine, sine
 from symobs.solvers.kernels.shape import HIGHEST_ORDER
+from symobs.solvers.pulses import sharp_arguments
 
 # Beyond this many terms, compiling takes longer than most runs gain.
 _MOST_TERMS = 400
 _LOWEST_ORDER = 8
 # In multiplications and additions: what a step costs besides its series, and what a function's first value costs.
 _STEP_COST, _CALL_COST = 500, 50
+_OWN = {sp.sin: "sine", sp.cos: "cosine"}
 
 
 @dataclass
@@ -48,9 +55,9 @@ class _Unsuited(Exception):
 
 
 class Series:
-    """The table c[k, node] starts with the states. It ends with the arguments of the `flat` functions, and the guards.
+    """The table c[k, node] starts with the states. It ends with the `sharps` arguments of pulses, and the guards.
 
-    `parameters` start with the held signals.
+    `parameters` start with the held signals, and `constants` has their formulas.
     """
 
     def __init__(
@@ -61,17 +68,19 @@ class Series:
         states: Sequence[sp.Symbol],
         values: Point,
         held: Sequence[sp.Symbol],
+        groups: Sequence[sp.Expr],
     ) -> None:
-        self._values, self._constants, self._terms, self._calls = values, [0.0] * len(held), 0, 0
-        self._flat: list[int] = []
-        self._varying = {time, *states, *held}
+        safe = {symbol: sp.Symbol(f"p[{slot}]") for slot, symbol in enumerate(held)}
+        self._constants = Constants(safe, "p[{}]", [*[sp.S.Zero] * len(held), sp.S.One])
+        self._varying, self._terms, self._calls, self._preamble = {time, *states}, 0, 0, list[str]()
         self._nodes = [_Node(f"s[{place}]") for place in range(len(states))]
         self._places: dict[Any, int] = {state: place for place, state in enumerate(states)}
         self._places[time] = self._add(_Node("t", "(1.0 if k == 1 else 0.0)", is_straight=True))
-        self._places |= {symbol: self._add(_Node(f"p[{slot}]", is_straight=True)) for slot, symbol in enumerate(held)}
-        ends, sides = ([self._node(item) for item in items] for items in (rates, guards))
-        self.parameters = np.array([*self._constants, 0.0])
-        copied, self.flat = [*self._flat, *sides], len(self._flat)
+        regrouped = regrouping(total for total in groups if not self._is_constant(total))
+        ends = [self._node(regrouped(with_limits(rate))) for rate in rates]
+        copied = [self._node(regrouped(item)) for item in (*sharp_arguments(rates, self._varying), *guards)]
+        self.constants, self.sharps = self._constants.formulas, len(copied) - len(guards)
+        self.parameters = np.array(numbers(self.constants, values))
         self.kernel, self.width = _kernel(self._source(ends, copied)), len(self._nodes) + len(copied)
 
     @staticmethod
@@ -95,9 +104,11 @@ class Series:
         return self._varying.isdisjoint(expression.free_symbols)
 
     def _constant(self, expression: sp.Expr) -> str:
-        """Equal numbers get a place each, so that other values give the same code."""
-        self._constants.append(as_float(expression) if expression.is_Rational else value_at(expression, self._values))
-        return f"p[{len(self._constants) - 1}]"
+        """The name of what stays the same over a step. A formula in the held signals is worked out first."""
+        hoisted = self._constants.hoisted(expression)
+        if not hoisted.is_Symbol:
+            self._preamble.append(f"held{len(self._preamble)} = {kernel_source(hoisted)}")
+        return hoisted.name if hoisted.is_Symbol else f"held{len(self._preamble) - 1}"
 
     def _node(self, expression: sp.Expr) -> int:
         if expression not in self._places:
@@ -105,9 +116,11 @@ class Series:
         return self._places[expression]
 
     def _made(self, expression: sp.Expr) -> int:
-        if isinstance(expression, sp.Abs | sp.sign | sp.Min | sp.Max | Case | Table) and not self._is_constant(
-            expression
-        ):
+        if isinstance(expression, Group):
+            return self._node(expression.args[0])
+        if isinstance(expression, Patched) and expression.args[2] == 0:
+            return self._node(expression.args[1])  # At the tip the series fails, and the run goes on without it.
+        if isinstance(expression, (*SWITCHING, Case, Table, IfMissing)) and not self._is_constant(expression):
             raise _Unsuited
         if expression.is_Add or self._is_constant(expression) or self._split(expression)[0] != 1:
             return self._sum(expression)
@@ -129,9 +142,27 @@ class Series:
         constant, varying = sp.sift(sp.Mul.make_args(term), self._is_constant, binary=True)
         return sp.Mul(*constant), sp.Mul(*varying)
 
+    def _collected(self, terms: list[sp.Expr]) -> list[sp.Expr]:
+        """a b + a c becomes a (b + c), since a product of series costs far more than a sum."""
+        products = [self._factors(term) for term in terms]
+        counts = collections.Counter(factor for factors in products for factor in factors)
+        common, count = counts.most_common(1)[0] if counts else (None, 0)
+        if count < 2:
+            return terms
+        others = [term for term, factors in zip(terms, products, strict=True) if common not in factors]
+        inner = sp.Add(*(term / common for term, factors in zip(terms, products, strict=True) if common in factors))
+        return [sp.Mul(common, inner, evaluate=False), *self._collected(others)]
+
+    def _factors(self, term: sp.Expr) -> list[sp.Expr]:
+        """What a product that is not worked out yet could share with another."""
+        rest = self._split(term)[1]
+        if rest in self._places or not (rest.is_Mul or (rest.is_Pow and rest.exp == 2)):
+            return []
+        return [f.base if f.is_Pow and f.exp == 2 else f for f in sp.Mul.make_args(rest) if not _is_divisor(f)]
+
     def _sum(self, expression: sp.Expr) -> int:
         constant, varying = sp.sift(sp.Add.make_args(expression), self._is_constant, binary=True)
-        pairs = [(scale, self._node(rest)) for scale, rest in map(self._split, in_order(varying))]
+        pairs = [(scale, self._node(rest)) for scale, rest in map(self._split, self._collected(in_order(varying)))]
         terms = [
             f"{'' if scale == 1 else '-' if scale == -1 else self._constant(scale) + '*'}v{place}"
             for scale, place in pairs
@@ -164,11 +195,10 @@ class Series:
             for place, item in enumerate(call.args)
         ]
         # Its slope may hold the function itself, as that of exp does.
-        own = self._places[call] = self._add(node := _Node(kernel_source(call.func(*names))))
+        value = f"{_OWN[type(call)]}({names[0]})" if type(call) in _OWN else kernel_source(call.func(*names))
+        own = self._places[call] = self._add(node := _Node(value))
         self._terms, self._calls, ends = self._terms + 3, self._calls + 1, []
         for place, a in arguments.items():
-            if isinstance(call, sp.exp | sp.tanh | sp.erf | sp.cosh) and a not in self._flat:
-                self._flat.append(a)
             g = self._power_slope(call, own, a) if call.is_Pow else self._node(call.fdiff(place + 1))
             if self._nodes[a].is_straight:
                 ends.append(f"(v{a} if k == 1 else c[1, {a}])*c[k - 1, {g}]")
@@ -217,7 +247,13 @@ class Series:
             *finished("k"),
         ]
         first = [f"v{place} = {node.first}" for place, node in enumerate(nodes)]
-        lines = [*first, *finished("0"), "for k in range(1, order + 1):", *(f"    {line}" for line in later)]
+        lines = [
+            *self._preamble,
+            *first,
+            *finished("0"),
+            "for k in range(1, order + 1):",
+            *(f"    {line}" for line in later),
+        ]
         return "def series(t, s, p, order, c):\n" + "".join(f"    {line}\n" for line in lines)
 
 
@@ -233,4 +269,6 @@ def _in_pairs(terms: Sequence[str]) -> str:
 
 @functools.lru_cache(maxsize=256)
 def _kernel(source: str) -> Any:
-    return as_kernel(source, "series")
+    kernel = as_kernel(source, "series")
+    kernel.__globals__.update(sine=sine, cosine=cosine)
+    return kernel

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import copy
 import functools
 import math
 import types
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -33,7 +35,7 @@ class CompiledStep:
 
     def __init__(self, step: ObserverStep, sizes: tuple[int, int, int], time: sp.Symbol, values: Point) -> None:
         self._step, self._time, self._values = step, time, values
-        self._constants = list[float]()
+        self._constants, self._functions = list[float](), list[NumericFunction]()
         for_the_start = {key: item for key, item in step.formulas.items() if "state" not in item.arguments}
         running = {key: self._kernel(item) for key, item in step.formulas.items() if key not in for_the_start}
         shapes = {"estimate": sizes[:1]} | {field.name: field.shape for field in step.fields}
@@ -47,8 +49,17 @@ class CompiledStep:
         known |= {"memory": memory, "size": shapes["state"][0], "recorded": sum(math.prod(shapes[n]) for n in recorded)}
         vital = tuple((span.start, span.stop) for span in map(memory.span, step.vital))
         self.model = Known(**known, correct=step.correct, predict=step.predict, timing=step.timing, vital=vital)
-        exact = {key: functools.partial(self._exactly, item) for key, item in for_the_start.items()}
-        self._at_the_start = types.SimpleNamespace(**known, **exact, **step.settings)
+        self._known, self._for_the_start = known, for_the_start
+
+    @property
+    def formulas(self) -> list[Sequence[sp.Expr]]:
+        return [item.entries for item in self._step.formulas.values()]
+
+    def with_values(self, values: Point, bind: Callable[[NumericFunction], Array]) -> CompiledStep:
+        """The same kernels for other values. `bind` gives a function's parameters for those."""
+        other = copy.copy(self)
+        other._values, other._constants = values, [x for function in self._functions for x in bind(function).tolist()]
+        return other
 
     def started(self, t: float, estimate: Array) -> Array:
         """The memory for this first estimate."""
@@ -56,8 +67,11 @@ class CompiledStep:
         given = {"t": t, "estimate": estimate, "parameters": self._constants, **self._step.settings}
         for name in given.keys() & self.model.memory.by_name.keys():
             array[self.model.memory.span(name)] = given[name]
+        exact = {key: functools.partial(self._exactly, item) for key, item in self._for_the_start.items()}
         with np.errstate(all="ignore"):
-            self._step.start(self._at_the_start, self.model.memory(array))
+            self._step.start(
+                types.SimpleNamespace(**self._known, **exact, **self._step.settings), self.model.memory(array)
+            )
         return array
 
     @cached_property
@@ -94,6 +108,7 @@ class CompiledStep:
             lines.append(f"new_{name} = all_results[{found.span(name).start}:{found.span(name).stop}].reshape{shape}")
             lines.append(f"{name}[:] = new_{name}")
         self._constants += function.parameters.tolist()
+        self._functions.append(function)
         kernel = as_kernel("\n    ".join(lines), formulas.name)
         kernel.__globals__.update(np=np, formulas=function.kernel)
         kernel.fingerprint = kernel.source, cache.identity(function.kernel)

@@ -37,6 +37,7 @@ CALLS = {
     "fit": lambda system, _: dict(symobs.fit(system, {"t": range(9), "u1": [1] * 9, "y1": range(9)}).initial),
     "gain_family": lambda system, _: symobs.gain_family(system, POLES),
     "linearise": lambda system, _: symobs.linearise(system),
+    "lambdify": lambda system, _: symobs.lambdify(system).A(0, [1, 2]).tolist(),
     "normal_form": lambda system, _: symobs.normal_form(system),
     "observability": lambda system, _: symobs.observability(system, biases="y1"),
     "output_transformation": lambda system, _: symobs.output_transformation(system),

@@ -13,8 +13,8 @@ from scipy.integrate import solve_ivp
 
 import symobs
 from symobs.compile.native import cache, program
-from symobs.solvers import breakpoints as landmarks
 from symobs.solvers import integration
+from symobs.solvers.kernels import elementary
 from tests.support import ROOT, example, model
 
 ROBERTSON = "a' = -0.04a + 1e4*b*c|b' = 0.04a - 1e4*b*c - 3e7*b^2|c' = 3e7*b^2|initial a = 1"
@@ -246,8 +246,7 @@ def test_no_series_jumps_over_a_pulse_that_a_state_sets_off(text, area):
     assert symobs.simulate(model(text), t_end=300 * math.pi).x[0, -1] == pytest.approx(area, rel=1e-5)
 
 
-def test_more_pulses_than_can_be_listed(monkeypatch):
-    monkeypatch.setattr(landmarks, "_MOST_CELLS", 0)
+def test_a_long_train_of_pulses():
     run = symobs.simulate(model("x' = exp(200*(cos(t) - 1))|initial x = 0"), t_end=1000 * math.pi)
     assert run.x[0, -1] == pytest.approx(1000 * math.pi * scipy.special.i0e(200), rel=1e-5)
 
@@ -255,3 +254,11 @@ def test_more_pulses_than_can_be_listed(monkeypatch):
 def test_a_root_of_time_ends_at_its_zero():
     run = symobs.simulate(model("x' = sqrt(5 - t)|initial x = 0"))
     assert (run.status, run.t[-1], run.x[0, -1]) == ("singular", pytest.approx(5), pytest.approx(5**1.5 / 1.5))
+
+
+def test_the_taylor_methods_own_functions():
+    points = [0.0, 1e-300, *np.random.default_rng(0).uniform(-1, 1, 3000) * np.repeat([2, 100, 1e7], 1000)]
+    assert max(abs(elementary.sine(x) - math.sin(x)) + abs(elementary.cosine(x) - math.cos(x)) for x in points) < 1e-15
+    assert elementary.sine(1e-300) == 1e-300
+    for x in np.geomspace(1e-300, 1e300, 500):
+        assert elementary.rough_power(x, -1 / 8) == pytest.approx(x ** (-1 / 8), rel=0.01, abs=0)

@@ -69,6 +69,30 @@ def if_positive(gap: float, taken: float, otherwise: float) -> float:
     return taken if gap > 0 else otherwise if gap <= 0 else gap
 
 
+def binary_exponent(x: float) -> float:
+    """The whole part of log₂ x, for a positive x of full precision."""
+    return float(math.frexp(x)[1] - 1) if x < math.inf else 1024.0
+
+
+def power_of_two(whole: float) -> float:
+    """2 to a whole number, which is first brought within ±1022."""
+    return math.ldexp(1.0, int(min(1022.0, whole) if whole > -1022 else -1022.0))
+
+
+class NotCompiledError(Exception):
+    """Python was to run a kernel that has vectors."""
+
+
+def in_lanes(array: Any, lanes: int) -> Any:
+    """The array with each `lanes` numbers in a row as one vector, on which all arithmetic acts lane by lane.
+
+    In a kernel that is given vectors, all floats are vectors. Only compiled code can have more lanes than one.
+    """
+    if lanes > 1:
+        raise NotCompiledError
+    return array
+
+
 def product(left: Any, right: Any, pattern: Pattern = None) -> Any:
     """left @ right, with the terms added in the order in which compiled code adds them.
 

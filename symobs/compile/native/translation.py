@@ -6,7 +6,6 @@ import ast
 import collections
 import functools
 import math
-import types
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -16,8 +15,18 @@ from llvmlite import ir
 from symobs.compile.native import maths
 from symobs.compile.native.lowering import Lowering, is_on_arrays
 from symobs.compile.native.records import Layout
-from symobs.compile.native.syntax import changing_names, tree_of
-from symobs.compile.native.values import FLOAT, INTEGER, TRUTH, Buffer, Builder, common_type, is_known, type_of
+from symobs.compile.native.syntax import changing_names, is_kernel, tree_of
+from symobs.compile.native.values import (
+    FLOAT,
+    INTEGER,
+    TRUTH,
+    Buffer,
+    Builder,
+    common_type,
+    is_known,
+    type_of,
+    vector_type,
+)
 
 _MOST_ON_THE_STACK = 4096
 _RESULTS = {"float": FLOAT, "int": INTEGER, "bool": TRUTH, "None": ir.VoidType()}
@@ -35,9 +44,9 @@ class Translation:
         key = (kernel, *map(_signature, arguments))
         if key not in self._made:
             tree = tree_of(kernel)
-            kind = ir.FunctionType(
-                _RESULTS[ast.unparse(tree.returns or ast.Constant(None))], [part.type for part in parts(arguments)]
-            )
+            result = _RESULTS[ast.unparse(tree.returns or ast.Constant(None))]
+            result = vector_type(arguments) if result == FLOAT else result
+            kind = ir.FunctionType(result, [part.type for part in parts(arguments)])
             made = self._made[key] = ir.Function(self.module, kind, name or f"{tree.name}{len(self._made)}")
             made.linkage = "" if name else "internal"
             made.attributes.add("nounwind")
@@ -78,7 +87,7 @@ class _Body:
         self._slots: dict[str, Any] = {}
         self._loops: list[tuple[Any, Any]] = []
         self._heap: list[Any] = []
-        self._changing = changing_names(tree)
+        self._changing, self._floats = changing_names(tree), vector_type(arguments)
         for parameter, value in zip(tree.args.args, arguments, strict=True):
             self._bind(parameter.arg, value)
         self._block(tree.body)
@@ -114,7 +123,9 @@ class _Body:
             return
         self._names.pop(name, None)
         if name not in self._slots:
-            self._slots[name] = self._entry.alloca(type_of(value))
+            # A sum that starts from a number may get vectors added.
+            is_widened = type_of(value) == FLOAT and (is_known(value) or name in self._changing)
+            self._slots[name] = self._entry.alloca(self._floats if is_widened else type_of(value))
         kind = self._slots[name].type.pointee
         if common_type(value, ir.Constant(kind, 0)) != kind:
             raise TypeError(f"{name} in {self._function.name} changes its type.")
@@ -280,7 +291,7 @@ class _Body:
             -value
             if is_known(value)
             else self._builder.fneg(value)
-            if value.type == FLOAT
+            if value.type != INTEGER
             else self._builder.neg(value)
         )
 
@@ -317,6 +328,10 @@ class _Body:
             return self._zeros(arguments[0] if isinstance(arguments[0], tuple) else (arguments[0],))
         if isinstance(callee, Layout):
             return Buffer(arguments[0].pointer, (callee.size,), callee)
+        if callee is maths.in_lanes:
+            array, lanes = arguments
+            pointer = builder.bitcast(array.pointer, ir.VectorType(FLOAT, lanes).as_pointer()) if lanes > 1 else None
+            return Buffer(pointer, (builder.combined(ast.FloorDiv, array.size, lanes),)) if pointer else array
         if all(map(is_known, arguments)):
             return callee(*arguments)
         if callee in (min, max):
@@ -327,11 +342,15 @@ class _Body:
         if callee is len:
             return arguments[0].shape[0]
         if callee is abs or callee in maths.LIBRARY:
-            name = maths.LIBRARY.get(callee, "fabs")
-            name = f"llvm.{name}.f64" if name in ("sqrt", "fabs", "ceil", "floor") else name
-            return builder.from_library(name, FLOAT, *(builder.converted(argument, FLOAT) for argument in arguments))
-        assert isinstance(callee, types.FunctionType)
-        return builder.call(self._translation.function(callee, arguments), parts(arguments))
+            return builder.mathematical(maths.LIBRARY.get(callee, "fabs"), arguments)
+        if callee in (maths.binary_exponent, maths.power_of_two):
+            return getattr(builder, callee.__name__)(arguments[0])
+
+        def called(*given: Any) -> Any:
+            return builder.call(self._translation.function(callee, given), parts(given))
+
+        # The functions of `maths` branch on their arguments, which vectors cannot do.
+        return called(*arguments) if is_kernel(callee) else builder.lane_by_lane(called, arguments)
 
     def _zeros(self, shape: tuple[int, ...]) -> Buffer:
         """An array of known size. A large one is made outside any loop or branch, and freed at the return."""
@@ -340,6 +359,7 @@ class _Body:
             self._heap.append(builder.from_library("calloc", FLOAT.as_pointer(), INTEGER(count), INTEGER(8)))
             return Buffer(self._heap[-1], shape)
         whole = self._entry.alloca(ir.ArrayType(FLOAT, count))
+        whole.align = 64 if count % 8 == 0 else 8  # so that no vector lies across two lines of the cache
         clear = builder.module.declare_intrinsic("llvm.memset", [ir.IntType(8).as_pointer(), INTEGER])
         builder.call(
             clear, [builder.bitcast(whole, ir.IntType(8).as_pointer()), ir.IntType(8)(0), INTEGER(8 * count), TRUTH(0)]

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import ast
+import functools
 import operator
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -53,6 +55,12 @@ def is_known(value: Any) -> bool:
     return not isinstance(value, ir.Value | Buffer)
 
 
+def vector_type(values: Sequence[Any]) -> Any:
+    """The type of the vectors among the values, or of the arrays of those. FLOAT if there are none."""
+    kinds = (value.pointer.type.pointee if isinstance(value, Buffer) else type_of(value) for value in values)
+    return next((kind for kind in kinds if isinstance(kind, ir.VectorType)), FLOAT)
+
+
 def type_of(value: Any) -> Any:
     if isinstance(value, ir.Value):
         return value.type
@@ -61,11 +69,64 @@ def type_of(value: Any) -> Any:
 
 def common_type(*values: Any) -> Any:
     types = [type_of(value) for value in values]
+    if vectors := [kind for kind in types if isinstance(kind, ir.VectorType)]:
+        return vectors[0]
     return FLOAT if FLOAT in types else INTEGER if INTEGER in types else TRUTH
 
 
+def _integers_like(kind: Any) -> Any:
+    return ir.VectorType(INTEGER, kind.count) if isinstance(kind, ir.VectorType) else INTEGER
+
+
+def _filled(kind: Any, number: int) -> Any:
+    return ir.Constant(kind, [number] * kind.count if isinstance(kind, ir.VectorType) else number)
+
+
 class Builder(ir.IRBuilder):
+    def load(self, pointer: Any) -> Any:
+        """A vector may begin at any float of an array."""
+        return super().load(pointer, align=8 if isinstance(pointer.type.pointee, ir.VectorType) else None)
+
+    def store(self, value: Any, pointer: Any) -> Any:
+        return super().store(value, pointer, align=8 if isinstance(value.type, ir.VectorType) else None)
+
+    def lane_by_lane(self, function: Callable[..., Any], arguments: Sequence[Any]) -> Any:
+        """A function of single numbers, for arguments that may be vectors."""
+        if (kind := vector_type(arguments)) == FLOAT:
+            return function(*arguments)
+        vectors, result = [self.converted(argument, kind) for argument in arguments], ir.Constant(kind, None)
+        for lane in map(INTEGER, range(kind.count)):
+            own = function(*(self.extract_element(vector, lane) for vector in vectors))
+            result = self.insert_element(result, own, lane)
+        return result
+
+    def mathematical(self, name: str, arguments: Sequence[Any]) -> Any:
+        """A function of the C library. Those that are one instruction take vectors as they are."""
+        if name not in ("sqrt", "fabs", "ceil", "floor"):
+            floats = [self.converted(argument, common_type(argument, 0.0)) for argument in arguments]
+            return self.lane_by_lane(functools.partial(self.from_library, name, FLOAT), floats)
+        kind = vector_type(arguments)
+        suffix = "f64" if kind == FLOAT else f"v{kind.count}f64"
+        return self.from_library(f"llvm.{name}.{suffix}", kind, self.converted(arguments[0], kind))
+
+    def binary_exponent(self, value: Any) -> Any:
+        whole = _integers_like(value.type)
+        bits = self.lshr(self.bitcast(value, whole), _filled(whole, 52))
+        # A small whole number in the last bits of 2⁵² is that much more.
+        shifted = self.bitcast(self.or_(bits, _filled(whole, 0x433 << 52)), value.type)
+        return self.combined(ast.Sub, shifted, 2.0**52 + 1023)
+
+    def power_of_two(self, value: Any) -> Any:
+        for kind, edge in ((ast.Gt, -1022.0), (ast.Lt, 1022.0)):
+            value = self.chosen(self.compared(kind, value, edge), value, edge)
+        whole = _integers_like(value.type)
+        bits = self.bitcast(self.combined(ast.Add, value, 2.0**52 + 1023), whole)
+        return self.bitcast(self.shl(bits, _filled(whole, 52)), value.type)
+
     def converted(self, value: Any, kind: Any) -> Any:
+        if isinstance(kind, ir.VectorType) and type_of(value) != kind:
+            single = self.insert_element(ir.Constant(kind, None), self.converted(value, FLOAT), INTEGER(0))
+            return self.shuffle_vector(single, single, ir.Constant(ir.VectorType(ir.IntType(32), kind.count), None))
         if is_known(value):
             return ir.Constant(kind, float(value) if kind == FLOAT else int(value) if kind == INTEGER else bool(value))
         if value.type == kind:
@@ -83,8 +144,9 @@ class Builder(ir.IRBuilder):
             return function(left, right)
         if kind is ast.Pow and is_known(right) and right == 2:
             return self.combined(ast.Mult, left, left)
-        if common_type(left, right) == FLOAT or kind is ast.Div:
-            return getattr(self, on_floats)(self.converted(left, FLOAT), self.converted(right, FLOAT))
+        if common_type(left, right) not in (INTEGER, TRUTH) or kind is ast.Div:
+            floats = vector_type([left, right])
+            return getattr(self, on_floats)(self.converted(left, floats), self.converted(right, floats))
         return getattr(self, on_integers)(
             self.converted(left, INTEGER),
             self.converted(right, INTEGER),
@@ -95,10 +157,10 @@ class Builder(ir.IRBuilder):
         function, symbol = COMPARISONS[kind]
         if is_known(left) and is_known(right):
             return bool(function(left, right))
-        if common_type(left, right) != FLOAT:
+        if (floats := common_type(left, right)) in (INTEGER, TRUTH):
             return self.icmp_signed(symbol, self.converted(left, INTEGER), self.converted(right, INTEGER))
         compare = self.fcmp_unordered if kind is ast.NotEq else self.fcmp_ordered
-        return compare(symbol, self.converted(left, FLOAT), self.converted(right, FLOAT))
+        return compare(symbol, self.converted(left, floats), self.converted(right, floats))
 
     def chosen(self, condition: Any, first: Any, second: Any) -> Any:
         if is_known(condition):

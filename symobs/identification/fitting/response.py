@@ -5,7 +5,6 @@ With S = ∂x/∂(θ, x₀), the sensitivities obey S' = (∂f/∂x) S + [∂f/�
 
 from __future__ import annotations
 
-import dataclasses
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -25,7 +24,7 @@ from symobs.run.angles import periods_in, unwrapped, wrapped_rows
 from symobs.run.drivers import EquationDriver, Feed, StepDriver
 from symobs.run.replay.feed import LogFeed
 from symobs.run.replay.signals import Signals
-from symobs.solvers.integration import Schedule
+from symobs.solvers.problem import Schedule
 
 _RTOL, _ATOL = 1e-8, 1e-11
 _ROWS_AT_ONCE = 1 << 14
@@ -106,7 +105,7 @@ class Response:
             if path.status != "completed":
                 return None
             shown[:, part] = self._driver.read(path, rows.T).shown
-            problem = dataclasses.replace(problem, start=path.states[:, -1].copy())
+            problem = problem._replace(start=path.states[:, -1].copy())
         if not np.isfinite(shown).all():
             return None
         slopes, gaps = shown[m : m * (1 + width)].reshape(m, width, count), shown[m * (1 + width) :]

@@ -27,7 +27,7 @@ from symobs.model.values import require_values
 from symobs.run.assessment import assessed
 from symobs.run.drivers import Driver, EquationDriver, StepDriver
 from symobs.run.fixed_step import step_warnings
-from symobs.run.guards import Guards
+from symobs.run.guards import Guards, notes_on
 from symobs.run.replay.alignment import bridged, stride
 from symobs.run.replay.feed import LogFeed, Replay, replayed
 from symobs.run.replay.frames import replayed_by_frames
@@ -36,7 +36,7 @@ from symobs.run.replay.smoother import Smoother, with_copy
 from symobs.run.replay.treatment import on_the_gate, require_treatable, skipped_readings, treated, with_varying_gain
 from symobs.run.result import Run
 from symobs.run.start import first_estimate_note, usual_estimate, with_plant
-from symobs.solvers.integration import Status
+from symobs.solvers.problem import Status
 
 
 def estimate(
@@ -130,7 +130,7 @@ def estimated(observer: Observer, log: Log, way: Way, deadline: Deadline) -> tup
         observer_state=at_rows(found.state),
         status=replay.status,
         message=_message(replay.status, log, count),
-        notes=(*signals.notes, *first_estimate_note(plant, guess), *remarks),
+        notes=(*signals.notes, *first_estimate_note(plant, guess), *remarks, *notes_on(replay.remarks)),
         covariance=at_rows(found.covariance),
         parameters=FrozenMapping({name: at_rows(row) for name, row in found.learned.items()}),
         is_measured=True,

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -16,7 +15,8 @@ from symobs.limits import Deadline
 from symobs.model.system import System
 from symobs.model.validation import symbols_in
 from symobs.run.drivers import Driver, Feed, Readout
-from symobs.solvers.integration import Schedule, Status, Trajectory
+from symobs.solvers.events import Remark
+from symobs.solvers.problem import Schedule, Status, Trajectory
 from symobs.steps.compiled import READINGS
 
 # Few enough to stay in the processor's cache.
@@ -30,6 +30,7 @@ class Replay(NamedTuple):
     found: Readout
     reached: int
     status: Status
+    remarks: Sequence[Remark] = ()
 
 
 class LogFeed:
@@ -82,7 +83,7 @@ def replayed(
         )
     problem = driver.problem(state, np.empty(0), _RTOL, _ATOL)
     origin, length = 0.0 if _is_timed(driver) else t[0], 2 + _CELLS_AT_ONCE // problem.sample_width
-    whole, first, count, status = None, 0, 0, "completed"
+    whole, first, count, status, remarks = None, 0, 0, "completed", list[Remark]()
     while status == "completed" and count < t.size:
         part = slice(first, first + length)
         schedule = log.schedule(t[part] - origin, columns, part, first < count and plant.sampling is not None)
@@ -96,11 +97,12 @@ def replayed(
         found = _from_sample(found, count - first)
         whole = _stored(whole, taker(found, new) if taker else found, new, t.size)
         state = path.states[:, -1].copy() if path.following is None else path.following
-        problem, count, status = dataclasses.replace(problem, start=state), first + rows, path.status
+        problem, count, status = problem._replace(start=state), first + rows, path.status
+        remarks += path.remarks
         first = count if plant.is_discrete else count - 1
     assert whole is not None
     steady = driver.steady_covariance(t.shape)
-    return Replay(whole if steady is None else whole._replace(covariance=steady), count, path.status)
+    return Replay(whole if steady is None else whole._replace(covariance=steady), count, path.status, remarks)
 
 
 def _is_timed(driver: Driver) -> bool:

@@ -21,7 +21,7 @@ from symobs.run.drivers import Readout
 from symobs.run.frames import Frames, frame_driver
 from symobs.run.replay.feed import Replay
 from symobs.run.time_grid import require_few
-from symobs.solvers.integration import Schedule
+from symobs.solvers.problem import Schedule
 
 # As shares of the shortest step: how far a reading may be from its time, and what counts as on time.
 _LATE, _ROUNDING = 0.1, 1e-6

@@ -11,7 +11,7 @@ import functools
 import math
 import threading
 import uuid
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from concurrent import futures
 from dataclasses import dataclass
 from typing import Any
@@ -26,8 +26,9 @@ from symobs.core.observer import Observer
 from symobs.errors import UndecidedError
 from symobs.limits import Deadline, one_thread, progress
 from symobs.run.angles import errors_of
-from symobs.run.simulation.simulate import prepared
-from symobs.solvers.integration import Trajectory
+from symobs.run.simulation.preparation import prepared
+from symobs.solvers.events import Remark
+from symobs.solvers.problem import Trajectory
 
 # Steps times states in a batch: enough that Python's share is small, and few enough for Ctrl-C and the cache.
 _WORK_IN_A_BATCH, _MOST_IN_A_BATCH = 400_000, 256
@@ -67,14 +68,14 @@ class Sums:
     squares: Array
     reach: Array
     predicted: Array | None
+    remarks: tuple[Remark, ...]
 
     def __add__(self, other: Sums) -> Sums:
         count, gap = self.count + other.count, other.mean - self.mean
         squares = self.squares + other.squares + gap[:, None] * gap * (self.count * other.count / count)
         predicted = None if self.predicted is None or other.predicted is None else self.predicted + other.predicted
-        return Sums(
-            count, self.mean + gap * (other.count / count), squares, np.maximum(self.reach, other.reach), predicted
-        )
+        mean, remarks = self.mean + gap * (other.count / count), tuple(dict.fromkeys(self.remarks + other.remarks))
+        return Sums(count, mean, squares, np.maximum(self.reach, other.reach), predicted, remarks)
 
 
 class Ensemble:
@@ -152,48 +153,43 @@ class Ensemble:
             guesses = starts[:, :size].T + self.spread @ generator.standard_normal((size, count))
             starts[:, size : size + len(self._job.observer.start)] = self._own_start(np.zeros(count), guesses).T
         with np.errstate(all="ignore"):
-            x, estimate, covariance = self._states(first, rows, starts, deadline)
-            errors = np.ascontiguousarray(errors_of(simulator.plant, estimate, x).transpose(2, 0, 1))
+            path, held = self._paths(first, rows, starts, deadline)
+            found, x = simulator.read(path, held), path.states[:size]
+            errors = errors_of(simulator.plant, np.asarray(found.estimate), x).transpose(1, 0, 2)
             mean = errors.mean(axis=2)
             errors -= mean[..., None]
-            squares = (errors @ errors.transpose(0, 2, 1)).transpose(1, 2, 0)
-        return Sums(
-            count, mean.T, squares, np.abs(x).max(axis=(0, 1)), None if covariance is None else covariance.sum(axis=2)
-        )
-
-    def _states(self, first: int, rows: Array, starts: Array, deadline: Deadline) -> tuple[Array, Array, Array | None]:
-        """The plant's state, the estimate and P, with the runs before the times."""
-        simulator = self.simulator
-        are_alike = simulator.problem.breakpoints is None or simulator.problem.breakpoints.are_shared
-        if not simulator.holds_inputs and are_alike and not self._stop.is_set() and deadline.remaining > 0:
-            path, held, finished = simulator.paths(self.grid, rows, starts)
-            if finished.all():
-                return self._read(path, held)
-        x, estimate, covariance = zip(*self._one_by_one(first, rows, starts, deadline), strict=True)
-        return np.stack(x, 1), np.stack(estimate, 1), None if covariance[0] is None else np.stack(covariance, 2)
-
-    def _one_by_one(self, first: int, rows: Array, starts: Array, deadline: Deadline) -> Iterator[tuple[Any, ...]]:
-        simulator = self.simulator
-        for number, (held, start) in enumerate(zip(rows, starts, strict=True), start=first + 1):
-            path, held = simulator.path(self.grid, _Stoppable(deadline, self._stop), held, start)
-            if path.status == "time-limit":
-                raise deadline.error(f"simulating run {number} of {self._job.runs}")
-            if path.status != "completed":
-                values = "".join(f", with {name} = {row[number - 1]:.6g}" for name, row in self._job.varied.items())
-                raise UndecidedError(
-                    f"Run {number} ended early{values}, so there are no statistics. {simulator.message(path, held)}"
-                )
-            yield self._read(path, held)
-
-    def _read(self, path: Trajectory, held: Array) -> tuple[Any, Any, Any]:
-        found = self.simulator.read(path, held)
+            squares = np.einsum("kir,kjr->ijk", errors, errors) if size < 4 else (errors @ errors.swapaxes(1, 2)).T
         # A filter that forgets keeps its P larger than its error's covariance, so the two are not compared.
         is_inflated = (recursion := self._job.observer.recursion) is not None and recursion.forgetting
-        return (
-            path.states[: len(self.simulator.plant.states)],
-            found.estimate,
-            None if is_inflated else found.covariance,
-        )
+        predicted = None if found.covariance is None or is_inflated else found.covariance.sum(axis=3)
+        reach = np.maximum(x.max(axis=(0, 2)), -x.min(axis=(0, 2)))
+        return Sums(count, mean.T, squares, reach, predicted, path.remarks)
+
+    def _paths(self, first: int, rows: Array, starts: Array, deadline: Deadline) -> tuple[Trajectory, Array]:
+        """The runs and their held signals, with the runs as the last axis. Those that a batch leaves go alone."""
+        simulator, limit = self.simulator, _Stoppable(deadline, self._stop)
+        if simulator.holds_inputs or limit.remaining <= 0:
+            runs = [self._alone(first + k, rows[k], start, limit) for k, start in enumerate(starts)]
+            alone, signals = zip(*runs, strict=True)
+            t, states = (np.stack(tables, -1) for tables in zip(*((run.t, run.states) for run in alone), strict=True))
+            path, held = Trajectory(t, states, "completed"), np.stack(signals, -1)
+        else:
+            path, held, finished = simulator.paths(self.grid, rows, starts, deadline)
+            left = np.flatnonzero(~finished).tolist()
+            alone = tuple(self._alone(first + k, rows[k], starts[k], limit)[0] for k in left)
+            for k, run in zip(left, alone, strict=True):
+                path.states[..., k] = run.states
+        return path._replace(remarks=tuple(r for run in alone for r in run.remarks if r.code == "unresolved")), held
+
+    def _alone(self, number: int, rows: Array, start: Array, deadline: Deadline) -> tuple[Trajectory, Array]:
+        path, held = self.simulator.path(self.grid, deadline, rows, start)
+        if path.status == "time-limit":
+            raise deadline.error(f"simulating run {number + 1} of {self._job.runs}")
+        if path.status != "completed":
+            values = "".join(f", with {name} = {row[number]:.6g}" for name, row in self._job.varied.items())
+            cause = self.simulator.message(path, held)
+            raise UndecidedError(f"Run {number + 1} ended early{values}, so there are no statistics. {cause}")
+        return path, held
 
 
 class _Stoppable(Deadline):

@@ -16,7 +16,7 @@ from symobs.limits import DEFAULT_TIME_LIMIT, Deadline, TimeLimit
 from symobs.model.coercion import decimal
 from symobs.model.system import FrozenMapping
 from symobs.run.result import Run
-from symobs.run.simulation.simulate import prepared
+from symobs.run.simulation.preparation import prepared
 from symobs.run.start import default_estimate
 from symobs.run.time_grid import sample_times
 

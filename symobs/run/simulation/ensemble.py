@@ -24,6 +24,7 @@ from symobs.model.system import System
 from symobs.model.validation import symbols_in
 from symobs.model.values import dependents, known_values
 from symobs.model.writer import text
+from symobs.run.guards import notes_on
 from symobs.run.result import deviations
 from symobs.run.simulation.batches import Ensemble, Job
 from symobs.run.simulation.stimulus import Stimulus
@@ -133,6 +134,7 @@ def monte_carlo(
     )
     plant, t, spread = ensemble.simulator.plant, ensemble.grid.steps[ensemble.grid.kept], ensemble.spread
     mean, squares, reach, notes = sums.mean, sums.squares, sums.reach, [*ensemble.simulator.notes, *ensemble.grid.notes]
+    notes += notes_on(sums.remarks)
     predicted = None if sums.predicted is None or not noise else sums.predicted / runs
     if spread is not None:
         notes = [note for note in notes if not (isinstance(note, Note) and note.code == "first-estimate")]

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
-
 import numpy as np
 import sympy as sp
 
@@ -16,7 +14,9 @@ from symobs.run.frames import frame_driver
 from symobs.run.simulation.simulator import Simulator
 from symobs.run.simulation.stimulus import Stimulus
 from symobs.run.time_grid import TimeGrid, require_few
-from symobs.solvers.integration import Schedule, Trajectory, integrate
+from symobs.solvers.events import Remark
+from symobs.solvers.integration import integrate
+from symobs.solvers.problem import Schedule, Trajectory
 
 
 class FramedSimulator(Simulator):
@@ -60,20 +60,21 @@ class FramedSimulator(Simulator):
             np.empty((1, step.model.recorded)),
         )
         step.take(memory, rows[:0], rows[:0], recorded, feedback)  # With no rows, it gives the first feedback.
+        remarks: tuple[Remark, ...] = ()
         for first, last, reading, signal in zip(firsts, [*firsts[1:], edges.size - 1], readings, signals, strict=True):
             span = slice(first, last + 1)
             rows[span, :inputs] = u = signal + feedback
             state[size:] = memory[step.model.memory.span("estimate")]
-            problem = dataclasses.replace(self.problem, start=state)
+            problem = self.problem._replace(start=state)
             part = integrate(problem, edges[span], deadline, Schedule(edges[span], rows[span]))
-            states[:, first : first + part.t.size] = part.states
+            states[:, first : first + part.t.size], remarks = part.states, (*dict.fromkeys(remarks + part.remarks),)
             if part.status != "completed":
                 kept = grid.kept[grid.kept < first + part.t.size - 1]
                 t, states = np.append(edges[kept], part.t[-1]), np.hstack([states[:, kept], part.states[:, -1:]])
-                return dataclasses.replace(part, t=t, states=states), rows[np.append(kept, first)].T
+                return part._replace(t=t, states=states, remarks=remarks), rows[np.append(kept, first)].T
             state = part.states[:, -1].copy()
             if reading < edges.size:
                 at = Trajectory(edges[reading], states[:, reading], "completed")
                 y = self.driver.read(at, rows[reading]).shown[inputs:]
                 step.take(memory, u[None], np.array([y]), recorded, feedback)
-        return Trajectory(edges[grid.kept], states[:, grid.kept], "completed"), rows[grid.kept].T
+        return Trajectory(edges[grid.kept], states[:, grid.kept], "completed", remarks=remarks), rows[grid.kept].T

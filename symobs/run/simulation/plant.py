@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import sympy as sp
@@ -59,7 +60,13 @@ class SimulatedPlant:
         is_white = noise is not None and not system.is_discrete and system.sampling is None
         white = dict(zip(system.outputs, self._v, strict=True)) if is_white else None
         shown = list(signals.values())
-        return Feed(signals, self.held, system.states, rates, guards, shown=shown, needed=needed, white_noise=white)
+        others: dict[str, Any] = {
+            "shown": shown,
+            "needed": needed,
+            "white_noise": white,
+            "groups": driven(system._groups, ()),
+        }
+        return Feed(signals, self.held, system.states, rates, guards, **others)
 
     def resting(self, values: Point) -> Point:
         """The held signals without noise, and with the model's own values."""
@@ -71,6 +78,8 @@ class SimulatedPlant:
 
     def rows(self, grid: TimeGrid, held: Array, generator: np.random.Generator) -> Array:
         """The held signals of each run at each step, with their noise. `held` has each run's row without it."""
+        if grid.is_smooth:
+            return held[:, None]
         rows, stimulus = np.repeat(held[:, None], grid.steps.size, axis=1), self.stimulus
         if grid.draw is not None:
             drawn = grid.draw(generator, len(held))

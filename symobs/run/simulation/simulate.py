@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -10,21 +9,12 @@ import numpy as np
 
 from symobs.compile.arrays import Array
 from symobs.core.observer import Observer
-from symobs.errors import InputError
 from symobs.limits import DEFAULT_TIME_LIMIT, Deadline, TimeLimit
-from symobs.model.options import overridden
-from symobs.model.system import System, require_system
+from symobs.model.system import System
 from symobs.run.result import Run
-from symobs.run.simulation.framed import FramedSimulator
-from symobs.run.simulation.simulator import Simulator
-from symobs.run.simulation.stimulus import Stimulus
-from symobs.run.start import with_plant
-from symobs.run.time_grid import DEFAULT_SAMPLES, is_positive, sample_times
+from symobs.run.simulation.preparation import prepared
+from symobs.run.time_grid import DEFAULT_SAMPLES, sample_times
 from symobs.solvers.integration import integrate
-
-_SMALLEST_RTOL = 1e-14
-_MOST_PREPARED = 16
-_PREPARED: dict[object, tuple[object, Simulator]] = {}
 
 
 def simulate(
@@ -62,57 +52,14 @@ def simulate(
     simulator = prepared(observer, changes, given, rtol, atol, deadline)
     grid = simulator.time_grid(wanted, times is not None, deadline)
     path, held = simulator.path(grid, deadline)
+    if path.status != "completed" and path.t[-1] == 0:
+        # New numbers have not been tried at the start, so this may raise the error that they deserve.
+        prepared(observer, changes, given, rtol, atol, deadline, anew=True)
     ended_soon = path.status not in ("completed", "time-limit") and 0 < path.t[-1] < wanted[-1] / 10
     if ended_soon and times is None and grid.is_smooth:
         # It has few samples, so it is run again with as many as usual.
         finer = integrate(simulator.problem, np.linspace(0, path.t[-1], DEFAULT_SAMPLES)[:-1], deadline)
         if finer.status == "completed":
             t, states = np.append(finer.t, path.t[-1]), np.hstack([finer.states, path.states[:, -1:]])
-            path = dataclasses.replace(path, t=t, states=states)
+            path = path._replace(t=t, states=states)
     return simulator.run(grid, path, held)
-
-
-def prepared(
-    observer: Observer | System,
-    changes: Mapping[str, Mapping[Any, Any] | None],
-    driving: Mapping[str, Any],
-    rtol: float,
-    atol: float,
-    deadline: Deadline,
-    varied: tuple[str, ...] = (),
-) -> Simulator:
-    """The simulator for these arguments. The last few are kept, since preparing one takes longer than a short run."""
-    try:
-        key = (id(observer), *map(_frozen, changes.values()), _frozen(driving), rtol, atol, varied)
-        kept = _PREPARED.get(key)
-    except (TypeError, AttributeError):
-        return _prepared(observer, changes, driving, rtol, atol, deadline, varied)
-    if kept is None:
-        # It holds the observer, so that no other takes its id.
-        kept = _PREPARED[key] = observer, _prepared(observer, changes, driving, rtol, atol, deadline, varied)
-        for oldest in list(_PREPARED)[:-_MOST_PREPARED]:
-            _PREPARED.pop(oldest, None)
-    return kept[1]
-
-
-def _frozen(mapping: Mapping[Any, Any] | None) -> object:
-    return None if mapping is None else tuple([(key, type(value), value) for key, value in mapping.items()])
-
-
-def _prepared(
-    observer: Observer | System,
-    changes: Mapping[str, Mapping[Any, Any] | None],
-    driving: Mapping[str, Any],
-    rtol: float,
-    atol: float,
-    deadline: Deadline,
-    varied: tuple[str, ...],
-) -> Simulator:
-    if not (is_positive(rtol) and _SMALLEST_RTOL <= rtol < 1 and is_positive(atol)):
-        raise InputError(f"rtol must lie between {_SMALLEST_RTOL} and 1, and atol must be positive.")
-    watcher = observer if isinstance(observer, Observer) else None
-    plant = overridden(watcher.plant if watcher else require_system(observer), changes)
-    watcher = watcher and with_plant(watcher, plant)
-    kind: Any = FramedSimulator if watcher and watcher._frames() else Simulator
-    stimulus = dataclasses.replace(Stimulus.of(plant, **driving), varied=varied)
-    return deadline.run("preparing the simulation", lambda: kind(plant, watcher, stimulus, float(rtol), float(atol)))

@@ -5,7 +5,8 @@ from __future__ import annotations
 from symobs.compile.arrays import Array, Function
 from symobs.compile.native.maths import sqrt, unrolled
 from symobs.solvers.kernels.shape import Shape
-from symobs.solvers.kernels.stepper import greatest, rates_at, tolerance
+from symobs.solvers.kernels.sliding import rates_at
+from symobs.solvers.kernels.stepper import greatest, tolerance
 from symobs.solvers.kernels.tableau import DENSE, ERROR_3, ERROR_5, NODES, STAGES
 
 # The method is stable up to h |λ| = 6. At a tight tolerance, a fast mode holds it back from about here.

@@ -13,7 +13,8 @@ import numpy as np
 from symobs.compile.arrays import Array, Function
 from symobs.compile.native.maths import isfinite, sqrt
 from symobs.solvers.kernels.shape import Shape, copy
-from symobs.solvers.kernels.stepper import greatest, interpolate, rates_at, tolerance
+from symobs.solvers.kernels.sliding import rates_at
+from symobs.solvers.kernels.stepper import greatest, interpolate, tolerance
 from symobs.solvers.kernels.tableau import BACK, FIT, FORTH, INVERSE, MODES, POINTS, PROBES, SLOPES_AT_PROBES
 
 _STAGES, _BLOCKS = len(POINTS), len(MODES)
@@ -30,9 +31,9 @@ def find_jacobian(
     own: Array,
     jacobian: Array,
 ) -> float:
-    """Returns its largest row sum. It is exact, except beside a covariance, where it is taken by differences."""
+    """Returns its largest row sum. It is exact, but taken by differences beside a covariance or a jump."""
     size, norm = shape.size, 0.0
-    if shape.n:
+    if shape.needs_differences:
         moved, row, rates = np.zeros(size), np.zeros(shape.width), np.zeros(shape.width)
         rates_at(rhs, shape, t, state, parameters, rates)
         copy(size, state, moved)
@@ -44,7 +45,7 @@ def find_jacobian(
             for i in range(size):
                 jacobian[i * size + j] = (row[i] - rates[i]) / shift
     else:
-        copy(shape.slots, parameters, own)
+        copy(shape.slots + shape.switches, parameters, own)
         slopes(t, state, own, jacobian)
     for i in range(size):
         total = 0.0

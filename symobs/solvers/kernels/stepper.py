@@ -14,8 +14,8 @@ from symobs.steps.covariance import add_forgetting, add_riccati, keep_positive, 
 from symobs.steps.readings import correct_covariance, renew_copy
 
 
-def rates_at(rhs: Function, shape: Shape, t: float, state: Array, parameters: Array, row: Array) -> None:
-    """The right-hand side, with a filter's correction and its Riccati equation."""
+def branch_rates(rhs: Function, shape: Shape, t: float, state: Array, parameters: Array, row: Array) -> None:
+    """The right-hand side on the present branches, with a filter's correction and its Riccati equation."""
     rhs(t, state, parameters, row)
     if shape.n:
         model, n = shape.filter, shape.n
