@@ -6,6 +6,8 @@ import scipy.stats
 
 import symobs
 from symobs.limits import listening
+from symobs.solvers import ensembles
+from symobs.solvers.integration import taylor_plan
 from tests.support import example, model
 
 NOISY = "A = [0 1; -2 -0.5]|C = [1 0]|Q = eye(2)|R = 0.1|P0 = eye(2)"
@@ -137,3 +139,27 @@ def test_the_noise_is_fine_enough_for_the_fastest_run():
 def test_values_that_a_run_cannot_take(line, words):
     with pytest.raises(symobs.InputError, match=words):
         symobs.monte_carlo(symobs.design(model(f"{DECAY}|{line}"), gain=0), 3, vary={"a": [1, -1, 2]})
+
+
+@pytest.mark.parametrize("options", [{"vary": {"x1": (0, 3), "g": (5, 15)}, "noise": False}, {"noise_step": 0.02}])
+def test_the_lanes_do_not_change_the_numbers(options, monkeypatch):
+    text = "params g = 9.81|x1' = x2|x2' = -g*sin(x1) + cbrt(5 + x1)/9|output y = x1|Q = eye(2)|R = 0.1|P0 = eye(2)"
+    observer, found, used = symobs.design(model(text + "|initial x1 = 1"), "ekf"), [], []
+    monkeypatch.setattr(ensembles, "taylor_plan", lambda *given: used.append(given[-1]) or taylor_plan(*given))
+    for lanes, wish in ((8, "always"), (2, "always"), (1, "never")):
+        monkeypatch.setattr(ensembles, "LANES", lanes)
+        monkeypatch.setenv("SYMOBS_COMPILE", wish)
+        found.append(symobs.monte_carlo(observer, 35, times=[0.1, 0.2], seed=4, **options))
+    assert set(used) == {8, 2, 1}
+    for other in found[1:]:
+        assert np.array_equal(other.covariance, found[0].covariance)
+        assert np.array_equal(other.mean, found[0].mean)
+
+
+def test_each_lane_is_the_run_that_simulate_gives():
+    system = model("x1' = x2|x2' = -x1 - x1^3|output y = x1|initial x1 = 1|estimate x1 = 0, x2 = 0")
+    observer, starts = symobs.design(system), np.geomspace(0.01, 30, 200)
+    found = symobs.monte_carlo(observer, 200, times=[0.3, 1], vary={"x1": starts}, rtol=1e-8)
+    errors = np.array([symobs.simulate(observer, times=[0.3, 1], initial={"x1": x}).error for x in starts])
+    assert found.mean == pytest.approx(errors.mean(axis=0), rel=1e-12)
+    assert found.covariance[:, :, 1] == pytest.approx(np.cov(errors[:, :, 1].T), rel=1e-10)

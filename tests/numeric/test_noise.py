@@ -1,4 +1,5 @@
 import dataclasses
+import math
 
 import numpy as np
 import pytest
@@ -111,3 +112,24 @@ def test_a_large_linear_system_follows_its_exponential():
 )
 def test_a_right_filter_agrees_where_it_is_fast_for_a_moment_or_lost_in_rounding(text):
     assert symobs.monte_carlo(symobs.design(model(f"{text}|Q = 1"), "kalman"), 200).agrees
+
+
+@pytest.mark.parametrize(
+    ("text", "end", "variance", "share"),
+    [
+        # The density is exp(−100 |v|³/3).
+        ("v' = -100*v*abs(v)|Q = 2|initial v = 1", 1000, 0.03 ** (2 / 3) / math.gamma(1 / 3), 0.04),
+        # The density is exp(−|v|).
+        ("v' = -0.5*sign(v)|Q = 1|initial v = 0", 8000, 2, 0.2),
+    ],
+    ids=["drag", "friction"],
+)
+def test_the_noise_step_suits_the_noisy_run(text, end, variance, share):
+    run = symobs.simulate(model(text), times=np.linspace(0, end, 20001), seed=2)
+    assert run.x[0, 100:].var() == pytest.approx(variance, rel=share)
+    assert not any(note.startswith("Warning") for note in run.notes)
+
+
+def test_a_noise_step_that_is_too_long_for_a_jump_is_noted():
+    run = symobs.simulate(model("v' = -0.5*sign(v)|Q = 1e-8|initial v = 0"), seed=1)
+    assert run.status == "completed" and any("may have too little effect" in note for note in run.notes)
