@@ -2,12 +2,14 @@
 
 python benchmarks/simulation.py [--quick] [PROBLEM ...]
 
-Each solver gets the loosest tolerance, in half decades, at which its error is within the target. All are warm,
-and each time is the least of several. With --quick, python-control is left out.
+Each solver gets the loosest tolerance, in half decades, at which its error is within the target. Every call has a new
+value of the model's first parameter and a new initial state. All solvers are warm, and each time is the least of
+several. With --quick, python-control is left out.
 """
 
 from __future__ import annotations
 
+import itertools
 import statistics
 import sys
 import time
@@ -30,14 +32,24 @@ TARGET, SAMPLES, ROUNDS, SECONDS = 1e-9, 101, 8, 0.08
 TOLERANCES = [10 ** (-k / 2) for k in range(12, 28)]
 Solver = Callable[[float], Callable[[], Any]]
 
-PENDULUM = "inputs u\nx1' = x2\nx2' = -9.81*sin(x1) - 0.2*x2 + {}\noutput y = x1\nsignal u = cos(t)\ninitial x1 = 2.5\n"
+PENDULUM = """params g = 9.81
+inputs u
+x1' = x2
+x2' = -g*sin(x1) - 0.2*x2 + {}
+output y = x1
+signal u = cos(t)
+initial x1 = 2.5
+"""
+# Factors so near to 1 that one solution is the truth for all of them.
+NUDGES = itertools.cycle((1 + 1e-14 * np.random.default_rng(0).uniform(-1, 1, 1009)).tolist())
 
 
 def chain(masses: int) -> symobs.System:
     lines = [
+        "params push = 1",
         "inputs u",
         "force' = 5*(u - force)",
-        "signal u = sin(t)",
+        "signal u = push*sin(t)",
         "initial q1 = 1",
         f"output y1 = q1, y2 = q{masses}",
     ]
@@ -69,6 +81,8 @@ class Equations:
     states: list[sp.Symbol]
     rates: list[sp.Expr]
     start: Any
+    parameter: sp.Symbol
+    value: float
 
     @staticmethod
     def of(observer: Any) -> Equations:
@@ -84,60 +98,88 @@ class Equations:
             states += [p[place] for place in zip(*upper, strict=True)]
             rates += [riccati[place] for place in zip(*upper, strict=True)]
             start += list(first.covariance[:, :, 0][upper])
-        for known in (dict(zip(plant.outputs, plant.h, strict=True)), dict(plant.signals), dict(plant.values)):
+        (parameter, value), *others = plant.values.items()
+        for known in (dict(zip(plant.outputs, plant.h, strict=True)), dict(plant.signals), dict(others)):
             rates = [rate.xreplace(known) for rate in rates]
-        return Equations(plant.time, states, [rate.evalf(17) for rate in rates], np.array(start))
+        return Equations(
+            plant.time, states, [rate.evalf(17) for rate in rates], np.array(start), parameter, float(value)
+        )
 
     def function(self, modules: Any) -> Any:
-        return sp.lambdify([self.t, self.states], self.rates, modules, cse=True)
+        return sp.lambdify([self.t, self.states, self.parameter], self.rates, modules, cse=True)
+
+    def new_numbers(self) -> tuple[Any, float]:
+        """An initial state and a value of the parameter."""
+        start, nudge = self.start.copy(), next(NUDGES)
+        start[0] *= nudge
+        return start, self.value * nudge
 
 
 def by_symobs(observer: Any, times: Any) -> Solver:
-    return lambda tolerance: lambda: symobs.simulate(observer, times=times, rtol=tolerance, atol=tolerance)
+    (parameter, value), *_ = observer.plant.values.items()
+    start = symobs.simulate(observer, times=[0]).x[:, 0].tolist()
+    name, value, state = parameter.name, float(value), observer.plant.states[0].name
+
+    def run(tolerance: float) -> Any:
+        nudge = next(NUDGES)
+        values, initial = {name: value * nudge}, {state: start[0] * nudge}
+        return symobs.simulate(observer, times=times, rtol=tolerance, atol=tolerance, values=values, initial=initial)
+
+    return lambda tolerance: lambda: run(tolerance)
 
 
 def by_scipy(equations: Equations, times: Any, is_stiff: bool) -> Solver:
     f, options = equations.function("numpy"), {"method": "DOP853"}
     if is_stiff:
         slopes = sp.Matrix(equations.rates).jacobian(equations.states)
-        options = {"method": "Radau", "jac": sp.lambdify([equations.t, equations.states], slopes)}
-    span = times[0], times[-1]
-    return lambda tol: lambda: solve_ivp(f, span, equations.start, t_eval=times, rtol=tol, atol=tol, **options).y
+        options = {"method": "Radau", "jac": sp.lambdify([equations.t, equations.states, equations.parameter], slopes)}
+
+    def run(tolerance: float) -> Any:
+        start, value = equations.new_numbers()
+        span, tolerances = (times[0], times[-1]), {"rtol": tolerance, "atol": tolerance}
+        return solve_ivp(f, span, start, t_eval=times, args=(value,), **tolerances, **options).y
+
+    return lambda tolerance: lambda: run(tolerance)
 
 
 def by_control(equations: Equations, times: Any, is_stiff: bool) -> Solver:
     f = equations.function("numpy")
-    system = control.nlsys(lambda t, x, u, params: f(t, x), states=len(equations.states), inputs=0)
+    system = control.nlsys(lambda t, x, u, params: f(t, x, params["p"]), states=len(equations.states), inputs=0)
 
     def run(tolerance: float) -> Any:
         options = {"method": "Radau" if is_stiff else "DOP853", "rtol": tolerance, "atol": tolerance}
-        return control.input_output_response(system, times, 0, equations.start, solve_ivp_kwargs=options).states
+        start, value = equations.new_numbers()
+        return control.input_output_response(system, times, 0, start, {"p": value}, solve_ivp_kwargs=options).states
 
     return lambda tolerance: lambda: run(tolerance)
 
 
 def by_cvodes(equations: Equations, times: Any, is_stiff: bool) -> Solver:
-    t, x = casadi.SX.sym("t"), casadi.SX.sym("x", len(equations.states))
-    ode = {"t": t, "x": x, "ode": casadi.vertcat(*equations.function([vars(casadi)])(t, casadi.vertsplit(x)))}
+    t, x, p = casadi.SX.sym("t"), casadi.SX.sym("x", len(equations.states)), casadi.SX.sym("p")
+    rates = casadi.vertcat(*equations.function([vars(casadi)])(t, casadi.vertsplit(x), p))
     method = {} if is_stiff else {"linear_multistep_method": "adams", "nonlinear_solver_iteration": "functional"}
 
     def solver(tolerance: float) -> Callable[[], Any]:
         options = {"reltol": tolerance, "abstol": tolerance, "max_num_steps": 10**6, **method}
-        integrator = casadi.integrator("run", "cvodes", ode, times[0], times, options)
-        return lambda: integrator(x0=equations.start)["xf"]
+        integrator = casadi.integrator(
+            "run", "cvodes", {"t": t, "x": x, "p": p, "ode": rates}, times[0], times, options
+        )
+        return lambda: integrator(**dict(zip(("x0", "p"), equations.new_numbers(), strict=True)))["xf"]
 
     return solver
 
 
-def by_heyoka(equations: Equations, times: Any, is_stiff: bool) -> Solver:
+def for_heyoka(equations: Equations, parameter: Any) -> list[tuple[Any, Any]]:
     variables = [heyoka.expression(f"x{place}") for place in range(len(equations.states))]
-    rates = equations.function([vars(heyoka)])(heyoka.time, variables)
+    return list(zip(variables, equations.function([vars(heyoka)])(heyoka.time, variables, parameter), strict=True))
 
+
+def by_heyoka(equations: Equations, times: Any, is_stiff: bool) -> Solver:
     def solver(tolerance: float) -> Callable[[], Any]:
-        integrator = heyoka.taylor_adaptive(list(zip(variables, rates, strict=True)), equations.start, tol=tolerance)
+        integrator = heyoka.taylor_adaptive(for_heyoka(equations, heyoka.par[0]), equations.start, tol=tolerance)
 
         def run() -> Any:
-            integrator.time, integrator.state[:] = times[0], equations.start
+            integrator.time, (integrator.state[:], integrator.pars[0]) = times[0], equations.new_numbers()
             return integrator.propagate_grid(times)[-1].T
 
         return run
