@@ -13,6 +13,7 @@ from symobs.model.functions import is_undefined
 
 # Of all the coefficients together, which bounds the time to a second or two.
 _MOST_TERMS = 5000
+_LATE, _HIGHEST_PRODUCT = 3, 4
 # A sum of long floats that has lost all but this share of its terms is zero.
 _DIGITS, _CANCELLED = 100, 1e-70
 # Each function with the one that is its slope, and the sign of its own second derivative.
@@ -64,8 +65,12 @@ class Expansion:
         if part.is_Add:
             terms = list(map(self.of, part.args))
             powers = range(min(term.low for term in terms), min(term.end for term in terms))
-            return _stripped(powers.start, [self._total(term.at(k) for term in terms) for k in powers])
-        if part.is_Mul or (part.is_Pow and part.exp.is_Integer and 0 < part.exp <= self._length):
+            total = _stripped(powers.start, [self._total(term.at(k) for term in terms) for k in powers])
+            # A term that begins late is cut short, or left out altogether.
+            late = (term for term in terms if term.low - total.low >= _LATE)
+            self.scales.update((term.coefficients[0] / total.coefficients[0], term.low - total.low) for term in late)
+            return total
+        if part.is_Mul or (part.is_Pow and part.exp.is_Integer and 0 < part.exp <= _HIGHEST_PRODUCT):
             return functools.reduce(self._product, map(self.of, part.args if part.is_Mul else [part.base] * part.exp))
         if part.is_Pow and part.exp.has(self._u):
             return self.of(sp.exp(part.exp * sp.log(part.base), evaluate=False))
@@ -100,7 +105,12 @@ class Expansion:
         return Laurent(left.low + right.low, terms)
 
     def _note_scales(self, ratios: list[sp.Expr]) -> None:
-        self.scales.update([(ratio, k) for k, ratio in enumerate(ratios) if k and ratio != 0][:2])
+        """The first two, and each later one that is a number or brings a new symbol."""
+        seen: set[sp.Symbol] = set()
+        for place, (k, ratio) in enumerate((k, ratio) for k, ratio in enumerate(ratios) if k and ratio != 0):
+            if place < 2 or ratio.is_number or not ratio.free_symbols <= seen:
+                self.scales.add((ratio, k))
+            seen |= ratio.free_symbols
 
     def _power(self, base: Laurent, exponent: sp.Expr) -> Laurent:
         """w = b^e obeys b w' = e b' w."""
@@ -108,6 +118,8 @@ class Expansion:
             raise NoSeries
         b = [self._total([entry / base.coefficients[0]]) for entry in base.coefficients]
         self._note_scales(b)
+        if not (exponent.is_number and abs(exponent) <= 2):
+            self._note_scales([exponent * entry for entry in b])
         w = [self._number(base.coefficients[0] ** exponent)]
         for k in range(1, len(b)):
             w.append(self._total((exponent * j - k + j) * b[j] * w[k - j] / k for j in range(1, k + 1)))

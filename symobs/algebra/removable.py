@@ -7,6 +7,7 @@ Both follow from the formula itself, and a true pole is left as it is.
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import itertools
 import zlib
@@ -17,17 +18,19 @@ import flint
 import sympy as sp
 
 from symobs.algebra.balls import Ball, Enclosure
+from symobs.algebra.floats import as_sign, with_each_product, without_overflow
+from symobs.algebra.jacobian import is_sum_of_squares
 from symobs.algebra.laurent import Expansion, Laurent, NoSeries
 from symobs.algebra.precision import working_precision
 from symobs.model.cases import Patched
 from symobs.model.coercion import decimal
-from symobs.model.functions import distinct_parts
+from symobs.model.functions import distinct_parts, is_undefined, substitute
 
 # The polynomial takes over within this share of the series' radius. Its error is then below 1e-12.
 REACH, _TERMS, _SPARE_TERMS = sp.Rational(1, 8), 14, 6
 # Before any series is worked out, a formula is tried at these two distances from the zero, in so many bits.
 _NEAR, _BITS = (sp.Rational(1, 2**100), sp.Rational(1, 2**120)), 900
-_MOST_PARTS = 200
+_MOST_PARTS, _TINY_REACH = 200, sp.Rational(1, 2**200)
 # What a formula has at a zero: nothing, a pole that may cancel, or a function of a pole, as exp(−1/x) is.
 _REGULAR, _POLE, _ESSENTIAL = range(3)
 _VANISHING_AT_ZERO = (sp.Abs, sp.sin, sp.tan, sp.tanh, sp.sinh, sp.atan, sp.asin, sp.asinh, sp.erf)
@@ -54,6 +57,27 @@ class _Zero(NamedTuple):
 _U, _POSITIVE_U = sp.Dummy("u"), sp.Dummy("u", positive=True)
 
 
+class _Root(NamedTuple):
+    """The zero of slope · symbol + rest."""
+
+    symbol: sp.Symbol
+    slope: sp.Expr
+    rest: sp.Expr
+
+    @property
+    def divides(self) -> bool:
+        return bool(self.rest != 0 and self.slope.free_symbols)
+
+    def complexity(self) -> tuple[bool, int]:
+        return self.divides, sp.count_ops(self.rest / self.slope)
+
+    def as_zero(self) -> _Zero:
+        """A slope that may vanish stays in the distance."""
+        if self.divides:
+            return _Zero(_U, (self.symbol, (_U - self.rest) / self.slope), self.slope * self.symbol + self.rest)
+        return _Zero(_U, (self.symbol, _U - self.rest / self.slope), self.symbol + self.rest / self.slope)
+
+
 def with_limits(expression: sp.Expr, reach: sp.Rational = REACH) -> sp.Expr:
     return mended(expression, reach).expression if expression.args else expression
 
@@ -63,12 +87,51 @@ def mended(expression: sp.Expr, reach: sp.Rational = REACH) -> Mended:
     parts, divisors = distinct_parts(expression), dict[sp.Expr, sp.Expr]()
     if not any(map(_may_lack_a_value, parts)):
         return Mended(expression, divisors)
-    for zero, vanishing in _zeros_in(parts).items():
+
+    def signed(product: sp.Expr) -> sp.Expr:
+        product, gone = as_sign(product)
+        divisors.update(dict.fromkeys(gone, sp.S.One))
+        return product
+
+    expression = _with_whole_lengths(with_each_product(expression, signed), divisors)
+    for zero, vanishing in _zeros_in(distinct_parts(expression)).items():
         patched = _Patching(zero, vanishing, reach).of(expression)[0]
         if patched != expression:
             divisors |= {divisor: _deflated(divisor, zero, reach) for divisor in vanishing}
         expression = patched
-    return Mended(_rewritten(expression, functools.partial(_with_tip, divisors)), divisors)
+
+    def changed(product: sp.Expr) -> sp.Expr:
+        product = without_overflow(product)
+        return _with_tip(divisors, product) if product.is_Mul else product
+
+    return Mended(with_each_product(expression, changed), divisors)
+
+
+def limit_at(formula: sp.Expr, point: Mapping[sp.Symbol, sp.Expr]) -> sp.Expr | None:
+    """The exact value at a point where the formula is 0/0. None unless a Taylor polynomial stands in for it there."""
+    patched = with_limits(formula, _TINY_REACH)
+    if is_undefined(substitute(patched, point)) or not patched.has(Patched):
+        return None
+    # It is continuous there, so any axis along which it has values tells.
+    for name in sorted(formula.free_symbols & point.keys(), key=sp.default_sort_key):
+        along = formula.xreplace({**point, name: point[name] + _POSITIVE_U})
+        with contextlib.suppress(NoSeries):
+            if not is_undefined(along) and (series := Expansion(_POSITIVE_U, _SPARE_TERMS).of(along)).low >= 0:
+                return sp.factor(series.at(0))
+    return None
+
+
+def _with_whole_lengths(expression: sp.Expr, divisors: dict[sp.Expr, sp.Expr]) -> sp.Expr:
+    """sympy multiplies out the square of 2 sqrt(a² + b²). As a divisor, it gets the root's own sum back."""
+    parts = distinct_parts(expression)
+    roots = {part.base.primitive()[1]: part.base for part in parts if _is_root(part) and part.base.is_Add}
+    changes = {}
+    for power in (part for part in parts if roots and _is_divisor(part) and part.base.is_Add):
+        content, rest = power.base.primitive()
+        if (own := roots.get(rest, power.base)) != power.base:
+            changes[power] = (content / own.primitive()[0]) ** power.exp * own**power.exp
+            divisors[power.base] = sp.S.One
+    return expression.xreplace(changes) if changes else expression
 
 
 def _may_lack_a_value(part: sp.Basic) -> bool:
@@ -82,11 +145,13 @@ def _is_divisor(part: sp.Basic) -> bool:
 def _zeros_in(parts: set[sp.Basic]) -> dict[_Zero, set[sp.Expr]]:
     """The zeros that can be named, each with the divisors that vanish there."""
     powers = sorted(filter(_is_divisor, parts), key=sp.default_sort_key)
+    roots = {part.base for part in parts if _is_root(part)}
     found: dict[_Zero, set[sp.Expr]] = {}
     for power in powers:
         beside = (factor for part in parts if part.is_Mul and power in part.args for factor in part.args)
         sums = frozenset(factor for factor in beside if factor.is_Add and len(factor.args) == 2)
-        found |= {zero: set() for zero in _zeros_of(power.base, power.exp.q == 2, sums)}
+        is_square = power.base in roots and (power.base.is_Symbol or is_sum_of_squares(power.base))
+        found |= {zero: set() for zero in _zeros_of(power.base, power.exp.q == 2 or is_square, sums)}
     return {zero: {power.base for power in powers if _vanishes(power.base, zero)} for zero in found}
 
 
@@ -98,24 +163,29 @@ def _zeros_of(divisor: sp.Expr, is_root: bool, sums: frozenset[sp.Expr]) -> list
     symbols = sorted(divisor.free_symbols, key=sp.default_sort_key)
     roots = list(_roots(divisor, symbols))
     if roots and not divisor.is_Mul:
-        roots = [min(roots, key=lambda root: sp.count_ops(root[1]))]
+        roots = [min(roots, key=_Root.complexity)]
     else:
         calls = sorted(divisor.atoms(sp.Function), key=sp.default_sort_key)
-        gaps = [call.args[0] - int(isinstance(call, sp.log)) for call in calls]
+        gaps = [_gap_of_log(call) if isinstance(call, sp.log) else call.args[0] for call in calls]
         gaps += [*_exponent_gap(divisor), *sorted(sums, key=sp.default_sort_key), *symbols]
-        roots += [root for gap in gaps for root in _roots(gap, symbols)]
-    zeros = [_Zero(_U, (symbol, root + _U), symbol - root) for symbol, root in dict.fromkeys(roots)]
+        roots += [root for gap in gaps for root in sorted(_roots(gap, symbols), key=_Root.complexity)]
+    zeros = list(dict.fromkeys(root.as_zero() for root in roots))
     inner = (part for part in distinct_parts(divisor) if isinstance(part, sp.Abs) or _is_root(part))
     for part in sorted(inner, key=sp.default_sort_key):
         zeros += _zeros_of(part.base if part.is_Pow else part, part.is_Pow, frozenset())
     return [zero for zero in zeros if _vanishes(divisor, zero)]
 
 
+def _gap_of_log(call: sp.log) -> sp.Expr:
+    above, below = sp.fraction(call.args[0])
+    return above - below
+
+
 def _is_root(part: sp.Basic) -> bool:
     return bool(part.is_Pow and part.exp is sp.S.Half and part.free_symbols)
 
 
-def _roots(gap: sp.Expr, symbols: Sequence[sp.Symbol]) -> Iterator[tuple[sp.Symbol, sp.Expr]]:
+def _roots(gap: sp.Expr, symbols: Sequence[sp.Symbol]) -> Iterator[_Root]:
     """The zero in each symbol that the gap is linear in."""
     for symbol in symbols:
         rest, own = gap.as_independent(symbol, as_Add=True)
@@ -126,7 +196,7 @@ def _roots(gap: sp.Expr, symbols: Sequence[sp.Symbol]) -> Iterator[tuple[sp.Symb
                 continue
         slopes = [term.as_independent(symbol, as_Add=False) for term in sp.Add.make_args(own)]
         if all(factor == symbol for _, factor in slopes):
-            yield symbol, -rest / sp.Add(*(slope for slope, _ in slopes))
+            yield _Root(symbol, sp.Add(*(slope for slope, _ in slopes)), rest)
 
 
 def _exponent_gap(divisor: sp.Expr) -> list[sp.Expr]:
@@ -196,13 +266,22 @@ class _Patching:
             pairs = zip(part.args, kinds, strict=True)
             joins = [kind == _POLE or (kind == _REGULAR and part.is_Mul and self._joins(item)) for item, kind in pairs]
             core = part.func(*itertools.compress(part.args, joins))
-            if self._probe.is_bounded(core) and (patch := _patch(core, self._zero, self._reach)) is not None:
+            if self._probe.is_bounded(core) and (patch := self._patch_of(core)) is not None:
                 others = (item for item, does in zip(inner, joins, strict=True) if not does)
                 return part.func(patch, *others), _ESSENTIAL if _ESSENTIAL in kinds else _REGULAR
         whole, worst = part if inner == part.args else part.func(*inner), max(kinds)
         if worst and not (part.is_Add or part.is_Mul or (part.is_Pow and part.exp.is_Integer)):
             return whole, _ESSENTIAL
         return whole, max(worst, _POLE if _is_divisor(part) and part.base in self._divisors else _REGULAR)
+
+    def _patch_of(self, core: sp.Expr) -> sp.Expr | None:
+        """The common factors of a sum stay outside, since they may have a 0/0 of their own."""
+        factors = sp.Mul.make_args(sp.factor_terms(core)) if core.is_Add else ()
+        common = [f for f in factors if f.free_symbols and not (f.has(self._zero.shift[0]) or _is_divisor(f))]
+        if not common:
+            return _patch(core, self._zero, self._reach)
+        patch = _patch(sp.Mul(*(f for f in factors if f not in common)), self._zero, self._reach)
+        return None if patch is None else sp.Mul(patch, *common)
 
     def _joins(self, factor: sp.Expr) -> bool:
         """A factor that vanishes cancels the pole. Another divisor may cancel against the polynomial."""
@@ -215,16 +294,28 @@ class _Patching:
 def _patch(core: sp.Expr, zero: _Zero, reach: sp.Rational) -> sp.Expr | None:
     if len(distinct_parts(core)) > _MOST_PARTS:
         return None
-    common, rest = sp.factor_terms(zero.shifted(core)).as_independent(zero.u, as_Add=False)
+    shifted, back = _with_named_divisors(zero.shifted(core), zero.u)
+    common, rest = sp.factor_terms(shifted).as_independent(zero.u, as_Add=False)
     if (found := _taylor_series(rest, zero.u)) is None:
         return None
     series, scales = found
     rate = sp.Add(*(sp.Abs(scale, evaluate=bool(scale.is_number)) for scale in scales))
     distance = sp.Abs(zero.distance, evaluate=False) if zero.u is _U else zero.distance
-    polynomial = common * _polynomial(series, scales, zero.distance, reach)
+    polynomial, rate = (common * _polynomial(series, scales, zero.distance, reach)).xreplace(back), rate.xreplace(back)
     # A divisor of the polynomial stays outside, where it may cancel, as the x of a/(1 − exp(−a x)) ≈ 1/x does.
     outside = sp.Mul(*filter(_is_divisor, sp.Mul.make_args(polynomial)))
     return outside * Patched(rate * distance - reach, core / outside, polynomial / outside)
+
+
+def _with_named_divisors(formula: sp.Expr, u: sp.Symbol) -> tuple[sp.Expr, dict[sp.Expr, sp.Expr]]:
+    """A divisor such as b − c becomes one symbol, or the coefficients would be too long. With the way back."""
+    sums = {part.base for part in distinct_parts(formula) if _is_divisor(part) and part.base.is_Add}
+    for total in sorted((total for total in sums if not total.has(u)), key=sp.default_sort_key):
+        name = sp.Dummy()
+        for symbol, slope, rest in _roots(total - name, sorted(total.free_symbols, key=sp.default_sort_key)):
+            if (named := total.xreplace({symbol: -rest / slope})) == name:
+                return formula.xreplace({symbol: -rest / slope}), {named: total}
+    return formula, {}
 
 
 @functools.lru_cache(maxsize=1024)
@@ -277,20 +368,6 @@ def _deflated(divisor: sp.Expr, zero: _Zero, reach: sp.Rational) -> sp.Expr:
     except NoSeries:
         return divisor
     return _patch(divisor / (first * zero.distance**low), zero, reach) or divisor
-
-
-def _rewritten(expression: sp.Expr, change: Callable[[sp.Expr], sp.Expr]) -> sp.Expr:
-    """With the change made to each product outside the patches."""
-
-    @functools.cache
-    def visited(part: sp.Expr) -> sp.Expr:
-        if not part.args or isinstance(part, Patched):
-            return part
-        inner = tuple(map(visited, part.args))
-        whole = part if inner == part.args else part.func(*inner)
-        return change(whole) if whole.is_Mul else whole
-
-    return visited(expression)
 
 
 def _with_tip(divisors: dict[sp.Expr, sp.Expr], product: sp.Expr) -> sp.Expr:

@@ -9,6 +9,7 @@ import numpy as np
 import sympy as sp
 
 from symobs.algebra.domain import Point
+from symobs.algebra.floats import is_hidden_abs, with_signs
 from symobs.compile.arrays import Array, Flags
 from symobs.compile.functions import NumericFunction
 from symobs.compile.native.records import Known, Layout
@@ -18,9 +19,10 @@ from symobs.model.functions import SWITCHING, distinct_parts
 from symobs.model.writer import text
 from symobs.solvers.kernels.shape import Shape
 from symobs.solvers.pulses import phases, sharp_arguments
-from symobs.solvers.switches import Switches, gradient, sliding_level, sliding_order
+from symobs.solvers.switches import Switches, gradient, has_own_branch, sliding_level, sliding_order
 
-_LONGEST_SHOWN = 60
+_LONGEST_SHOWN, _SWITCHED = 60, (*SWITCHING, Case, Table)
+_KEPT_FOR_A_SWITCH = ("slack", "slides", "follows", "peak", "crossings", "has_slid")
 
 
 class Equations(NamedTuple):
@@ -57,8 +59,8 @@ class Events:
         self._switches = switches = Switches(equations.time, equations.states, equations.clips)
         moving, varying = [*equations.rates, *equations.matrices], {equations.time, *equations.states}
         parts = distinct_parts(sp.Tuple(*moving))
-        if any(isinstance(part, (*SWITCHING, Case, Table)) for part in parts):
-            moving = list(map(switches.frozen, moving))
+        if any(isinstance(part, _SWITCHED) or is_hidden_abs(part) for part in parts):
+            moving = [switches.frozen(with_signs(formula)) for formula in moving]
         gaps = [switch.gap for switch in switches.found]
         sharp, powers = sharp_arguments([*moving, *gaps], varying), [part for part in parts if may_rest_at_zero(part)]
         if not (gaps or sharp or powers):
@@ -67,14 +69,16 @@ class Events:
         rows |= {"sharp": sharp, "phase": phases([*gaps, *sharp], varying)}
         jumps = [switch.jump for switch in switches.found if switch.may_jump]
         memory = {"side": [switch.side for switch in switches.found], "jump": jumps}
-        memory |= {name: [sp.Dummy() for _ in gaps] for name in ("slack", "slides", "peak", "crossings", "has_slid")}
+        memory["at_corner"] = [switch.at_corner for switch in switches.found if switch.may_jump]
+        memory |= {name: [sp.Dummy() for _ in gaps] for name in _KEPT_FOR_A_SWITCH}
         layout = Layout.of(_shapes(memory) | dict.fromkeys(("stage", "doubt", "ripple", "idle", "crawl"), ()))
         held = [*equations.held, *(name for names in memory.values() for name in names)]
         held += [sp.Dummy() for _ in range(shape.slots + layout.size - len(held))]
         moving = list(map(_from_zero_on, moving)) if powers else moving
         formulas = [*moving[: shape.size], *equations.guards, *moving[shape.size :]]
         formulas += [formula for items in rows.values() for formula in items]
-        groups = [_from_zero_on(total) for total in equations.groups]
+        frozen = {part: switches.frozen(part) for part in parts if isinstance(part, _SWITCHED)}
+        groups = [_from_zero_on(total.xreplace(frozen)) for total in equations.groups]
         self.rhs = NumericFunction(formulas, equations.time, equations.states, equations.values, held, groups)
         counts = {"count": len(gaps), "jumps": len(jumps), "sharps": len(sharp), "phases": len(rows["phase"])}
         events = Known(**counts, **entries, memory=layout, rows=Layout.of(_shapes(rows)))
@@ -90,7 +94,9 @@ class Events:
         by_state, jumps = dict(zip(states, rates, strict=True)), [switch for switch in found if switch.may_jump]
         orders = [sliding_order(switch, by_state) for switch in jumps]
         if self.shape.n and not self.shape.is_sampled and max(orders, default=1) > 1:
-            if (corrected := self._equations.corrected(self._switches.frozen)) is not None:
+            if (
+                corrected := self._equations.corrected(lambda item: self._switches.frozen(with_signs(item)))
+            ) is not None:
                 by_state = dict(zip(states, corrected, strict=True))
             else:
                 orders = [
@@ -98,12 +104,21 @@ class Events:
                 ]
         levels = [switch.gap for switch in found]
         levels += [sliding_level(switch, order, by_state, time) for switch, order in zip(jumps, orders, strict=True)]
+        shown_orders = list(map(sp.Integer, orders))
+        for place, switch in enumerate(jumps):
+            corner = self._switches.corner_of(switch)
+            if orders[place] == 1 < (order := sliding_order(corner, by_state)) and corner.gap != switch.gap:
+                held = sliding_level(corner, order, by_state, time)
+                levels[place] = Case(switch.at_corner, corner.gap, switch.gap)
+                levels[len(found) + place] = Case(switch.at_corner, held, switch.gap)
+                shown_orders[place] = Case(switch.at_corner, order, 1)
         places = {name: place for place, name in enumerate(states)} | {time: -1}
         normals = [list(gradient(level, places)) for level in levels]
         entries = tuple((level, places[name]) for level, slopes in enumerate(normals) for name, _ in slopes)
         lone = tuple((jump, places[own[0][0]]) for jump, own in enumerate(normals[len(found) :]) if len(own) == 1)
         rows = {"level": levels, "normal": [slope for slopes in normals for _, slope in slopes]}
-        rows |= {"order": list(map(sp.Integer, orders)), "share": [sp.S.Zero] * len(jumps)}
+        rows |= {"order": shown_orders, "share": [sp.S.Zero] * len(jumps)}
+        rows["has_own_branch"] = [sp.Integer(int(has_own_branch(switch, rates))) for switch in jumps]
         return rows, {"entries": entries, "lone": tuple(pair for pair in lone if pair[1] >= 0)}
 
     def have_warnings(self, parameters: Array) -> Flags:

@@ -43,7 +43,7 @@ def _arguments(part: sp.Basic, varying: Collection[sp.Symbol]) -> Iterator[sp.Ex
             yield exponent * sp.log(base)
         elif not (exponent.is_Integer and exponent > 0):
             yield from _dip(base, varying)
-        if not base.is_Symbol and not (exponent.is_number and abs(exponent) <= _HIGHEST_TAME_POWER):
+        if not (exponent.is_number and abs(exponent) <= _HIGHEST_TAME_POWER):
             # A high power of a base that is near ±1 is about the exponential of this.
             yield exponent * (base**2 - 1) / 2
 

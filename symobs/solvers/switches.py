@@ -7,6 +7,7 @@ equations may jump has a second such symbol, `jump`. A run that slides along it 
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import itertools
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
@@ -16,6 +17,7 @@ import sympy as sp
 
 from symobs.algebra.jacobian import jacobian
 from symobs.model.cases import Case, ClosedCase, Patched, Side, Table, TableSlope
+from symobs.model.functions import distinct_parts
 from symobs.model.validation import symbols_in
 
 # A gap that holds up to so many jumps becomes one gap for each choice of their sides.
@@ -25,11 +27,15 @@ _HIGHEST_ORDER = 3
 
 @dataclass
 class Switch:
-    """With `may_jump`, the equations read `jump`, and the gap moves with the states."""
+    """With `may_jump`, the equations read `jump`, and the gap moves with the states.
+
+    `at_corner` is positive while the run is held where the switches inside the gap vanish too.
+    """
 
     gap: sp.Expr
     side: sp.Symbol = field(default_factory=sp.Dummy)
     jump: sp.Symbol = field(default_factory=sp.Dummy)
+    at_corner: sp.Symbol = field(default_factory=sp.Dummy)
     may_jump: bool = False
 
 
@@ -55,6 +61,11 @@ class Switches:
         inner = [switch for switch in self._by_gap.values() if {switch.side, switch.jump} & held]
         return gap.xreplace({name: sp.sign(self.as_written(s.gap)) for s in inner for name in (s.side, s.jump)})
 
+    def corner_of(self, switch: Switch) -> Switch:
+        """The switch with 0 for each side in its gap. So x + v|v| becomes x, which a relay reaches one order later."""
+        sides = [other.side for other in self._by_gap.values()]
+        return dataclasses.replace(switch, gap=switch.gap.xreplace(dict.fromkeys(sides, sp.S.Zero)))
+
     def _frozen(self, part: sp.Expr) -> sp.Expr:
         if not part.args or part in self._kept:
             return part
@@ -79,6 +90,8 @@ class Switches:
 
     def _side(self, gap: sp.Expr, is_jump: bool) -> sp.Expr:
         """What stands for the sign of a gap that is frozen already. Each factor is a switch by itself."""
+        if is_jump and (inner := next((s for s in self._by_gap.values() if s.side == gap), None)):
+            return self._side(inner.gap, True)
         if not self._moves(gap):
             return sp.sign(gap, evaluate=bool(gap.is_number))
         held = gap.free_symbols
@@ -123,6 +136,16 @@ class Switches:
             sides.append(self._side(argument - chosen(border, 0, len(borders)), False))
         last_side = self._side(argument - chosen(border, 0, len(borders)), is_jump)
         return chosen(lambda knot, _: ClosedCase(last_side, pieces[knot + 1], pieces[knot]), 0, len(borders))
+
+
+def has_own_branch(switch: Switch, rates: Sequence[sp.Expr]) -> bool:
+    """Whether a case in the rates gives a formula for the switch itself, apart from those for its two sides."""
+    cases = (part for part in distinct_parts(sp.Tuple(*rates)) if isinstance(part, Case))
+    for case in (case for case in cases if case.args[0].has(switch.jump)):
+        on, *beside = (case.xreplace(dict.fromkeys((switch.side, switch.jump), sp.S(side))) for side in (0, 1, -1))
+        if on not in beside:
+            return True
+    return False
 
 
 def sliding_order(switch: Switch, rates: Mapping[sp.Symbol, sp.Expr]) -> int:

@@ -33,6 +33,14 @@ E5 = (
         ("(x - z)/log(x/z)", 0.75),
         ("(x - 1)/(x^2 - 1)", 1),
         ("x/(sqrt(1 + 1000*x) - 1)", 0),
+        ("(1 - (1 - x)^(4*a))/x", 0),
+        ("(1 - (1 + x)^(-360))/x", 0),
+        ("((1 + x)^19 - 1)/x", 0),
+        ("(sin(x) + (20*x)^30)/x", 0),
+        ("(exp(x + x^2 - 1e6*x^4) - 1)/x", 0),
+        ("(x - 2)/log((x - z)/(2 - z))", 2),
+        ("(x - z)/log((x + a)/(z + a))", 0.75),
+        ("exp(900*x)/(1 + exp(900*x))", 0),
     ],
 )
 def test_a_quotient_and_its_slope_are_right_at_and_near_its_zero(text, zero):
@@ -167,3 +175,41 @@ def test_so_does_an_observer_and_its_code(target, tmp_path, program):
     observer = symobs.design(model(text + "|estimate a = 1e17, b = 1e17, z = 0"), "ekf")
     found = estimates(target, observer, np.arange(4.0), np.zeros((1, 4)), np.zeros((0, 4)), tmp_path, program)
     assert found[2].tolist() == [0, 1 / 8, 2 / 8, 3 / 8]
+
+
+@pytest.mark.parametrize("gap", ["x + a*v", "x*w + a*v", "x*v + w*w"])
+def test_a_quotient_has_its_limit_where_a_slope_of_its_argument_vanishes_too(gap):
+    rate = symobs.Functions(model(f"params a = 2|x' = ({gap})/(1 - exp(-({gap})))|v' = 0|w' = 0")).f
+    assert rate(0, [0, 0, 0])[0] == rate(0, [0, 1e-30, 0])[0] == 1
+
+
+def test_two_quotients_in_a_product_each_have_their_limit():
+    slope = symobs.Functions(model("a' = sin(a)/a*sin(b)/b|b' = 0")).A
+    assert slope(0, [1, 0])[0] == pytest.approx([math.cos(1) - math.sin(1), 0])
+    assert slope(0, [0, 0])[0] == pytest.approx([0, 0])
+
+
+@pytest.mark.parametrize("start", [0, 1e-9])
+@pytest.mark.parametrize("scale", [1, 0.01])
+def test_the_coefficient_of_a_small_rotation(start, scale):
+    text = f"let th = {scale}*sqrt(a^2 + b^2)|a' = 0|b' = 0|x' = (1 - cos(th))/th^2|initial a = {start}"
+    assert symobs.simulate(model(text), 1).x[2, -1] == pytest.approx(0.5)
+
+
+def test_a_named_sum_may_hold_a_switch():
+    text = "p' = 0|q' = 0|w' = 0|let d = abs(p) - q|z' = d + w|initial p = 1e12, q = 1e12, w = 1e-9"
+    assert symobs.simulate(model(text), 1).x[3, -1] == pytest.approx(1e-9, rel=1e-6, abs=0)
+
+
+def test_a_filter_runs_far_from_a_steep_sigmoid():
+    text = "x' = -x + 1/(1 + exp(-1000*(x - 1)))|output y = x|initial x = 0.5|estimate x = 0.4|Q = 1|R = 1"
+    run = symobs.simulate(symobs.design(model(text), "ekf"), 10)
+    assert run.status == "completed" and abs(run.error[0, -1]) < 1e-6
+
+
+def test_the_tangent_at_a_removable_point_is_exact():
+    tangent = symobs.linearise(model("params a = 2|x' = v|v' = 1 - (x + a*v)/(1 - exp(-x - a*v))|at x = 0, v = 0"))
+    (x, v), (a,) = tangent.states, tangent.parameters
+    assert sp.expand(tangent.f[1] + (x + a * v) / 2) == 0
+    with pytest.raises(symobs.InputError, match="no single finite value"):
+        symobs.linearise(model("x' = v|v' = sin(x)/x + x*v/(x^2 + v^2)|at x = 0, v = 0"))

@@ -127,3 +127,11 @@ def test_the_first_estimate_is_chosen_anew_where_it_would_be_the_state():
         True,
         False,
     ]
+
+
+def test_noise_that_a_run_does_not_use_cannot_spoil_the_later_ones():
+    plant = model("params q = 1|x' = -q*x|output y = x|initial x = 1|Q = q|R = 1")
+    ends = [symobs.simulate(plant, 1, values={"q": q}).x[0, -1] for q in (-1, 1, 2)]
+    assert ends == pytest.approx(np.exp([1, -1, -2]))
+    with pytest.raises(symobs.InputError, match="no covariance"):
+        symobs.simulate(plant, 1, values={"q": -1}, seed=1)

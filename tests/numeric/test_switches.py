@@ -207,3 +207,54 @@ def test_a_reading_at_a_step_of_the_input_takes_the_value_there():
     observer = symobs.design(model(text + "|signal u = piecewise(1, t >= 2, 0)"), "ekf")
     run = symobs.simulate(observer, times=[1, 2, 3])
     assert (run.y[0], run.estimate[0]) == (pytest.approx([0, 1, 2]), pytest.approx([0, 0, 1], abs=1e-9))
+
+
+@pytest.mark.parametrize(
+    ("text", "end", "expected"),
+    [
+        ("params N = 2|a' = 0.5 - sign(a - N*b)|b' = sign(a/N - b)|initial a = 2.5", 4, [3, 1.5]),
+        ("params S = 20|T' = -1 + piecewise(2, T < S, 0)|E' = piecewise(2, T < 20, 0)|initial T = 19", 5, [20, 6]),
+        ("v' = t - sign(v) - sign(exp(v) - 1)|initial v = 0.5", 3, [0.5]),
+        ("v' = t - sign(v) + sign(1 - exp(v))|initial v = 0", 3, [0.5]),
+    ],
+)
+def test_one_surface_may_be_written_in_two_ways(text, end, expected):
+    assert symobs.simulate(model(text), end).x[:, -1] == pytest.approx(expected, rel=1e-7)
+
+
+@pytest.mark.parametrize("output", ["r*v + b", "exp(v)"])
+def test_an_observer_slides_with_a_plant_whose_switch_it_reads_from_the_output(output):
+    plant = model(f"params r = 2, b = 1|v' = w - sign(v)|w' = -0.1*w|output y = {output}|initial v = 1, w = 0.5")
+    run = symobs.simulate(symobs.design(plant, poles=[-2, -3]), 30)
+    assert run.status == "completed" and abs(run.error[:, -1]).max() < 1e-7
+
+
+@pytest.mark.parametrize(
+    ("text", "end", "expected"),
+    [
+        ("x' = v|v' = -x - piecewise(0.5*sign(v), abs(v) > 0, clip(-x, -1, 1))|initial x = 1.8", 20, [-0.8, 0]),
+        ("v' = F - piecewise(0.5, v > 0, -0.5, v < 0, clip(F, -1, 1))|let F = max(0, t - 3)|initial v = 1", 3.9, [0]),
+        ("v' = F - piecewise(0.5, v > 0, -0.5, v < 0, clip(F, -1, 1))|let F = max(0, t - 3)|initial v = 1", 5, [1]),
+        ("v' = 1 - 3*sign(v)*piecewise(1, abs(v) > 0, 0)|initial v = 1", 2, [0]),
+    ],
+)
+def test_static_friction_holds_until_it_is_overcome(text, end, expected):
+    assert symobs.simulate(model(text), end).x[:, -1] == pytest.approx(expected, abs=1e-6)
+
+
+@pytest.mark.parametrize("sign", ["v/abs(v)", "abs(v)/v", "v/sqrt(v^2)"])
+def test_a_sign_may_be_written_as_a_quotient(sign):
+    run = symobs.simulate(model(f"v' = sin(t) - 0.5*{sign}|initial v = 0.1"), 1)
+    assert run.x[0, -1] == pytest.approx(math.cos(math.pi / 6) - math.cos(1) - (1 - math.pi / 6) / 2)
+
+
+@pytest.mark.parametrize("weight", [0.2, 0.5, 0.7])
+def test_a_bang_bang_control_holds_its_target_until_the_load_is_too_great(weight):
+    plant = model(f"params k = {weight}|x' = v|v' = max(0, t - 20) - sign(x + k*v*abs(v))|initial x = 1")
+    run = symobs.simulate(plant, times=[19, 20.9, 22], time_limit=60)
+    assert run.x.T.ravel() == pytest.approx([0, 0, 0, 0, 1 / 6, 1 / 2], abs=1e-6)
+
+
+def test_the_pulses_of_a_high_power_of_a_state_are_seen():
+    run = symobs.simulate(model("a' = -b|b' = a|x' = a^1000|initial a = 1"), 100 * math.pi)
+    assert run.x[2, -1] == pytest.approx(100 * math.pi * math.comb(1000, 500) / 2**1000, rel=1e-4)

@@ -14,6 +14,7 @@ import sympy as sp
 from symobs.algebra.domain import Domain, Point, matrix_at, restrictions
 from symobs.algebra.field import Field
 from symobs.algebra.jacobian import is_sum_of_squares, jacobian
+from symobs.algebra.removable import limit_at
 from symobs.analysis.derivation import Item, Notation, Step, Text, at_values, named, say
 from symobs.errors import InputError
 from symobs.limits import DEFAULT_TIME_LIMIT, Deadline, TimeLimit
@@ -154,9 +155,12 @@ def linearised(system: System) -> tuple[System, Text]:
         example = bindings_text(dict.fromkeys(missing, sp.S.Zero))
         raise InputError(f"Linearising needs a value for {listed(missing)}. Add the point, as in 'at {example}'.")
     point = dict.fromkeys(variables, sp.S.Zero) | dict(system.at)
-    _require_smooth(system, [*formulas, *(slope for row in slopes for slope in row)], point)
-    levels, shifts = [substitute(item, point) for item in formulas], [name - point[name] for name in variables]
-    tangents = affine(sp.Matrix([[substitute(slope, point) for slope in row] for row in slopes]), shifts, levels)
+    levels, shifts = [_value_at(system, item, point) for item in formulas], [name - point[name] for name in variables]
+    rows = [
+        [_value_at(system, slope, point, typed) for slope, typed in zip(row, as_typed, strict=True)]
+        for row, as_typed in zip(slopes, jacobian(formulas, variables, with_jumps=True).tolist(), strict=True)
+    ]
+    tangents = affine(sp.Matrix(rows), shifts, levels)
     size = len(system.states)
     noise = {key: matrix.applyfunc(lambda entry: substitute(entry, point)) for key, matrix in system.noise.items()}
     tangent = dataclasses.replace(system, f=tangents[:size], h=tangents[size:], noise=noise)
@@ -184,17 +188,22 @@ def _without_tips(system: System, formula: sp.Expr) -> sp.Expr:
     return substitute(named, zeros) if tips and is_flat else formula
 
 
-def _require_smooth(system: System, formulas: Sequence[sp.Expr], point: Point) -> None:
+def _value_at(system: System, formula: sp.Expr, point: Point, as_typed: sp.Expr | None = None) -> sp.Expr:
+    """Its value, or its limit at a 0/0. That is sought in the formula `as_typed`, which is not multiplied out."""
     values = resolved_values(system)
     place = values | {symbol: substitute(value, values) for symbol, value in point.items()}
-    for formula in formulas:
-        # A switch at the point does no harm where its side makes no difference, as in x |x|.
-        sides = {s: sp.Dummy() for s in formula.atoms(sp.sign) if substitute(s.args[0], place) == 0}
-        level = substitute(formula.xreplace(sides), place)
-        breaks = any(relation.rel_op == "!=" and is_false(relation, place) for relation in restrictions([formula]))
-        if breaks or is_undefined(level) or level.has(*sides.values()):
-            message = f"The model has no derivative at its point, where {text(formula)} has no single finite value."
-            raise InputError(f"{message} Choose another point with 'at'.")
+    # A switch at the point does no harm where its side makes no difference, as in x |x|.
+    sides = {s: sp.Dummy() for s in formula.atoms(sp.sign) if substitute(s.args[0], place) == 0}
+    level = substitute(formula.xreplace(sides), place)
+    breaks = any(relation.rel_op == "!=" and is_false(relation, place) for relation in restrictions([formula]))
+    if not (breaks or is_undefined(level) or level.has(*sides.values())):
+        return substitute(formula, point)
+    if sides or (limit := limit_at(formula if as_typed is None else as_typed, point)) is None:
+        message = f"The model has no derivative at its point, where {text(formula)} has no single finite value."
+        raise InputError(f"{message} Choose another point with 'at'.")
+    if is_undefined(substitute(limit, values)):
+        return _value_at(system, limit, point)
+    return limit
 
 
 def values_of(matrix: sp.MatrixBase, system: System) -> Any:

@@ -6,6 +6,7 @@ of the compiled functions, and the start.
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import weakref
 from collections.abc import Callable, Iterable, Sequence
@@ -21,6 +22,7 @@ from symobs.compile.precise import Numbers, PreciseFunction
 from symobs.compile.printer import as_float
 from symobs.core.constraints import bounds_of
 from symobs.core.observer import Observer
+from symobs.errors import InputError
 from symobs.model.functions import substitute
 from symobs.model.system import System
 from symobs.model.validation import symbols_in
@@ -131,7 +133,9 @@ class Sweep:
         gaps = [*_gaps([*plant.assumptions, *first.guards.constant]), *(1 + x**2 for x in self._dependents)]
         gaps += [substitute(gap, dict(plant.at)) for gap in _gaps(plant.assumptions)]
         if self._moves(plant.noise):
-            gaps += _gaps(noise_of(first.plant).conditions)
+            # A run that needs the noise has checked it already.
+            with contextlib.suppress(InputError):
+                gaps += _gaps(noise_of(first.plant).conditions)
             for matrix in (matrix for matrix in plant.noise.values() if matrix.is_square):
                 gaps += [*matrix.diagonal(), *(matrix - matrix.T)]
         start, choosing = self._start(plant)

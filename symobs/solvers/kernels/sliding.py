@@ -48,9 +48,18 @@ def _on_the_true_branches(rhs: Function, shape: Shape, t: float, state: Array, p
 
 def set_side(shape: Shape, parameters: Array, switch: int, side: float) -> None:
     own = shape.events.memory(parameters[shape.slots :])
-    own.side[switch], own.slides[switch] = side, 0.0
+    own.side[switch], own.slides[switch], own.follows[switch] = side, 0.0, 0.0
     if switch < shape.events.jumps:
-        own.jump[switch] = side
+        own.jump[switch], own.at_corner[switch] = side, 0.0
+
+
+def try_side(shape: Shape, parameters: Array, jump: int, side: float) -> None:
+    """Puts a switch that the run is held on to a side, together with those that lie on the same surface."""
+    own = shape.events.memory(parameters[shape.slots :])
+    own.jump[jump] = side
+    for twin in range(shape.events.jumps):
+        if abs(own.follows[twin]) == jump + 1:
+            own.jump[twin] = side * sign(own.follows[twin])
 
 
 def find_drift(shape: Shape, row: Array, drift: Array) -> None:
@@ -90,7 +99,7 @@ def _sliding_rates(rhs: Function, shape: Shape, t: float, state: Array, paramete
     corners = count + 2 if count > 1 else 2
     for corner in range(corners):
         for k in range(count):
-            own.jump[int(places[k])] = 1.0 if corner == k + 1 or corner > count else -1.0
+            try_side(shape, parameters, int(places[k]), 1.0 if corner == k + 1 or corner > count else -1.0)
         branch_rates(rhs, shape, t, state, parameters, row)
         find_drift(shape, row, drift)
         copy(shape.size, row, fields[corner])
@@ -106,7 +115,8 @@ def _sliding_rates(rhs: Function, shape: Shape, t: float, state: Array, paramete
         for i in range(shape.size):
             row[i] += weight * fields[corner, i]
     for k in range(count):
-        own.jump[int(places[k])], at.share[int(places[k])] = 0.0, shares[k]
+        try_side(shape, parameters, int(places[k]), 0.0)
+        at.share[int(places[k])] = shares[k]
     for i in range(shape.size if count > 2 else 0):
         size = abs(fields[0, i])
         for corner in range(1, count + 1):
