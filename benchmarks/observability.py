@@ -46,7 +46,7 @@ def whole_folder(paths):
 
 def chains():
     print("| states | seconds | peak MB |\n" + "| --- " * 3 + "|")
-    for size in (20, 50, 100, 200):
+    for size in (20, 50, 100, 200, 400, 1000):
         flows = [f"x{i}/({i} + x{i})" for i in range(1, size + 1)]
         lines = [f"x{i + 1}' = {inflow} - {flows[i]}" for i, inflow in enumerate(["u", *flows[:-1]])]
         system = symobs.parse("\n".join(["inputs u", *lines, f"output y = x{size}"]))

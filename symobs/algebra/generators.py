@@ -20,7 +20,7 @@ from symobs.work import count
 
 _WORK_OF_A_CONVERSION = 2e-4
 _LARGEST_ANGLE_MULTIPLE = 12
-_LARGEST_EXPONENT_MULTIPLE = 200
+LARGEST_EXPONENT_MULTIPLE = 200
 _CIRCULAR, _HYPERBOLIC = (sp.sin, sp.cos, sp.tan), (sp.sinh, sp.cosh, sp.tanh)
 
 
@@ -41,11 +41,17 @@ class Generators:
     and the zero test allows for them. abs, min and max are written through sign, whose derivative is zero.
     """
 
-    def __init__(self, expressions: Iterable[sp.Expr], domain: Domain, most_terms: int = MOST_TERMS) -> None:
+    def __init__(
+        self,
+        expressions: Iterable[sp.Expr],
+        domain: Domain,
+        most_terms: int = MOST_TERMS,
+        largest_multiple: int = LARGEST_EXPONENT_MULTIPLE,
+    ) -> None:
         expressions = list(expressions)
         calls = {part for item in expressions for part in item.atoms(sp.Function, sp.Pow) if not _is_whole_power(part)}
         symbols = sorted({symbol for item in expressions for symbol in item.free_symbols}, key=sp.default_sort_key)
-        self.domain = domain
+        self.domain, self._largest_multiple = domain, largest_multiple
         self.ring = Ring(len(symbols) + 2 * len(calls), most_terms)
         self.generators: list[Generator] = []
         self._indices: dict[sp.Expr, int] = {}
@@ -232,7 +238,7 @@ class Generators:
     def _power(self, base: sp.Expr, exponent: sp.Expr) -> Fraction:
         number, rest = (sp.S.Zero, exponent) if base is sp.E else exponent.as_coeff_Add()
         product = self._rational_power(base, number) if number else self.ring.constant(1)
-        for part, multiple in self._split(base, rest, _LARGEST_EXPONENT_MULTIPLE) if rest != 0 else []:
+        for part, multiple in self._split(base, rest, self._largest_multiple) if rest != 0 else []:
             power = sp.exp(part, evaluate=False) if base is sp.E else sp.Pow(base, part, evaluate=False)
             slopes = [(part, power * sp.log(base))] + ([] if base is sp.E else [(base, part * power / base)])
             product *= self._generator(power, slopes) ** multiple

@@ -15,6 +15,7 @@ from symobs.algebra.balls import Enclosure
 from symobs.algebra.domain import Domain, Point
 from symobs.algebra.precision import DOUBLE_BITS, working_precision
 from symobs.algebra.program import Program
+from symobs.algebra.taylor import Expansion
 from symobs.algebra.ties import Ties
 from symobs.algebra.zero_test import is_one_piece
 from symobs.errors import UndecidedError
@@ -39,6 +40,11 @@ class Probe:
     region: Point
     seed: int
     point: Point = field(default_factory=dict)
+
+
+def _is_formula(program: Program, value: sp.Expr, fixed: Point) -> bool:
+    """Whether the program computes the value from symbols that are drawn."""
+    return bool(value.free_symbols) and value.free_symbols.isdisjoint(fixed) and value in program.given
 
 
 class Prober:
@@ -66,7 +72,7 @@ class Prober:
         self.switches = [call.expression for call in program.calls.values() if isinstance(call.expression, sp.sign)]
         # A pinned symbol leaves a call no random value, and a prime field has no other.
         is_pinnable = not self._fixed or (
-            all(value.is_Rational for value in self._fixed.values())
+            all(value.is_Rational or _is_formula(program, value, self._fixed) for value in self._fixed.values())
             and all(call.symbols.isdisjoint(self._fixed) for call in program.calls.values())
         )
         self.is_exact = not in_balls and is_pinnable and self.ties.are_settled(self.generator)
@@ -109,8 +115,12 @@ class Prober:
                 for node, c in program.calls.items()
                 if c.expression in region
             }
-            kept |= {program.symbols[s]: arithmetic.number(v) for s, v in self._fixed.items() if s in program.symbols}
+            pinned = {program.symbols[s]: value for s, value in self._fixed.items() if s in program.symbols}
+            kept |= {node: arithmetic.number(value) for node, value in pinned.items() if value.is_Rational}
             values = self._on_spheres(self.ties.values(arithmetic, self.generator, kept), arithmetic)
+            if formulas := {node: value for node, value in pinned.items() if not value.is_Rational}:
+                found = Expansion(program, arithmetic, {node: arithmetic.series([v]) for node, v in values.items()})
+                values |= {node: found.values[program.given[value]][0] for node, value in formulas.items()}
             yield Probe(arithmetic, values, region, self.generator.getrandbits(64))
 
     def _on_spheres(self, values: dict[int, Scalar], arithmetic: Arithmetic) -> dict[int, Scalar]:
@@ -136,6 +146,17 @@ class Prober:
             if (found := self._real_probe(arithmetic, point, probe.region)) is not None:
                 return found
         raise UndecidedError("No second point was found at which the model is defined.")
+
+    def across(self, probe: Probe, region: Point) -> Probe:
+        """The same values, with the formulas of another region. Raises ZeroDivisionError where those have no value."""
+        if isinstance(probe.arithmetic, PrimeField):
+            sides = {node: region.get(call.expression) for node, call in self.program.calls.items()}
+            values = probe.values | {node: probe.arithmetic.number(side) for node, side in sides.items() if side}
+        elif (found := self._real_probe(probe.arithmetic, probe.point, region)) is not None:
+            values = found.values
+        else:
+            raise ZeroDivisionError
+        return dataclasses.replace(probe, values=values, region=region)
 
     def _real_probe(self, arithmetic: Arithmetic, point: Point, region: Point) -> Probe | None:
         for vector in self._spheres:

@@ -9,7 +9,7 @@ from typing import Any
 import sympy as sp
 
 from symobs.algebra.domain import Domain
-from symobs.algebra.generators import Generator, Generators
+from symobs.algebra.generators import LARGEST_EXPONENT_MULTIPLE, Generator, Generators
 from symobs.algebra.ring import Fraction, Polynomial, rational
 from symobs.errors import InputError
 from symobs.model.writer import text
@@ -20,17 +20,35 @@ NUMBER, SYMBOL, SUM, PRODUCT, INVERSE, CALL = range(6)
 # An operation and its operand: a rational, a symbol, the numbers of earlier nodes, or a generator's index.
 Node = tuple[int, Any]
 
+_EXPONENTIAL = (sp.exp, sp.sinh, sp.cosh, sp.tanh)
+# A program takes a power by squaring, so it can afford far higher ones than a polynomial can.
+_LARGEST_POWER = 10**6
+
+
+def _by_exp(call: sp.Expr) -> sp.Expr:
+    def power(multiple: int) -> sp.Expr:
+        constant, rest = sp.expand(multiple * call.args[0]).as_coeff_Add()
+        return sp.exp(constant) * sp.exp(rest)
+
+    if isinstance(call, sp.tanh):
+        return 1 - 2 / (power(2) + 1)
+    if isinstance(call, sp.exp):
+        return power(1)
+    return (power(1) + power(-1) if isinstance(call, sp.cosh) else power(1) - power(-1)) / 2
+
 
 class Program:
     """The rational structure is kept as it was typed, and is never expanded.
 
     Each function call is written through `Generators`, which builds in the common ties between calls. A CALL
     node is one generator, and `chains[node]` pairs the node of each argument with that of the slope by it.
-    A slope may come later in the program than its call.
+    A slope may come later in the program than its call. `given` has the node of each expression.
     """
 
-    def __init__(self, expressions: Sequence[sp.Expr], domain: Domain) -> None:
-        self.domain = domain
+    def __init__(
+        self, expressions: Sequence[sp.Expr], domain: Domain, largest_multiple: int = LARGEST_EXPONENT_MULTIPLE
+    ) -> None:
+        self.domain, self._largest_multiple = domain, largest_multiple
         self.nodes: list[Node] = []
         self.symbols: dict[sp.Symbol, int] = {}
         self.calls: dict[int, Generator] = {}
@@ -39,6 +57,7 @@ class Program:
         self._numbers: dict[Node, int] = {}
         self._known: dict[sp.Expr, int] = {}
         self.results = [self._checked(expression) for expression in expressions]
+        self.given = dict(zip(expressions, self.results, strict=True))
         while waiting := [node for node in self.calls if node not in self.chains]:
             for node in waiting:
                 slopes = self.calls[node].slopes
@@ -46,7 +65,19 @@ class Program:
 
     @cached_property
     def generators(self) -> Generators:
-        return Generators(self._expressions, self.domain)
+        return Generators(self._expressions, self.domain, largest_multiple=self._largest_multiple)
+
+    def in_exponentials(self) -> Program | None:
+        """The same results, with each exp, sinh, cosh and tanh as powers of as few exponentials as can be.
+
+        Those of (V + 40)/10 and (V + 65)/18 become powers of exp(V/90) and of one constant. None with too few calls.
+        """
+        if sum(isinstance(call.expression, _EXPONENTIAL) for call in self.calls.values()) < 2:
+            return None
+        rewritten = [item.replace(lambda part: isinstance(part, _EXPONENTIAL), _by_exp) for item in self._expressions]
+        merged = Program(rewritten, self.domain, _LARGEST_POWER)
+        merged.given = dict(zip(self._expressions, merged.results, strict=True))
+        return merged
 
     def _checked(self, expression: sp.Expr) -> int:
         try:

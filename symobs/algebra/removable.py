@@ -107,7 +107,7 @@ def mended(expression: sp.Expr, reach: sp.Rational = REACH) -> Mended:
     return Mended(with_each_product(expression, changed), divisors)
 
 
-def limit_at(formula: sp.Expr, point: Mapping[sp.Symbol, sp.Expr]) -> sp.Expr | None:
+def limit_at(formula: sp.Expr, point: dict[sp.Symbol, sp.Expr]) -> sp.Expr | None:
     """The exact value at a point where the formula is 0/0. None unless a Taylor polynomial stands in for it there."""
     patched = with_limits(formula, _TINY_REACH)
     if is_undefined(substitute(patched, point)) or not patched.has(Patched):

@@ -77,6 +77,7 @@ def observability_record(result: Observability) -> Record:
         "rank": result.rank,
         "indices": result.indices,
         "unobservable": result.unobservable,
+        "is_conclusive": result.is_conclusive,
         "increments": result.increments,
         "singular_set": None if result.singular_set is None else texts(result.singular_set),
         "targets": {text(target): seen for target, seen in result.targets.items()},

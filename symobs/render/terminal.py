@@ -59,9 +59,15 @@ def _decomposition(found: Decomposition | None) -> Lines:
     return section(f"Kalman decomposition: the first {found.rank} of z = T x are observable", *rows)
 
 
+def _observable(result: Observability) -> str:
+    if result.is_observable:
+        return "observable"
+    return "not observable" if result.is_conclusive else "not observable between its switches"
+
+
 def observability_lines(system: System, result: Observability) -> Lines:
     figures = f"rank {result.rank} of {result.dimension}"
-    headline = f"{system.name}: {'observable' if result.is_observable else 'not observable'}, {figures}"
+    headline = f"{system.name}: {_observable(result)}, {figures}"
     special = ", but the given values differ" if result.at_given_values else ""
     evidence = section("Observability", _observability(result))
     return [headline + special, *evidence, *_decomposition(result.decomposition), *_system(system)]
@@ -163,9 +169,7 @@ def _transformation(title: str, found: OutputTransformation) -> Lines:
 def _headline(check: Check) -> str:
     observed = check.observability and (check.observability.at_given_values or check.observability)
     form, extension = for_given_values(check.normal_form), for_given_values(check.dynamic_extension)
-    parts = [
-        "observability undecided" if observed is None else "observable" if observed.is_observable else "not observable"
-    ]
+    parts = ["observability undecided" if observed is None else _observable(observed)]
     parts.append(
         {"yes": "has a normal form", "no": "no plain normal form", "undecided": "normal form undecided"}[form.verdict]
     )

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 from dataclasses import dataclass
 
 import sympy as sp
 
 from symobs.analysis.derivation import Derivation, Step, Text
 from symobs.analysis.model_step import model_step, titled
+from symobs.analysis.observability.explanation import proviso
 from symobs.analysis.observability.result import Observability, observability
 from symobs.analysis.observability.sensors import sensors
 from symobs.errors import DesignError, UndecidedError
@@ -33,7 +35,10 @@ def refusal(system: System, statement: Text, *steps: Step) -> DesignError:
 
 def observability_notes(system: System, unknown: list[sp.Symbol], deadline: Deadline) -> list[str]:
     """Notes for a filter's user. Unknown parameters that the outputs do not determine are refused."""
+    initial = system.initial
     try:
+        # A filter starts from its own estimate, and makes no use of the plant's initial state.
+        system = dataclasses.replace(system, initial={})
         seen = observability(system, unknown, time_limit=Deadline(max(1e-3, deadline.remaining / 2)))
         seen = seen.at_given_values or seen
     except UndecidedError as error:
@@ -41,10 +46,16 @@ def observability_notes(system: System, unknown: list[sp.Symbol], deadline: Dead
             raise
         return [f"Observability is undecided. {error}"]
     if hidden := [p for p in unknown if p.name in seen.unobservable]:
-        reason = f"The outputs do not determine {listed(hidden)}, so no filter can estimate"
-        raise DesignError(f"{reason} {'them' if hidden[1:] else 'it'}. {remedy(system, seen, unknown, deadline)}", seen)
-    proviso = ", given inputs that vary enough" if system.inputs else ""
-    notes = [f"The outputs determine {listed(unknown)}{proviso}."] * bool(unknown)
+        names, them = listed(hidden), "them" if hidden[1:] else "it"
+        reason = f"The outputs do not determine {names}, so no filter can estimate {them}."
+        if any(value.has(*hidden) for value in initial.values()):
+            reason = (
+                f"This filter makes no use of 'initial', and without it the outputs miss {names}. Try 'symobs fit'."
+            )
+        elif not seen.is_conclusive:
+            reason = f"Between the switches the outputs miss {names}, so this filter's slopes do not show {them}."
+        raise DesignError(f"{reason} {remedy(system, seen, unknown, deadline)}", seen)
+    notes = [f"The outputs determine {listed(unknown)}{proviso(system, seen)}."] * bool(unknown)
     if not seen.is_observable:
         notes.append(f"Warning: the system is not observable. {remedy(system, seen, unknown, deadline)}")
     return notes

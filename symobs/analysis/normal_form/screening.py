@@ -16,8 +16,9 @@ from symobs.algebra.domain import Point
 from symobs.algebra.taylor import Covector, lie_derivatives
 from symobs.analysis.normal_form.brackets import deciding_pairs
 from symobs.analysis.normal_form.plant import Plant
-from symobs.analysis.observability.ranks import Span, at_probes, full_span, ranks
+from symobs.analysis.observability.ranks import at_probes, ranks
 from symobs.analysis.observability.rows import Model
+from symobs.analysis.observability.span import Span, full_span
 from symobs.errors import UndecidedError
 from symobs.model.functions import substitute
 from symobs.model.system import System

@@ -11,8 +11,8 @@ from symobs.algebra.arithmetic import Row, Scalar
 from symobs.algebra.replay import Replay
 from symobs.algebra.taylor import Expansion
 from symobs.analysis.observability.directions import Direction
-from symobs.analysis.observability.ranks import Span
 from symobs.analysis.observability.samples import Monomial, Samples, monomials, whole_numbers
+from symobs.analysis.observability.span import Span
 
 _HIGHEST_DEGREE = 4
 

@@ -18,8 +18,8 @@ from symobs.algebra.linear import Echelon
 from symobs.algebra.ring import Fraction
 from symobs.analysis.flag import Flag
 from symobs.analysis.observability.question import Question
-from symobs.analysis.observability.ranks import Span
 from symobs.analysis.observability.samples import Monomial, Samples, monomials, whole_numbers
+from symobs.analysis.observability.span import Span
 from symobs.errors import UndecidedError
 from symobs.model.system import FrozenMapping
 
@@ -77,14 +77,16 @@ class DirectionSearch:
                     pending.append(field.ring.dot(annihilator.rows[-1][: len(f)], f))
             if len(annihilator) == size:
                 return
-        yield from (_direction("translation", field, self._variables, vector) for vector in annihilator.null_vectors())
+        yield from (
+            direction_of("translation", field, self._variables, vector) for vector in annihilator.null_vectors()
+        )
 
     def _eliminated(self) -> Iterator[Direction]:
         """The null space of the exact rows, for a small model whose coefficients were too long to be recognised."""
         field, system = self._field, self._question.system
         if not system.is_discrete:
             for vector in Flag(field.vector(system.h), self._flow()).echelon.null_vectors():
-                yield _direction("general", field, self._variables, vector)
+                yield direction_of("general", field, self._variables, vector)
 
     def _flow(self) -> VectorField:
         field, question = self._field, self._question
@@ -137,7 +139,7 @@ class DirectionSearch:
         return [field.substitute(entry, shift) for entry in vector]
 
 
-def _direction(kind: Kind, field: Field, variables: Sequence[sp.Symbol], vector: Vector) -> Direction:
+def direction_of(kind: Kind, field: Field, variables: Sequence[sp.Symbol], vector: Vector) -> Direction:
     common = field.ring.common_denominator(vector)
     pairs = zip(variables, vector, strict=True)
     return Direction(kind, FrozenMapping({name: field.expression(entry * common) for name, entry in pairs if entry}))
@@ -174,7 +176,7 @@ def _interpolated(samples: Samples, variables: Sequence[sp.Symbol], field: Field
                 break
             entries[key[1]] = entry
         else:
-            yield _direction("general", field, variables, [entries.get(i, field.zero) for i in range(len(variables))])
+            yield direction_of("general", field, variables, [entries.get(i, field.zero) for i in range(len(variables))])
 
 
 def _fitted(samples: Samples, field: Field, key: tuple[int, int], movers: list[sp.Symbol]) -> Fraction | None:

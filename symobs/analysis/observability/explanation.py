@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import sympy as sp
 
-from symobs.algebra.domain import nonzero
+from symobs.algebra.domain import nonzero, switches
 from symobs.analysis.derivation import (
     Derivation,
     Item,
@@ -28,24 +28,30 @@ from symobs.analysis.observability.directions import Direction
 from symobs.analysis.observability.formulas import MOST_TERMS_READ, Formulas
 from symobs.analysis.observability.question import Question
 from symobs.model.names import counted
+from symobs.model.system import System
 
 if TYPE_CHECKING:
     from symobs.analysis.observability.result import Observability
 
 _LARGEST_MATRIX = 8
 _MOST_LISTED = 12
+ACROSS_THE_SWITCHES = say("Whether a run across the switches tells more, as by the moments of switching, is undecided.")
 
 
 def derivation(result: Observability, question: Question, found: Formulas | None, point_obstacle: str) -> Derivation:
     system = question.system
     summary = [verdict(result, question), *_targets(result), _singular_set(found)]
+    if question.start:
+        summary.append(say("That is for the start ", at_values(question.start), ", which counts as known."))
+    if result.rank > sum(result.increments) and switches([*system.f, *system.h]):
+        summary.append(say("It takes a run that meets each side of the switches, since those tell different things."))
     if question.sides:
         summary.append(say("That is for the side of the point, where ", series(question.sides), ". Others differ."))
     if system.at:
         summary.append(_point(result, question, point_obstacle))
     steps = [model_step(system), _rank_step(result, question, found, summary)]
     if not result.is_observable:
-        steps.append(_directions_step(result))
+        steps.append(_directions_step(result, question))
         summary += [say("These combinations are observable: ", series(result.combinations), ".")] * bool(
             result.combinations
         )
@@ -71,7 +77,17 @@ def verdict(result: Observability, question: Question) -> Text:
             ".",
         )
     hidden = (variable for variable in question.variables if variable.name in result.unobservable)
+    if not result.is_conclusive:
+        opening = f"Between its switches, the system is not observable: {figures} There the outputs miss "
+        return say(opening, series(hidden, " and "), ". ", ACROSS_THE_SWITCHES)
     return say(f"The system is not observable: {figures} The outputs do not determine ", series(hidden, " or "), ".")
+
+
+def proviso(system: System, result: Observability) -> str:
+    """The end of a sentence which says that the outputs determine something."""
+    needs = ["inputs that vary enough"] * bool(system.inputs)
+    needs += ["a run that meets each side of the switches"] * (result.rank > sum(result.increments))
+    return f", given {' and '.join(needs)}" if needs else ""
 
 
 def _targets(result: Observability) -> list[Text]:
@@ -107,7 +123,7 @@ def _point(result: Observability, question: Question, obstacle: str) -> Text:
 def certainty(route: str, error: float | None, seed: int) -> Text:
     """How the ranks were computed, and how sure they are."""
     where = "modulo a random 62-bit prime" if route == "finite field" else "in ball arithmetic"
-    method = f"The ranks were computed on power series at random points, {where} (seed {seed}). "
+    method = f"The ranks were computed at random points, {where} (seed {seed}). "
     if error == 0:
         return say(method, "They are proved, as such a point can only lose rank.")
     if error is None:
@@ -158,12 +174,12 @@ def _rank_step(result: Observability, question: Question, found: Formulas | None
         ),
         certainty(result.route, result.error_probability, result.seed),
     ]
-    if found is not None and result.rank:
+    if found is not None and any(result.increments):
         items.append(
             say("Exact elimination confirms the rank. Take the differentials that add rank as the rows of $Q$.")
         )
         items.append(say("It is too large to show.") if found.matrix is None else named("Q", found.matrix))
-        what = "determinant" if result.is_observable else "minor at the pivot columns"
+        what = "determinant" if sum(result.increments) == result.dimension else "minor at the pivot columns"
         items += [say(f"Up to its sign, its {what} is"), named(r"\Delta", found.minor)]
     return Step("Observability", (*items, say(*(say(line, " ") for line in summary))))
 
@@ -172,7 +188,7 @@ def direction_sum(direction: Direction) -> sp.Expr:
     return sp.Add(*(value * Partial(name) for name, value in direction.components.items()))
 
 
-def _directions_step(result: Observability) -> Step:
+def _directions_step(result: Observability, question: Question) -> Step:
     count, directions = result.dimension - result.rank, result.directions
     items: list[Item] = [say(f"The null space of these differentials has dimension {count}.")]
     if directions:
@@ -184,11 +200,14 @@ def _directions_step(result: Observability) -> Step:
         items.append(say(f"{extent}:"))
         items += [named(f"v_{{{i + 1}}}", direction_sum(item)) for i, item in enumerate(directions[:_MOST_LISTED])]
         more = f"There are {len(directions) - _MOST_LISTED} more. " if directions[_MOST_LISTED:] else ""
-        proof = " That proves the rank, whatever the random points were." if len(directions) == count else ""
+        is_proof = len(directions) == count and result.is_conclusive
+        proof = " That proves the rank, whatever the random points were." if is_proof else ""
+        span = "a span that holds them, and that they keep the start" if question.start else "their span"
+        extent = "" if result.is_conclusive else " until the next switch"
         items.append(
             say(
-                f"{more}It was checked exactly that $L_v h = 0$ for each, and that the dynamics keep their span, so ",
-                f"states on one of their orbits give the same outputs for every input.{proof}",
+                f"{more}It was checked exactly that $L_v h = 0$ for each, and that the dynamics keep {span}, so ",
+                f"states on one of their orbits give the same outputs for every input{extent}.{proof}",
             )
         )
     else:

@@ -35,6 +35,8 @@ class Question:
     zero_inputs: tuple[sp.Symbol, ...] = ()
     # Assumptions that were added to keep to the side of each switch on which the model's point lies.
     sides: tuple[sp.Rel, ...] = ()
+    # Each state whose initial value holds an unknown parameter, with that value.
+    start: tuple[tuple[sp.Symbol, sp.Expr], ...] = ()
 
     @property
     def variables(self) -> tuple[sp.Symbol, ...]:
@@ -43,13 +45,15 @@ class Question:
     def at_given_values(self) -> Question:
         values = resolved_values(self.system)
         targets = tuple(substitute(target, values) for target in self.targets)
-        return dataclasses.replace(self, system=with_values_substituted(self.system), targets=targets)
+        start = tuple((state, substitute(value, values)) for state, value in self.start)
+        return dataclasses.replace(self, system=with_values_substituted(self.system), targets=targets, start=start)
 
 
 def question(system: System, unknown: NameList, inputs: InputKinds, biases: NameList, targets: Any) -> Question:
     system = require_system(system)
     is_all = isinstance(unknown, str) and unknown == "all"
     hidden = system.parameters if is_all else _selected(unknown, system.parameters, "parameter")
+    start = tuple((x, value) for x, value in system.initial.items() if not value.free_symbols.isdisjoint(hidden))
     kinds = _input_kinds(system, inputs)
     constant, zero = ([u for u in system.inputs if kinds.get(u) == kind] for kind in ("constant", "zero"))
     biased = _selected(biases, (*system.inputs, *system.outputs), "input or output")
@@ -61,7 +65,7 @@ def question(system: System, unknown: NameList, inputs: InputKinds, biases: Name
     if system.unit_vectors:
         system = _with_lengths(system)
     wanted = quantities(targets, system, "targets", dict.fromkeys(zero, sp.S.Zero))
-    return Question(system, tuple(hidden), wanted, tuple(constant), tuple(zero))
+    return Question(system, tuple(hidden), wanted, tuple(constant), tuple(zero), start=start)
 
 
 def _with_lengths(system: System) -> System:

@@ -22,11 +22,12 @@ from symobs.analysis.observability.directions import Direction, DirectionSearch
 from symobs.analysis.observability.formulas import Formulas, formulas
 from symobs.analysis.observability.question import InputKinds, NameList, Question, question
 from symobs.analysis.observability.ranks import observable_in_every_region, ranks
+from symobs.analysis.observability.remainder import still_unseen
 from symobs.analysis.observability.rows import Model
 from symobs.analysis.observability.samples import Samples
 from symobs.analysis.sides import on_sides, sides_at_point
 from symobs.display import Displayed
-from symobs.errors import InputError, UndecidedError
+from symobs.errors import InputError, TimeLimitError, UndecidedError
 from symobs.limits import DEFAULT_TIME_LIMIT, Allowance, Deadline, TimeLimit
 from symobs.model.system import FrozenMapping, System
 from symobs.threads import cached_property
@@ -42,6 +43,10 @@ class Observability(Displayed):
     With an `at` point, `increments_at_point` and `indices_at_point` are the figures there, and `regular` says whether
     they are the generic ones. `at_given_values` is the answer for the parameters' values, where that differs from the
     generic one.
+
+    The rank also counts the ties that `initial` makes to unknown parameters, and the constants that the other sides of
+    a switch determine. It may then differ from the sum of the increments. `is_conclusive` is False where a run across
+    a switch may determine more than is found here.
 
     `route` names the arithmetic, whose random points follow from `seed`. A rank is never too high. `error_probability`
     bounds the chance that any figure is too low; it is None in ball arithmetic, where a zero is not proved. The parts
@@ -66,6 +71,7 @@ class Observability(Displayed):
     at_given_values: Observability | None = None
     # With these known, the other variables are observable. The later ones are taken before the earlier.
     _spare: tuple[str, ...] = dataclasses.field(default=(), repr=False, compare=False)
+    is_conclusive: bool = True
 
     @property
     def is_observable(self) -> bool:
@@ -89,7 +95,7 @@ class Observability(Displayed):
     @cached_property
     def decomposition(self) -> Decomposition | None:
         """The Kalman decomposition of a linear system with known parameters that is not observable; else None."""
-        if self.is_observable or self._question.unknown:
+        if self.is_observable or self._question.unknown or self.rank != sum(self.increments):
             return None
         with contextlib.suppress(UndecidedError):
             return self._allowance.spend("decomposing the system", lambda: decomposition(self._question.system))
@@ -125,6 +131,9 @@ class Observability(Displayed):
         for task, work in (("unseen directions", find_directions), ("observable combinations", find_combinations)):
             with contextlib.suppress(UndecidedError, ZeroDivisionError):
                 self._allowance.spend(f"finding the {task}", work)
+        if self._question.start or self.rank != sum(self.increments):
+            hidden = [name for name in self._question.variables if name.name in self.unobservable]
+            return still_unseen(self._question, hidden, search.found, self._confirmed(found))
         return tuple(search.found), self._confirmed(found)
 
     def _confirmed(self, fitted: list[sp.Expr]) -> tuple[sp.Expr, ...]:
@@ -176,19 +185,38 @@ def require_seed(seed: int) -> None:
 
 
 def _figures(result: Observability) -> object:
-    return result.increments, result.unobservable, result.increments_at_point, list(result.targets.values())
+    return (
+        result.increments,
+        result.rank,
+        result.unobservable,
+        result.increments_at_point,
+        list(result.targets.values()),
+    )
 
 
 def _answer(asked: Question, seed: int, deadline: Deadline) -> Observability:
     system, variables, outputs = asked.system, asked.variables, len(asked.system.h)
     model = Model(system, variables, [*system.h, *asked.targets], seed)
     try:
-        found = ranks(model, outputs)
+        found = ranks(model, outputs, with_knowledge=True)
     except RegionsDiffer:
         if not (sides := sides_at_point(system)):
             raise
         return _answer(dataclasses.replace(asked, system=on_sides(system, sides), sides=tuple(sides)), seed, deadline)
     increments, error, is_exact = found.span.increments, found.error, model.prober.is_exact
+    if asked.start:
+        tied = Model(system, variables, [*system.h, *asked.targets], seed, start=dict(asked.start))
+        try:
+            found = ranks(tied, outputs, sum(increments), with_knowledge=True)
+        except RegionsDiffer:
+            raise
+        except UndecidedError as cause:
+            if isinstance(cause, TimeLimitError):
+                raise
+            raise UndecidedError(f"Observability cannot be tested at the 'initial' state. {cause}") from None
+        is_exact = is_exact and tied.prober.is_exact
+        is_bounded = error is not None and found.error is not None and len(found.span.rows) == sum(increments)
+        error = (error or 0.0) + (found.error or 0.0) if is_bounded else None
     local, obstacle = None, ""
     if system.at:
         try:
@@ -201,7 +229,7 @@ def _answer(asked: Question, seed: int, deadline: Deadline) -> Observability:
             obstacle = str(cause)
     return Observability(
         dimension=len(variables),
-        rank=sum(increments),
+        rank=found.span.rank,
         indices=indices_of(increments, outputs),
         increments=increments,
         unobservable=tuple(variables[place].name for place in found.span.hidden),
@@ -215,5 +243,6 @@ def _answer(asked: Question, seed: int, deadline: Deadline) -> Observability:
         _question=asked,
         _point_obstacle=obstacle,
         _allowance=Allowance(deadline.remaining),
+        is_conclusive=found.span.is_conclusive,
         _spare=tuple(variables[place].name for place in found.span.null_space),
     )

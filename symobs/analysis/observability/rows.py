@@ -21,7 +21,10 @@ from symobs.threads import cached_property
 
 
 class Model:
-    """A system as a program. `functions` are what may be measured or asked about, and `variables` the unknowns."""
+    """A system as a program. `functions` are what may be measured or asked about, and `variables` the unknowns.
+
+    `start` ties some states to formulas in the parameters. The probes then keep those ties, and lie at the time 0.
+    """
 
     def __init__(
         self,
@@ -31,16 +34,28 @@ class Model:
         seed: int,
         fixed: Point | None = None,
         in_balls: bool = False,
+        start: Point | None = None,
     ) -> None:
-        self.system, self.variables = system, variables
+        self.system, self.variables, self.start = system, variables, start or {}
+        if start:
+            is_timed = any(item.has(system.time) for item in (*system.f, *functions))
+            fixed = start | ({system.time: sp.S.Zero} if is_timed else {})
+        self.is_pinned = bool(fixed)
         period = [system.sample_time] if system.is_discrete else []
-        self.program = program = Program([*system.f, *functions, *period, *variables], Domain.of(system))
-        self.rates = program.results[: len(system.f)]
-        self.functions = program.results[len(system.f) : len(system.f) + len(functions)]
-        self._period = program.results[len(system.f) + len(functions)]
+        self.program = Program([*system.f, *functions, *period, *variables, *self.start.values()], Domain.of(system))
         # In discrete time a call is taken at many states, and the ties between those values are not known.
-        is_iterated = system.is_discrete and not program.calls.keys().isdisjoint(self._moving)
-        self.prober = Prober(program, seed, len(variables), fixed, in_balls or is_iterated, system.unit_vectors)
+        in_balls = in_balls or (
+            system.is_discrete and any(c.symbols & {*self._signals} for c in self.program.calls.values())
+        )
+        self.prober = Prober(self.program, seed, len(variables), fixed, in_balls, system.unit_vectors)
+        if not (self.prober.is_exact or in_balls) and (merged := self.program.in_exponentials()):
+            prober = Prober(merged, seed, len(variables), fixed, in_balls, system.unit_vectors)
+            if prober.is_exact:
+                self.program, self.prober = merged, prober
+        results = self.program.results
+        self.rates = results[: len(system.f)]
+        self.functions = results[len(system.f) : len(system.f) + len(functions)]
+        self._period = results[len(system.f) + len(functions)]
         changing = [switch for switch in self.prober.switches if system.is_discrete and switch.has(*self._signals)]
         if changing:
             raise UndecidedError(
@@ -89,6 +104,10 @@ class Model:
             [self._row(probe, form) for form in lie_derivatives(arithmetic, gradients[node], jacobian, count)][:count]
             for node, count in zip(self.functions, orders, strict=True)
         ]
+
+    def differentials(self, probe: Probe, nodes: Sequence[int]) -> list[Row]:
+        gradients = self.gradients(probe.arithmetic, self.leaves(probe, 1), 1) if nodes else []
+        return [self._row(probe, gradients[node]) for node in nodes]
 
     def _row(self, probe: Probe, covector: Covector) -> Row:
         row = [probe.arithmetic.number(0)] * len(self.variables)

@@ -10,8 +10,8 @@ import sympy as sp
 
 from symobs.algebra.arithmetic import Row, Scalar
 from symobs.algebra.replay import Replay
-from symobs.analysis.observability.ranks import Span, span_for
 from symobs.analysis.observability.rows import Model
+from symobs.analysis.observability.span import Span, span_for
 from symobs.errors import UndecidedError
 
 # A product of symbols and calls, as the numbers of their nodes, with repeats.

@@ -15,11 +15,13 @@ from symobs.algebra.probes import Probe
 from symobs.analysis.derivation import Derivation, Item, Points, Step, Text, say, series
 from symobs.analysis.given_values import given_values, warning
 from symobs.analysis.model_step import model_step, titled
-from symobs.analysis.observability.explanation import certainty, setting
+from symobs.analysis.observability.explanation import ACROSS_THE_SWITCHES, certainty, setting
+from symobs.analysis.observability.knowledge import informed
 from symobs.analysis.observability.question import InputKinds, NameList, Question, quantities, question
-from symobs.analysis.observability.ranks import at_probes, error_bound, full_span
+from symobs.analysis.observability.ranks import at_probes, error_bound
 from symobs.analysis.observability.result import require_seed
 from symobs.analysis.observability.rows import Model
+from symobs.analysis.observability.span import full_span
 from symobs.display import Displayed
 from symobs.errors import InputError, TimeLimitError, UndecidedError
 from symobs.limits import DEFAULT_TIME_LIMIT, Deadline, TimeLimit, progress
@@ -111,10 +113,11 @@ class _View:
 
     def __init__(self, model: Model, probe: Probe, outputs: int, candidates: int) -> None:
         self._arithmetic = arithmetic = probe.arithmetic
-        null = list(full_span(model, probe, outputs).null_space.values())
+        span = informed(model, full_span(model, probe, outputs), outputs)
+        null, self.is_conclusive = list(span.null_space.values()), span.is_conclusive
         self.dimension, width = len(null), len(model.variables)
         # Beside an invariant span, each order of a candidate adds rank until one adds none.
-        self.orders = width if model.system.is_discrete else len(null)
+        self.orders = width if model.system.is_discrete or span.known else len(null)
         targets = len(model.functions) - outputs - candidates
         with arithmetic.active():
             table = model.rows(probe, [0] * outputs + [self.orders] * candidates + [1] * targets) if null else []
@@ -153,7 +156,11 @@ class _Search:
     def _prepare(self) -> None:
         asked, outputs, count = self._asked, len(self._outputs), len(self._options)
         self._model = model = Model(
-            asked.system, asked.variables, [*self._outputs, *self._options, *asked.targets], self._seed
+            asked.system,
+            asked.variables,
+            [*self._outputs, *self._options, *asked.targets],
+            self._seed,
+            start=dict(asked.start),
         )
         # A set must serve on every side of each switch.
         self._views = [
@@ -244,8 +251,11 @@ class _Search:
         return say("To make ", goal, f" observable, {'also ' if self._outputs else ''}measure ", choices, rest, ".")
 
     def _extent(self, timed_out: bool) -> list[Text]:
-        if not self._sets or not self._sets[0]:
+        if self._sets and not self._sets[0]:
             return []
+        caveat = [] if all(view.is_conclusive for view in self._views) else [ACROSS_THE_SWITCHES]
+        if not self._sets:
+            return caveat
         lines = [
             say(
                 "No smaller set will do: each was ruled out."
@@ -257,7 +267,7 @@ class _Search:
             lines.append(say(f"There {'may be' if timed_out else 'are'} more sets of this size than those listed."))
         if self._essential and len(self._sets) > 1:
             lines.append(say("Every set needs ", series(self._names[c] for c in self._essential), "."))
-        return lines
+        return lines + caveat
 
     def _method(self) -> list[Item]:
         view = self._views[0]

@@ -11,6 +11,7 @@ import sympy as sp
 
 from symobs.algebra.domain import Point, switches, value_at
 from symobs.algebra.linear_bounds import UNBOUNDED, linear_bounds
+from symobs.analysis.observability.explanation import proviso
 from symobs.analysis.observability.result import observability
 from symobs.compile.arrays import Array
 from symobs.errors import InputError, TimeLimitError, UndecidedError
@@ -102,7 +103,9 @@ def _spare(
     """The variables to hold, the combinations that the outputs do determine, and notes."""
     try:
         seen = observability(
-            dataclasses.replace(system, at={}), tested, time_limit=max(1e-3, min(deadline.remaining / 3, 20))
+            dataclasses.replace(system, at={}, initial={}),
+            tested,
+            time_limit=max(1e-3, min(deadline.remaining / 3, 20)),
         )
         seen = seen.at_given_values or seen
     except UndecidedError as error:
@@ -110,8 +113,7 @@ def _spare(
             raise
         return (), (), [f"Whether the outputs determine the unknowns is undecided, so see the errors. {error}"]
     if seen.is_observable:
-        proviso = ", given inputs that vary enough" if system.inputs else ""
-        return (), (), [f"The outputs determine {listed(tested)}{proviso}."] * bool(tested)
+        return (), (), [f"The outputs determine {listed(tested)}{proviso(system, seen)}."] * bool(tested)
     held = tuple(name for name in (*system.states, *tested) if name.name in seen._spare)
 
     def named(name: str) -> str:
@@ -120,7 +122,8 @@ def _spare(
     only = f", but only {listed(map(text, seen.combinations))}" if seen.combinations else ""
     moving = [named(name) for name in seen.unobservable if name not in map(str, held)]
     note = (
-        f"The outputs do not determine {listed(map(named, seen.unobservable))}{only}. "
+        f"{'The' if seen.is_conclusive else 'Between the switches, the'} outputs do not determine "
+        f"{listed(map(named, seen.unobservable))}{only}. "
         f"So {listed(named(name.name) for name in held)} {'are' if held[1:] else 'is'} held as given"
         + (f", and what is found for {listed(moving)} depends on that." if moving else ".")
     )
