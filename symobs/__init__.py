@@ -41,6 +41,8 @@ if TYPE_CHECKING:
     from symobs.analysis.output_transformation.search import output_transformation as output_transformation
     from symobs.analysis.riccati.solution import Riccati as Riccati
     from symobs.analysis.riccati.solution import solve_riccati as solve_riccati
+    from symobs.analysis.time_scaling import TimeScaling as TimeScaling
+    from symobs.analysis.time_scaling import time_scaling as time_scaling
     from symobs.choice.design import design as design
     from symobs.compile.callables import Functions as Functions
     from symobs.core.check import Check as Check
@@ -105,6 +107,7 @@ _EXPORTS = {
     "analysis.observability.sensors": "Sensors sensors",
     "analysis.output_transformation.search": "OutputTransformation output_transformation",
     "analysis.riccati.solution": "Riccati solve_riccati",
+    "analysis.time_scaling": "TimeScaling time_scaling",
     "choice.design": "design",
     "compile.callables": "Functions",
     "core.check": "Check check",

@@ -47,6 +47,8 @@ _PLAIN = {
         r"\rho": "ρ",
         r"\sigma": "σ",
         r"\theta": "θ",
+        r"\Gamma": "Γ",
+        r"\int": "∫",
         r"\Lambda": "Λ",
         r"\Phi": "Φ",
         r"\Psi": "Ψ",

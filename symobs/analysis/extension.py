@@ -15,6 +15,7 @@ import sympy as sp
 from sympy.utilities.iterables import multiset_permutations
 
 from symobs.analysis.derivation import Derivation, Equation, Item, Points, Rate, Step, Text, Verbatim, numbers, say
+from symobs.analysis.discrete_form.attempt import attempt
 from symobs.analysis.filter_conditions import FilterConditions, filter_conditions
 from symobs.analysis.flag import indices_of
 from symobs.analysis.given_values import beside, carries_over, given_values
@@ -23,6 +24,7 @@ from symobs.analysis.normal_form.decision import (
     NormalForm,
     PlainForms,
     decide,
+    discrete_result,
     region_of,
     result_of,
 )
@@ -46,11 +48,13 @@ _MOST_CANDIDATES = 130
 _MOST_ATTEMPTS_SHOWN = 6
 
 _ONE_OUTPUT = (
-    "With one output, filters cannot help: the extended system could have a normal form only if the plant were "
-    "linear in $y$ and its derivatives, and then the plant would have one itself."
+    "With one output, no chain of Jo's filters $w' = -w + y$ gives a form that the plant lacks. Other auxiliary "
+    "dynamics, such as $w' = y$ or $w' = u$, are not ruled out."
 )
 _ONE_OUTPUT_PROOF = (
-    "To see this, add a solution of the unforced filters to their states. That changes $v$ but not $y$, so the "
+    " The extended system could have a normal form only if the plant were linear in $y$ and its derivatives, and then "
+    "the plant would have one itself. To see this, add a solution "
+    "of the unforced filters to their states. That changes $v$ but not $y$, so the "
     r"equation of the extended system can change only by terms that are linear in $v$. Its highest term holds "
     r"$\partial\gamma/\partial v$, which is therefore free of $v$. Take that term off, and repeat."
 )
@@ -65,6 +69,9 @@ class Extension(Answer):
     `form.system`. `filter_conditions` has the same test in the original coordinates. `attempts` holds the answer for
     each of the orders that were tried, and `timed_out` says that the time limit ended the search. `derivation` proves
     the answer. `at_given_values` is the answer for the parameters' values, where the generic one does not carry over.
+
+    In discrete time the filters are delays, and the right-hand sides their next values. Each order is the number N of
+    past steps whose outputs and inputs γ takes, and `form` has T in the state of N steps ago.
     """
 
     system: System
@@ -188,10 +195,12 @@ class _Extender:
             return self._plain_result("undecided", plain.conditions[-1].statement, timed_out=plain.timed_out)
         if sum(plain.increments) < len(system.states):
             return self._plain_result("no", say("Filters add no information, and ", plain.conditions[0].statement))
-        if orders is None and len(zeros) == 1:
+        if orders is None and len(zeros) == 1 and not system.is_discrete:
             rest = "" if plain.verdict == "no" else " That question is undecided."
             return self._plain_result(plain.verdict, say(_ONE_OUTPUT, rest))
         try:
+            if system.is_discrete:
+                return self._deadline.run("testing past outputs", lambda: self._with_past(orders, max_filters))
             if orders is not None:
                 return self._deadline.run(
                     f"testing the filter orders {numbers(orders)}", lambda: self._examined(orders)
@@ -199,6 +208,25 @@ class _Extender:
             return self._searched(indices_of(plain.increments, len(zeros)), max_filters)
         except TimeLimitError as error:
             return self._plain_result("undecided", say(Verbatim(str(error))), timed_out=True)
+
+    def _with_past(self, orders: Orders | None, most: int | None) -> Extension:
+        """In discrete time the filters are delays, and each output has as many."""
+        system, longest = self._system, sum(map(bool, self._plain.increments or ())) - 1
+        pasts = range(1, 1 + (longest if most is None else min(most, longest))) if orders is None else [max(orders)]
+        for past in pasts:
+            found = attempt(system, past)
+            if found.memory is not None or orders is not None:
+                is_least = orders is None and all(x.verdict == "no" for x in (self._plain, *self._attempts.values()))
+                statement = say(found.statement, " Fewer past steps will not do." * is_least)
+                form, past = discrete_result(system, found), past if found.memory is None else found.memory.past
+                filters = FrozenMapping({} if found.memory is None else found.memory.registers)
+                fields = {"orders": (past,) * len(system.h), "filters": filters, "form": form}
+                return self._extension(found.verdict, statement, [Step("Past outputs", found.items)], **fields)
+            self._attempts[(past,) * len(system.h)] = Answer(found.verdict, found.statement)
+        is_refuted = all(answer.verdict == "no" for answer in (self._plain, *self._attempts.values()))
+        bound = counted(len(pasts), "past step")
+        words = f"No form {'exists' if is_refuted else 'was found'} with the signals of up to {bound}."
+        return self._plain_result("no" if is_refuted else "undecided", say(words))
 
     def _searched(self, indices: Orders, max_filters: int | None) -> Extension:
         candidates, bound = self._deadline.run("listing filter orders", lambda: _candidates(indices, max_filters))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from symobs.analysis.derivation import Derivation, Text, Verbatim, say
@@ -16,11 +16,13 @@ from symobs.analysis.model_step import titled
 from symobs.analysis.normal_form.decision import NormalForm, PlainForms
 from symobs.analysis.observability.result import Observability, observability
 from symobs.analysis.output_transformation.search import OutputTransformation, transformation_of
+from symobs.analysis.time_scaling import TimeScaling, time_scaling
 from symobs.core import registry
+from symobs.core.forms import FormVerdict, verdict_of
 from symobs.display import Displayed
 from symobs.errors import InputError, TimeLimitError, UndecidedError
 from symobs.limits import DEFAULT_TIME_LIMIT, Allowance, Deadline, TimeLimit
-from symobs.model.system import System, require_system
+from symobs.model.system import FrozenMapping, System, require_system
 from symobs.stored import TESTED_ON_DEMAND
 from symobs.threads import cached_property
 
@@ -32,6 +34,7 @@ _SECONDS_ON_DEMAND, _SECONDS_AFTER_THE_LIMIT = 6.0, 0.2
 class Check(Displayed):
     """The answers about `system`: `observability`, `normal_form`, `dynamic_extension` and `output_transformation`.
 
+    `forms` has one verdict for each canonical form. It and `time_scaling` are worked out when they are first read.
     `observability` is None when it could not be decided, and `timed_out` says that the time limit left a question open.
     `methods` are the values of `design`'s method that give an observer, for the parameters' given values.
     `found_methods` are those of them whose test was part of the check. The others are tested when `methods` is read.
@@ -49,6 +52,34 @@ class Check(Displayed):
     found_methods: tuple[str, ...] = dataclasses.field(repr=False)
     _allowance: Allowance = dataclasses.field(repr=False, compare=False)
     _on_demand: tuple[str, ...] = dataclasses.field(default=TESTED_ON_DEMAND, repr=False, compare=False)
+    _seconds_for_forms: float = dataclasses.field(default=_SECONDS_ON_DEMAND, repr=False, compare=False)
+
+    @cached_property
+    def time_scaling(self) -> TimeScaling:
+        return time_scaling(self.system, time_limit=max(self._seconds_for_forms, _SECONDS_AFTER_THE_LIMIT))
+
+    @cached_property
+    def forms(self) -> Mapping[str, FormVerdict]:
+        """By the name of its method, the verdict on each form. That on "output-transformation" is for ψ alone."""
+        changed, extension = self.output_transformation.without_filters, self.dynamic_extension
+        plain = self.normal_form.witness if extension.form is None else extension.form.witness
+        found = {
+            "normal-form": verdict_of(self.normal_form),
+            "output-transformation": verdict_of(changed),
+            "extension": verdict_of(extension, plain),
+        }
+        if changed.filters:  # An earlier release stored no answer for ψ alone.
+            found["output-transformation"] = FormVerdict("undecided", say("Run the check again to decide this."))
+        for name, method in registry.methods().items():
+            if method.form is not None:
+                allowance, test = Allowance(self._seconds_for_forms + 1), functools.partial(method.form, Findings(self))
+                try:
+                    if (answer := allowance.spend(f"testing the form {name}", test)) is None:
+                        raise UndecidedError("Its test takes more than a few seconds, and was cut short.")
+                    found[name] = answer
+                except (UndecidedError, InputError) as error:
+                    found[name] = FormVerdict("undecided", say(Verbatim(str(error))))
+        return FrozenMapping(found)
 
     @cached_property
     def methods(self) -> tuple[str, ...]:
@@ -70,10 +101,15 @@ class Findings:
     """What a method's test may read. The answers are those for the parameters' given values."""
 
     def __init__(self, check: Check) -> None:
-        self.system = check.system
+        self.system, self._check = check.system, check
         self.normal_form = for_given_values(check.normal_form)
         self.extension = for_given_values(check.dynamic_extension)
         self.transformation = for_given_values(check.output_transformation)
+
+    @property
+    def time_scaling(self) -> TimeScaling:
+        """The generic answer."""
+        return self._check.time_scaling
 
     @cached_property
     def linear(self) -> LinearProperties | None:
@@ -127,14 +163,20 @@ def _with_methods(found: Check, deadline: Deadline) -> Check:
         Deadline(max(deadline.remaining, _SECONDS_AFTER_THE_LIMIT)).run("testing the methods", test_each)
     except UndecidedError as error:
         timed_out = timed_out or isinstance(error, TimeLimitError)
-    allowance = Allowance(min(deadline.remaining, _SECONDS_ON_DEMAND))
+    allowance = Allowance(seconds := min(deadline.remaining, _SECONDS_ON_DEMAND))
     later = tuple(name for name, method in registry.methods().items() if "observability" in method.needs)
     return dataclasses.replace(
-        found, timed_out=timed_out, found_methods=tuple(names), _allowance=allowance, _on_demand=later
+        found,
+        timed_out=timed_out,
+        found_methods=tuple(names),
+        _allowance=allowance,
+        _on_demand=later,
+        _seconds_for_forms=seconds,
     )
 
 
 def _news(extension: Extension, plain: NormalForm) -> tuple[Text, ...]:
     """What the extension has to add to the answer without filters."""
     adds_nothing = extension.orders is not None and not any(extension.orders) and plain.at_given_values is None
-    return () if adds_nothing or plain.system.is_discrete else (extension.statement,)
+    is_untested = plain.system.is_discrete and plain.increments is None
+    return () if adds_nothing or is_untested else (extension.statement,)

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 if TYPE_CHECKING:
     from symobs.core.check import Findings
+    from symobs.core.forms import FormVerdict
     from symobs.core.request import Task
     from symobs.model.system import System
 
@@ -77,6 +78,8 @@ class Method(NamedTuple):
     second_rank: int | None = None
     # Whether it takes poles. Where some are given, "auto" tries such a method before the others.
     places_poles: bool = True
+    # Its row in a check's table of forms, for a form that the check does not test in any case.
+    form: Callable[[Findings], FormVerdict] | None = None
 
     def takes(self, option: str) -> bool:
         return any(own.name == option for own in self.options)

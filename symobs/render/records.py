@@ -15,6 +15,7 @@ from symobs.analysis.observability.sensors import Sensors
 from symobs.analysis.output_transformation.search import OutputTransformation
 from symobs.analysis.verdict import Answer, Condition
 from symobs.core.check import Check
+from symobs.core.forms import FormVerdict
 from symobs.model.writer import number_text, text
 
 Record = dict[str, Any]
@@ -147,6 +148,11 @@ def _transformation(found: OutputTransformation) -> Record:
     }
 
 
+def _form_verdict(answer: FormVerdict) -> Record:
+    special = None if answer.at_given_values is None else _form_verdict(answer.at_given_values)
+    return {**_answer(answer), "witness": _witness(answer.witness), "at_given_values": special}
+
+
 def check_record(check: Check) -> Record:
     unknown = dict.fromkeys(("rank", "indices", "unobservable"))
     undecided = {
@@ -157,6 +163,7 @@ def check_record(check: Check) -> Record:
     return {
         "system": check.system.name,
         "observability": observability_record(check.observability) if check.observability else undecided,
+        "forms": {name: _form_verdict(answer) for name, answer in check.forms.items()},
         "normal_form": _normal_form(check.normal_form),
         "output_transformation": _transformation(check.output_transformation),
         "dynamic_extension": _extension(check.dynamic_extension),

@@ -10,6 +10,7 @@ import sympy as sp
 
 from symobs.analysis.derivation import (
     Equation,
+    Next,
     Notation,
     Points,
     Rate,
@@ -33,6 +34,7 @@ from symobs.analysis.observability.result import Observability
 from symobs.analysis.observability.sensors import Sensors
 from symobs.analysis.output_transformation.search import OutputTransformation
 from symobs.analysis.riccati.solution import Riccati
+from symobs.analysis.time_scaling import TimeScaling
 from symobs.core.check import Check
 from symobs.core.fact import Evaluated, Fact, Shown
 from symobs.core.observer import Observer
@@ -163,8 +165,11 @@ def _sensors(result: Sensors) -> list[Block]:
 def _coordinates(form: NormalForm | None) -> list[Block]:
     if form is None or form.verdict != "yes":
         return []
+    left = "z[k+1]" if form.system.is_discrete else r"\dot z"
+    past = form._memory.past if form._memory is not None else 0
+    state = f", of the state {counted(past, 'step')} ago," * bool(past)
     return [
-        say(rf"In these coordinates $\dot z = A z + \gamma$, with the chains {numbers(form.chains)}:"),
+        say(rf"In these coordinates{state} ${left} = A z + \gamma$, with the chains {numbers(form.chains)}:"),
         *map(Equation, form.coordinates, form.transformation),
         *(named(rf"\gamma_{{{number}}}", value) for number, value in enumerate(form.injection, start=1)),
         *_where(form.region),
@@ -179,7 +184,8 @@ def _normal_form(form: NormalForm) -> list[Block]:
 
 
 def _filters(result: Extension | OutputTransformation) -> list[Block]:
-    return [Equation(Rate(state), rate) for state, rate in result.filters.items()]
+    side = Next if result.system.is_discrete else Rate
+    return [Equation(side(state), rate) for state, rate in result.filters.items()]
 
 
 @blocks_of.register
@@ -206,24 +212,33 @@ def _transformation(result: OutputTransformation) -> list[Block]:
     ]
 
 
+@blocks_of.register
+def _time_scaling(result: TimeScaling) -> list[Block]:
+    return [_heading(f"Time scaling: {result.verdict}"), result.statement, *_coordinates(result.form)]
+
+
 def verdicts(check: Check) -> list[Block]:
     rows: list[list[str | Text]] = [["question", "verdict", "reason"]]
     if (seen := check.observability) is None:
         rows.append(["Observable", "undecided", check.derivation.summary[0]])
     else:
-        verdict = "yes" if seen.is_observable else "no"
+        verdict = "yes" if seen.is_observable else "no" if seen.is_conclusive else "undecided"
         if seen.at_given_values and seen.at_given_values.is_observable != seen.is_observable:
             verdict += f", but {'no' if seen.is_observable else 'yes'} at the given values"
         rows.append(["Observable", verdict, _paragraph(seen.derivation.summary)])
     answers: dict[str, NormalForm | Extension | OutputTransformation] = {
         "Normal form": check.normal_form,
         "Dynamic extension": check.dynamic_extension,
-        "Output transformation": check.output_transformation,
+        "Output transformation": check.output_transformation.without_filters,
     }
+    if check.output_transformation.without_filters is not check.output_transformation:
+        answers["Output transformation, with filters"] = check.output_transformation
     for question, answer in answers.items():
         rows.append([question, answer.verdict, answer.statement])
         if (special := answer.at_given_values) is not None:
             rows.append([f"{question}, at the given values", special.verdict, special.statement])
+    for name, question in (("time-scaling", "Time scaling"), ("state-affine", "State-affine form")):
+        rows.append([question, check.forms[name].verdict, check.forms[name].statement])
     return [Table(rows, is_numeric=False), say(f"Methods that apply: {', '.join(check.methods) or 'none'}.")]
 
 

@@ -101,14 +101,19 @@ def _conditions(conditions: Sequence[Condition]) -> Lines:
     return lines
 
 
+def _change(name: object, system: System) -> str:
+    return f"{name}[k+1]" if system.is_discrete else f"{name}'"
+
+
 def form_lines(form: NormalForm) -> Lines:
     if form.verdict != "yes":
         return []
     region = f"wherever {listed(map(text, form.region))}" if form.region else "everywhere"
-    lines = wrapped(f"z = T(x) has the chains {numbers(form.chains)}, and is regular {region}:", "  ")
+    state = f"x[k-{form._memory.past}]" if form._memory is not None and form._memory.past else "x"
+    lines = wrapped(f"z = T({state}) has the chains {numbers(form.chains)}, and is regular {region}:", "  ")
     for name, value in zip(form.coordinates, form.transformation, strict=True):
         lines += formula(name.name, value)
-    lines.append("  Then z' = A z + γ, checked by substitution, with")
+    lines.append(f"  Then {_change('z', form.system)} = A z + γ, checked by substitution, with")
     for number, value in enumerate(form.injection, start=1):
         lines += formula(f"γ{number}", value)
     return lines
@@ -143,9 +148,13 @@ def _extension(title: str, extension: Extension) -> Lines:
     if failures[_MOST_ATTEMPTS:]:
         lines.append(f"  and {counted(len(failures) - _MOST_ATTEMPTS, 'other choice')} of orders")
     if form is not None and extension.filters:
-        lines.append("  The filters, and the virtual outputs:")
+        lines.append(
+            "  The past signals, and the outputs:"
+            if form.system.is_discrete
+            else "  The filters, and the virtual outputs:"
+        )
         for name, value in extension.filters.items():
-            lines += formula(f"{name}'", value)
+            lines += formula(_change(name, form.system), value)
         for name, value in zip(form.system.outputs, form.system.h, strict=True):
             lines += formula(name.name, value)
         lines += form_lines(form) + _filter_conditions(extension)
@@ -155,9 +164,9 @@ def _extension(title: str, extension: Extension) -> Lines:
 
 def _transformation(title: str, found: OutputTransformation) -> Lines:
     lines, form = section(f"{title}: {found.verdict}", sentences([found.reason])), found.form
-    lines += formula("witness", found.witness) if found.witness is not None and found.kappa is not None else []
+    lines += formula("witness", found.witness) if found.witness is not None and found.derivation.steps[1:] else []
     if form is not None and found.psi is not None and found.psi != tuple(found.system.outputs):
-        lines += [line for name, rate in found.filters.items() for line in formula(f"{name}'", rate)]
+        lines += [line for name, rate in found.filters.items() for line in formula(_change(name, found.system), rate)]
         lines += [
             line for y, value in zip(form.system.outputs, found.psi, strict=True) for line in formula(y.name, value)
         ]
@@ -174,18 +183,30 @@ def _headline(check: Check) -> str:
         {"yes": "has a normal form", "no": "no plain normal form", "undecided": "normal form undecided"}[form.verdict]
     )
     if form.verdict != "yes" and extension.verdict == "yes" and extension.orders:
-        parts.append(f"the dynamic extension {numbers(extension.orders)} gives one")
+        past = f"the signals of {counted(max(extension.orders), 'past step')} give one"
+        parts.append(
+            past if check.system.is_discrete else f"the dynamic extension {numbers(extension.orders)} gives one"
+        )
     if form.verdict != "yes" and (changed := for_given_values(check.output_transformation)).verdict == "yes":
         filters = f" with {counted(len(changed.filters), 'filter')}" * bool(changed.filters)
         parts.append(f"an output transformation gives one{filters}")
+    if form.verdict != "yes" and for_given_values(check.time_scaling).verdict == "yes":
+        parts.append("a scaling of time gives one")
     is_special = form is not check.normal_form or observed is not check.observability
     return f"{check.system.name}{', at its given values' if is_special else ''}: {'; '.join(parts)}"
+
+
+def _forms(check: Check) -> Lines:
+    width = max(map(len, check.forms)) + 2
+    rows = ((f"  {name:<{width}}{answer.verdict:<11}", answer.reason) for name, answer in check.forms.items())
+    return [line for lead, reason in rows for line in wrapped(reason, lead)]
 
 
 def check_lines(check: Check) -> Lines:
     observed = check.observability
     return [
         _headline(check),
+        *section("Forms", _forms(check)),
         *section(
             "Observability",
             _observability(observed) if observed else sentences(check.derivation.summary[:1]),

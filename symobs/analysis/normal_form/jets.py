@@ -18,6 +18,7 @@ from dataclasses import dataclass
 
 import sympy as sp
 
+from symobs.algebra.completion import Completion
 from symobs.algebra.field import Derivative
 from symobs.algebra.linear import dual_vectors
 from symobs.algebra.linear_pde import (
@@ -171,17 +172,28 @@ class Jets:
     def _forcing(self) -> dict[sp.Symbol, Fraction]:
         return {symbol: self._rate(key, True) for key, symbol in self.symbols.items()}
 
-    def _chain(self, chain: int, length: int, forcing: dict[sp.Symbol, Fraction], *shifts: Unknown) -> list[Fraction]:
-        plant, field = self._plant, self._plant.field
+    def chain_ends(self, length: int) -> Completion:
+        """The equations, yet to be completed, for a function of all the outputs that ends a chain of this length."""
+        plant, end = self._plant, Unknown(1, tuple(self._plant.outputs))
+        forcing = self._forcing if any(plant.forcing.components) else {}
+        _, equations = self._equations({Jet.of(end): plant.field.one}, length, forcing)
+        return Completion(plant.field, [linear for _, linear in equations], end, self._all_variables)
+
+    @property
+    def _all_variables(self) -> list[sp.Symbol]:
+        return list(dict.fromkeys([*self._variables, *self._plant.system.inputs, self._plant.system.time]))
+
+    def _equations(
+        self, end: Linear, length: int, forcing: dict[sp.Symbol, Fraction]
+    ) -> tuple[list[Unknown], list[tuple[Monomial, Linear]]]:
+        """γ_2 … γ_k, and the equations under which a chain with this last coordinate has the form."""
+        field = self._plant.field
 
         def along(rates: dict[sp.Symbol, Fraction], linear: Linear) -> Linear:
             moving = {variable: rates[variable] for variable in self._variables if variable in rates}
             return differentiated(linear, Derivative(field, rates), moving)
 
-        unknowns = [Unknown(number, self._variables) for number in range(2, length + 1)]
-        coordinates: list[Linear] = [
-            {None: field.convert(plant.outputs[chain]), **{Jet.of(u): field.one for u in shifts}}
-        ]
+        unknowns, coordinates = [Unknown(number, self._variables) for number in range(2, length + 1)], [end]
         for unknown in reversed(unknowns):
             coordinates.append(added(along(self._flow, coordinates[-1]), {Jet.of(unknown): field.one}, -field.one))
         # These must be functions of y and u alone.
@@ -189,11 +201,15 @@ class Jets:
             along(self._flow, coordinates[-1]),
             *(along(forcing, item) for item in coordinates if forcing),
         ]
-        equations = [pair for linear in injections for pair in self._by_monomial(linear).items() if pair[0]]
-        variables = list(dict.fromkeys([*self._variables, *plant.system.inputs, plant.system.time]))
+        return unknowns, [pair for linear in injections for pair in self._by_monomial(linear).items() if pair[0]]
+
+    def _chain(self, chain: int, length: int, forcing: dict[sp.Symbol, Fraction], *shifts: Unknown) -> list[Fraction]:
+        plant, field = self._plant, self._plant.field
+        end: Linear = {None: field.convert(plant.outputs[chain]), **{Jet.of(u): field.one for u in shifts}}
+        unknowns, equations = self._equations(end, length, forcing)
         try:
             return solve_linear_pdes(
-                field, [linear for _, linear in equations], [*unknowns, *shifts], variables, plant.near
+                field, [linear for _, linear in equations], [*unknowns, *shifts], self._all_variables, plant.near
             )
         except Contradiction as found:
             raise Unsolvable(chain, [equations[number] for number in sorted(found.origins)], found.value) from None

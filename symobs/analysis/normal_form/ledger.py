@@ -17,7 +17,7 @@ from symobs.model.system import FrozenMapping, System
 RANK, SPANS, BRACKETS, INPUTS = "rank", "spans", "brackets", "inputs"
 NUMBERS = {RANK: 1, SPANS: 2, BRACKETS: 3, INPUTS: 4}
 
-_REFUSAL = "There is no observer normal form."
+_REFUSAL = "There is no observer normal form with the outputs as they are."
 _CLAIMS = {
     RANK: "The $s_k$ must be constant, and the differentials $d L_f^k h_i$ with $k < k_i$ must have full rank.",
     SPANS: (

@@ -37,11 +37,13 @@ class Plant:
         f_0, h = resting[: len(f)], resting[len(f) :]
         self.h = [h[number] for number in self.used]
         self.feedthrough = [reading - rest for reading, rest in zip(readings, h, strict=True)]
-        for output, part in zip(system.outputs, self.feedthrough, strict=True):
-            if not field.symbols(part).isdisjoint(system.states):
+        for number, (output, part) in enumerate(zip(system.outputs, self.feedthrough, strict=True)):
+            if number not in self.used:
+                self.feedthrough[number] = part if field.symbols(part).isdisjoint(system.states) else field.zero
+            elif not field.symbols(part).isdisjoint(system.states):
                 message = f"An input enters the output {output} other than as a separate term h(x) + d(u)."
                 raise UndecidedError(f"{message} The conditions do not cover that.")
-        self.is_time_varying = any(system.time in field.symbols(item) for item in (*f, *h))
+        self.is_time_varying = any(system.time in field.symbols(item) for item in (*f, *self.h))
         self.flow = VectorField(field, system.states, f_0, {system.time: field.one})
         self.full_flow = VectorField(field, system.states, f, {system.time: field.one})
         self.forcing = self.flow.beside([whole - rest for whole, rest in zip(f, f_0, strict=True)])

@@ -40,6 +40,10 @@ class Search(Ledger):
         self._chains: list[Vector] | None = None
 
     @property
+    def used(self) -> Sequence[int]:
+        return range(len(self.system.h)) if self._used is None else self._used
+
+    @property
     def uses_every_output(self) -> bool:
         return self._used is None
 
@@ -53,8 +57,6 @@ class Search(Ledger):
 
     def run(self) -> None:
         try:
-            if self.system.is_discrete:
-                raise UndecidedError("The system is discrete, and the conditions are for continuous time.")
             if self.system.unit_vectors:
                 raise UndecidedError("The state lies on a sphere, and the conditions are for a whole region of states.")
             if not self.quick:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -55,13 +56,13 @@ def verified(
             place += 1
         _require(not length or field.is_zero(z[place - 1] + d[output] - h[output]), "an output is no coordinate")
     if implicit := [item for item in gamma if not field.symbols(item).isdisjoint(states)]:
-        measured = Echelon(field, len(states), [field.gradient(reading, states) for reading in h])
+        measured = Echelon(field, len(states), [field.gradient(item, states) for item in itertools.compress(h, chains)])
         _require(all(measured.spans(field.gradient(item, states)) for item in implicit), "γ is no function of y")
     echelon = Echelon(field, len(states), jacobian)
     _require(len(echelon) == len(states), "T is singular")
 
     conditions = [*map(nonzero, field.factors(echelon.minor)), *restrictions(transformation, smooth=True)]
-    conditions += restrictions([*system.f, *system.h])
+    conditions += restrictions([*system.f, *itertools.compress(system.h, chains)])
     conditions += [
         item.func(field.expression(field.substitute(field.convert(item.lhs), readings)), item.rhs, evaluate=False)
         for item in restrictions(injection)

@@ -25,13 +25,15 @@ from symobs.analysis.derivation import (
 from symobs.analysis.normal_form.decision import NormalForm
 from symobs.analysis.normal_form.explanation import region_statement
 from symobs.analysis.normal_form.screening import Witness
+from symobs.analysis.output_transformation.connection import Connection, FrameQuadrature, symbol_name
 from symobs.analysis.output_transformation.sensors import Bare
 from symobs.analysis.output_transformation.single import OneOutput, Quadrature
+from symobs.analysis.output_transformation.unequal import ChainEnds
 from symobs.model.names import counted
 from symobs.model.system import System
 from symobs.model.writer import is_short
 
-_LONGEST_IN_A_SENTENCE = 70
+_LONGEST_IN_A_SENTENCE, _MOST_ENTRIES = 70, 12
 
 
 def curves(view: Bare) -> list[Item]:
@@ -108,6 +110,83 @@ def several_outputs() -> list[Item]:
             r"$\psi_j = \varphi(y_j) + \chi$, where $\chi$ depends on the other outputs, from the shortest chain on. ",
         )
     ]
+
+
+def chain_ends() -> list[Item]:
+    return [
+        say(
+            r"Allow the form to measure $\psi(y)$ in place of $y$. A function $\varphi(y)$ ends a chain of length $k$ ",
+            r"exactly when $L_f^k \varphi = \sum_s L_f^{s-1} \gamma_s$ has a solution. Write $\xi_{j,l}$ for the ",
+            r"derivative of order $l$ of $y_j$. Comparing the powers of the $\xi$ gives linear differential equations ",
+            r"for $\varphi$ and $\gamma$, from which $\gamma$ is eliminated. ",
+        )
+    ]
+
+
+def connection(test: Connection, is_flat: bool) -> list[Item]:
+    field, length = test.plant.field, test.length
+    symbols = (test.formulas if is_flat else None) or test.symbols
+    entries = [named(symbol_name(*key), shown(field, value)) for key, value in symbols.items() if value]
+    items: list[Item] = [
+        say(
+            rf"Allow the form to measure $\psi(y)$ in place of $y$. All indices are {length}, and in a normal form ",
+            rf"the derivative of order {length} of $\psi(y)$ has no term in a first derivative of one output times ",
+            f"the derivative of order {length - 1} of another, or of the same. So ",
+            r"$\partial_i \partial_j \psi = \sum_a \Gamma^a_{ij} \partial_a \psi$, where ",
+            rf"$-{length} \Gamma^a_{{ij}}$ is the coefficient of that term in $y_a^{{({length})}}$. ",
+            r"The entries of $\Gamma$ that are not zero are" if entries else r"Here $\Gamma$ is zero. ",
+        ),
+        *entries[:_MOST_ENTRIES],
+        say(
+            f"There are {len(entries) - _MOST_ENTRIES} more. " * (len(entries) > _MOST_ENTRIES),
+            r"Such a $\psi$ exists exactly when $\Gamma$ depends on $y$ alone, is symmetric in $i$ and $j$, and is ",
+            r"flat. It is then fixed up to an affine map. With its Jacobian $J$, the new outputs' fields are the ",
+            r"columns of $V_l J^{-1}$, where $V_{j,0} = \tau_j$ and $V_{j,l+1} = \operatorname{ad}_{-f} V_{j,l} + "
+            r"\sum \Gamma^a_{ij} y_i' V_{a,l}$. ",
+        ),
+    ]
+    return [*items, *[say(r"Here $\Gamma$ is flat, and those fields meet the conditions. ")] * is_flat]
+
+
+def several_refuted(test: Connection | ChainEnds, cause: Text, witness: sp.Basic) -> tuple[Text, list[Item]]:
+    items = connection(test, is_flat=False) if isinstance(test, Connection) else chain_ends()
+    lead = r"$\psi$ would have to follow the connection $\Gamma$, and " if isinstance(test, Connection) else ""
+    statement = say(r"Without filters, no change $\psi(y)$ of the outputs gives a normal form: ", lead, cause, ".")
+    return statement, [*items, say("But ", cause, ". The witness is"), named("w", witness)]
+
+
+def several_undecided(is_tested: bool, is_cut: bool) -> Text:
+    ending = "was cut short" if is_cut else "found none in closed form"
+    if is_tested:
+        return say(rf"The differential equations for $\psi$ do not contradict one another, but the search {ending}.")
+    return say(f"The search among functions of each output and triangular changes {ending}.")
+
+
+def by_frame(test: Connection, quadrature: FrameQuadrature | None) -> tuple[Text, list[Item]]:
+    items, field, outputs = connection(test, is_flat=True), test.plant.field, test.plant.outputs
+    if quadrature is None:
+        statement = (
+            r"A change $\psi(y)$ gives a normal form, but its Jacobian has no closed formula, so no observer follows."
+        )
+        return say(statement), items
+    parts = [
+        say(part) if part is not None else _line_integral(field.expressions(row), outputs)
+        for part, row in zip(test.parts_of_psi, test.jacobian or (), strict=True)
+    ]
+    region = region_statement(quadrature.region, test.plant.system)
+    return say("With the outputs ", series(parts), " there is a normal form, in quadratures, valid ", region, "."), [
+        *items,
+        say(r"Not all of its integrals have a closed form. The Jacobian of $\psi$ is"),
+        named("J", quadrature.jacobian),
+        say(r"and $\partial \gamma_l/\partial y = J R_l$, where $V_k = \sum_l V_l R_l$. By substitution,"),
+        *(named(f"V_{{{order}}}", matrix) for order, matrix in enumerate(quadrature.fields)),
+        *(named(f"R_{{{order}}}", matrix) for order, matrix in enumerate(quadrature.slopes)),
+    ]
+
+
+def _line_integral(form: Sequence[sp.Expr], outputs: Sequence[sp.Symbol]) -> Text:
+    terms = [say("(", entry, ") $d$", y) for entry, y in zip(form, outputs, strict=True) if entry != 0]
+    return say(r"$\int$ ", terms[0], *(say(" + ", term) for term in terms[1:]))
 
 
 def found(form: NormalForm, psi: Sequence[sp.Expr], filters: Mapping[sp.Symbol, sp.Expr]) -> tuple[Text, list[Item]]:

@@ -1,78 +1,27 @@
-"""The verdict on an output transformation, alone or together with filters."""
+"""The verdict on an output transformation, alone or together with filters, over the choices of outputs."""
 
 from __future__ import annotations
 
-import contextlib
 import dataclasses
-import itertools
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from functools import partial
-from typing import Any
+from collections.abc import Sequence
 
-import sympy as sp
-
-from symobs.algebra.domain import Domain, positive_side, restrictions
-from symobs.algebra.field import Field
-from symobs.algebra.replay import Replay
-from symobs.analysis.derivation import Derivation, Item, Step, Text, Verbatim, say, series
-from symobs.analysis.extension import Extension, Orders, extended, extension_of, measured_filters, with_total
+from symobs.analysis.derivation import Text, Verbatim, say
+from symobs.analysis.extension import Extension, Orders, extension_of, with_total
 from symobs.analysis.given_values import beside, carries_over, for_given_values
-from symobs.analysis.model_step import model_step, titled
-from symobs.analysis.normal_form.decision import NormalForm, PlainForms, decide, result_of
-from symobs.analysis.normal_form.plant import Plant
-from symobs.analysis.output_transformation import explanation
-from symobs.analysis.output_transformation.sensors import Bare, without_curves
-from symobs.analysis.output_transformation.several import Psi, function_of_each, seen_through, triangular
-from symobs.analysis.output_transformation.single import OneOutput, Quadrature, early_bracket, integrals
-from symobs.analysis.sides import on_sides, sides_at_point
-from symobs.analysis.verdict import Answer, Verdict
-from symobs.errors import TimeLimitError, UndecidedError
-from symobs.limits import DEFAULT_TIME_LIMIT, Deadline, TimeLimit, progress
-from symobs.model.names import Names, counted
-from symobs.model.system import FrozenMapping, System, all_symbols, require_system
-from symobs.model.validation import is_false
-from symobs.model.writer import text
-from symobs.threads import cached_property
+from symobs.analysis.normal_form.decision import NormalForm, PlainForms
+from symobs.analysis.normal_form.subsets import MOST_SETS, is_wider
+from symobs.analysis.output_transformation.choices import Choice, paired, subsets
+from symobs.analysis.output_transformation.discrete import in_discrete_time
+from symobs.analysis.output_transformation.result import OutputTransformation as OutputTransformation
+from symobs.analysis.output_transformation.result import transformation_result
+from symobs.analysis.output_transformation.transformer import Transformer, share_of
+from symobs.errors import TimeLimitError
+from symobs.limits import DEFAULT_TIME_LIMIT, Deadline, TimeLimit
+from symobs.model.names import counted
+from symobs.model.system import System, require_system
 from symobs.work import within
 
 _USUAL_FILTERS = 2
-# One output can be decided, and so gets this many times as long.
-_PATIENCE = 3
-# A search that can end in "undecided" alone may count this share of the time limit, within these seconds.
-_SHARE, _LEAST_SECONDS, _MOST_SECONDS = 0.08, 3.0, 120.0
-
-
-@dataclass(frozen=True)
-class OutputTransformation(Answer):
-    """Whether `system` has a normal form in which `psi` is measured in place of the outputs.
-
-    `psi` is written in the outputs, the inputs, and the states of the `filters`, of which each output has its number of
-    `orders`. `form` is the normal form for those new outputs. Its γ is written in them, or in the real outputs where ψ
-    cannot be inverted. For one output, `kappa` is ψ″/ψ′. Where an integral has no closed form, `form` is None, perhaps
-    `psi` too, and the observer uses the `quadrature`.
-
-    "No" has a `witness`, and `derivation` proves either answer. `timed_out` says that the time limit ended the search.
-    `at_given_values` is the answer for the parameters' values, where the generic one does not carry over.
-    """
-
-    system: System
-    derivation: Derivation = dataclasses.field(repr=False)
-    psi: Psi | None = None
-    kappa: sp.Expr | None = None
-    orders: Orders | None = None
-    filters: Mapping[sp.Symbol, sp.Expr] = dataclasses.field(default_factory=lambda: FrozenMapping({}))
-    form: NormalForm | None = None
-    witness: sp.Basic | None = None
-    timed_out: bool = False
-    at_given_values: OutputTransformation | None = None
-    quadrature: Quadrature | None = dataclasses.field(default=None, repr=False)
-
-    @property
-    def region(self) -> tuple[sp.Rel, ...] | None:
-        """Where the form is regular, or None if no observer follows from this result."""
-        found = self.quadrature if self.form is None else self.form
-        return None if found is None else found.region
 
 
 def output_transformation(
@@ -80,9 +29,9 @@ def output_transformation(
 ) -> OutputTransformation:
     """Find ψ such that the system has a normal form for the outputs ψ(y).
 
-    A sensor's curve is inverted where that has a formula. One output is decided.
-    For several, the search covers a function of each output, followed by up to `max_filters`
-    filters (2 by default) and by triangular changes, which include the linear mixes. Beyond these it is "undecided".
+    A sensor's curve is inverted where that has a formula. One output is decided, and so are several with equal indices.
+    For unequal ones, ψ's differential equations refute the form or are solved. Where ψ alone gives none, a search adds
+    up to `max_filters` filters (2 by default). If that finds nothing, the verdict is "undecided".
     """
     plain = PlainForms(require_system(system), Deadline.of(time_limit))
     return transformation_of(plain, extension_of(plain, None, max_filters), None, max_filters)
@@ -95,235 +44,124 @@ def transformation_of(
     count, most = len(plain.generic.system.h), _USUAL_FILTERS if max_filters is None else max_filters
 
     def search(form: NormalForm, known: Extension) -> OutputTransformation:
+        is_open = form.verdict != "yes" and sum(form.increments or ()) == len(form.system.states)
+        if form.system.is_discrete and is_open:
+            return _discrete(form.system, known, orders, max_filters, plain.deadline)
         bound = sum(known.orders or ()) - 1 if known.verdict == "yes" else most
-        every = (choice for total in range(bound + 1) for choice in with_total(total, count))
-        wanted = every if orders is None else [tuple(orders)] * (known.verdict != "yes")
-        return _Transformer(form, plain.deadline).result(iter(wanted), bound if orders is None else sum(orders))
+        every = (choice for total in range(1, bound + 1) for choice in with_total(total, count))
+        if orders is not None and any(orders):
+            every = (choice for choice in [tuple(orders)] if known.verdict != "yes")
+        wanted = list(every) if orders is None or any(orders) else []
+        return _Chooser(form, plain.deadline).result(wanted, must_filter=orders is not None and any(orders))
 
     generic = search(plain.generic, extension)
     if generic.timed_out or carries_over(generic.system, generic.region, plain.deadline):
         return generic
-    return beside(generic, search(plain.special, for_given_values(extension)))
+    special = search(plain.special, for_given_values(extension))
+    found: OutputTransformation = beside(generic, special)
+    if generic._alone is not None or special._alone is not None:
+        found = dataclasses.replace(found, _alone=beside(generic.without_filters, special.without_filters))
+    return found
 
 
-class _Transformer:
+def _discrete(
+    system: System, known: Extension, orders: Sequence[int] | None, most: int | None, deadline: Deadline
+) -> OutputTransformation:
+    bound = max(known.orders or ()) - 1 if known.verdict == "yes" else len(system.states) - 2
+    pasts: Sequence[int] = range(1, 1 + (bound if most is None else min(most, bound)))
+    if orders is not None:
+        pasts = [max(orders)] * (any(orders) and known.verdict != "yes")
+    try:
+        return deadline.run("searching for ψ", lambda: in_discrete_time(system, pasts, bool(orders and pasts)))
+    except TimeLimitError as error:
+        return transformation_result(system, "undecided", say(Verbatim(str(error))), timed_out=True)
+
+
+class _Chooser:
     def __init__(self, plain: NormalForm, deadline: Deadline) -> None:
         self._plain, self._system, self._deadline = plain, plain.system, deadline
+        self._whole = Transformer(plain, deadline)
+        self._parts: list[tuple[Choice, Transformer]] = []
 
-    def result(self, candidates: Iterator[Orders], bound: int) -> OutputTransformation:
-        plain, system = self._plain, self._system
-        as_they_are: dict[str, Any] = {"psi": tuple(system.outputs), "orders": (0,) * len(system.h), "form": plain}
-        needless = self._result("yes", say("None is needed: the outputs serve as they are."), **as_they_are)
-        if plain.verdict == "yes" and _gives_observer(plain):
-            return needless
-        if plain.timed_out or system.is_discrete or system.unit_vectors:
-            return self._result("undecided", plain.statement, timed_out=plain.timed_out)
-        if plain.increments is not None and sum(plain.increments) < len(system.states):
-            statement = say("A function of the outputs adds no information, and ", plain.conditions[0].statement)
-            return self._result("no", statement, witness=plain.witness)
+    def result(self, candidates: Sequence[Orders], must_filter: bool) -> OutputTransformation:
+        alone = self._whole.alone()
+        is_blind = sum(self._plain.increments or (len(self._system.states),)) < len(self._system.states)
+        if (
+            len(self._system.h) < 2
+            or alone.timed_out
+            or is_blind
+            or self._system.unit_vectors
+            or self._system.is_discrete
+        ):
+            return alone
         try:
-            if len(system.h) > 1:
-                found = self._deadline.run("searching for ψ", lambda: self._for_several(candidates, bound))
-            else:
-                found = self._deadline.run("testing for an output transformation", self._for_one)
-        except UndecidedError as error:
-            found = self._result("undecided", say(Verbatim(str(error))), timed_out=isinstance(error, TimeLimitError))
-        return needless if plain.verdict == "yes" and found.region is None else found
+            alone = self._deadline.run("searching for ψ with fewer outputs", lambda: self._with_fewer(alone))
+            if not candidates or self._plain.verdict == "yes" or (alone._gives_observer and not must_filter):
+                return alone
+            found = self._deadline.run("searching for ψ with filters", lambda: self._with_filters(candidates, alone))
+        except TimeLimitError as error:
+            found = transformation_result(self._system, "undecided", say(Verbatim(str(error))), timed_out=True)
+            found = alone if alone._gives_observer else found
+        return alone if found is alone else dataclasses.replace(found, _alone=alone)
 
-    @cached_property
-    def _views(self) -> list[Bare]:
-        """The system without its sensors' curves, which is the simpler one, and then as it is."""
-        system = self._system
-        whole = Bare(system, {y: y for y in system.outputs}, tuple(restrictions(system.h)))
-        return [view for view in (without_curves(system), whole) if view is not None]
+    def _with_fewer(self, whole: OutputTransformation) -> OutputTransformation:
+        """A choice of fewer outputs is taken where only it gives an observer, or where its region is wider."""
+        if whole._gives_observer and not set(whole.region or ()) - set(self._system.assumptions):
+            return whole
+        best, choices, answers = whole, [*paired(self._system), *subsets(self._system)], list[OutputTransformation]()
 
-    def _for_one(self) -> OutputTransformation:
-        first = self._plain.conditions[0]
-        if first.verdict == "no":
-            statement = say("A regular function of the output keeps the ranks, and ", first.statement)
-            return self._result("no", statement, witness=self._plain.witness)
-        *bare, whole = self._views
-        for view in bare:
-            with contextlib.suppress(UndecidedError, ZeroDivisionError):
-                if (found := self._through_curve(view)) is not None:
-                    return found
-        if first.verdict != "yes" or len(self._system.states) == 1:
-            return self._result("undecided", self._plain.statement)
-        if any(condition.point for condition in self._plain.conditions):
-            return self._for_large(whole)
-        try:
-            return self._by_kappa(whole)
-        except UndecidedError:
-            if not (sides := sides_at_point(self._system)):
-                raise
-        local = self._by_kappa(dataclasses.replace(whole, system=on_sides(self._system, sides)))
-        statement = say("On the side of the point, where ", series(sides), ": ", local.statement)
-        derivation = dataclasses.replace(local.derivation, summary=(statement,))
-        return dataclasses.replace(local, statement=statement, derivation=derivation)
+        def try_each() -> bool:
+            nonlocal best
+            for choice in choices[:MOST_SETS]:
+                if (plain := choice.plain_form()) is None:
+                    continue
+                self._parts.append((choice, Transformer(plain, self._deadline)))
+                answers.append(found := self._parts[-1][1].alone())
+                if found.timed_out:
+                    raise self._deadline.error("searching for ψ with fewer outputs")
+                if found.verdict == "yes" and _is_better(found := choice.lifted(found), best):
+                    best = found
+                if best._gives_observer and not best.region:
+                    break
+            return len(choices) <= MOST_SETS
 
-    def _for_large(self, view: Bare) -> OutputTransformation:
-        """The plain form was refuted at a point, as its formulas are too large."""
-        if (bracket := early_bracket(Plant(view.system))) is not None:
-            statement, items = explanation.early_bracket(*bracket)
-            return self._result("no", statement, items, witness=bracket[2].vector)
-        found = within(_PATIENCE * self._seconds(), partial(self._by_kappa, view))
-        if found is None:
-            raise UndecidedError("The test was cut short, as its formulas are large. Raise the time limit.")
-        return found
+        is_complete = within(share_of(self._deadline), try_each)
+        if best.verdict == "yes":
+            return best
+        is_refuted = is_complete and all(answer.verdict == "no" for answer in answers)
+        own = [answer for (choice, _), answer in zip(self._parts, answers, strict=False) if choice.is_largest]
+        if whole.verdict == "undecided" and is_refuted and own:
+            # Some outputs are functions of the others, so a largest independent set says all that they do.
+            whole = self._parts[answers.index(own[0])][0].lifted(own[0])
+        if whole.verdict != "no" or (is_complete and not answers):
+            return whole
+        rest = "Nor do fewer of the outputs give one." if is_refuted else "Whether fewer of them do is undecided."
+        return _restated(whole, say(whole.statement, " ", rest))
 
-    def _through_curve(self, view: Bare) -> OutputTransformation | None:
-        """A result with an observer. A "no" is left to the real output, whose witness is the one to show."""
-        if found := self._tested(view, tuple(view.system.outputs), explanation.curves(view), (0,)):
-            return found[0]
-        first = decide(view.system, [], quick=True)[1].conditions[0]
-        if first.verdict != "yes" or len(view.system.states) == 1:
-            return None
-        result = self._by_kappa(view)
-        return None if result.region is None else result
-
-    def _by_kappa(self, view: Bare) -> OutputTransformation:
-        plant, (y,) = Plant(view.system), view.system.outputs
-        field, found = plant.field, OneOutput(plant)
-        obstacle = found.obstacle()
-        formula = None if obstacle is not None and not obstacle[1].is_Matrix else found.formula
-        kappa = field.expression(found.kappa if formula is None else formula)
-        items = [*explanation.curves(view), *explanation.one_output(found, formula)]
-        if obstacle is not None:
-            statement, evidence = explanation.refutation(kappa, *obstacle)
-            return self._result("no", statement, [*items, *evidence], kappa=kappa, witness=obstacle[1])
-        if field.is_zero(found.kappa):
-            raise UndecidedError(f"The output can serve only as it is. {self._plain.reason}")
-        logarithm, closed = (None, None) if formula is None else integrals(plant, formula, y)
-        items += explanation.commuting(found)
-        if closed is not None:
-            with contextlib.suppress(UndecidedError, ZeroDivisionError):
-                if answer := within(self._seconds(), partial(self._tested, view, (closed,), items, (0,))):
-                    return answer[0]
-        quadrature, reading = found.quadrature(logarithm), view.readings[y]
-        if quadrature is not None:
-            quadrature = dataclasses.replace(
-                quadrature,
-                reading=quadrature.reading.xreplace(view.readings),
-                region=self._region(view, quadrature.region),
-            )
-        measured = reading - field.expression(plant.feedthrough[0])
-        psi = None if closed is None else (closed.xreplace({y: measured}),)
-        if formula is not None:
-            kappa = kappa.xreplace({y: measured}) * reading.diff(y) + _kappa(reading, y)
-        statement, more = explanation.by_quadrature(self._system, kappa, psi, quadrature)
-        fields = {"psi": psi, "kappa": kappa, "orders": (0,), "quadrature": quadrature}
-        return self._result("yes", statement, [*items, *more], **fields)
-
-    def _seconds(self) -> float:
-        return max(_LEAST_SECONDS, min(_SHARE * self._deadline.seconds, _MOST_SECONDS))
-
-    def _for_several(self, candidates: Iterator[Orders], bound: int) -> OutputTransformation:
-        def starts(view: Bare) -> Iterator[Psi]:
-            yield tuple(view.system.outputs)
-            with contextlib.suppress(UndecidedError):
-                if (each := function_of_each(Plant(view.system))) is not None:
-                    yield each
-
+    def _with_filters(self, candidates: Sequence[Orders], alone: OutputTransformation) -> OutputTransformation:
         def search() -> list[OutputTransformation]:
-            every = Replay(candidates)
-            for view in self._views:
-                firsts, items = Replay(starts(view)), [*explanation.curves(view), *explanation.several_outputs()]
-                for orders, first in ((orders, first) for orders in every for first in firsts):
-                    progress(f"searching for ψ with the filter orders {orders}")
-                    with contextlib.suppress(UndecidedError, ZeroDivisionError):
-                        if found := self._tested(view, first, items, orders):
-                            return found
-            return []
+            found = self._whole.searched(candidates)
+            for choice, transformer in self._parts:
+                if not found and len(choice.used) > 1 and not choice.angles:
+                    own = (tuple(orders[place] for place in choice.used) for orders in candidates)
+                    found = list(map(choice.lifted, transformer.searched(filter(any, dict.fromkeys(own)))))
+            return found
 
-        found = within(self._seconds(), search)
-        if found:
-            return found[0]
-        if self._plain.increments is None:
-            return self._result("undecided", self._plain.statement)
-        filters = f", with up to {counted(bound, 'filter')}," if bound > 0 else ""
+        found = within(share_of(self._deadline), search)
+        if found or alone.verdict == "yes" or self._plain.increments is None:
+            return found[0] if found else alone
         ending = "was cut short" if found is None else "found none"
-        statement = say(
-            f"The search among functions of each output and triangular changes{filters} {ending}. ",
-            "Others are not ruled out.",
-        )
-        return self._result("undecided", statement, [*explanation.several_outputs(), statement])
-
-    def _tested(self, view: Bare, first: Psi, items: Sequence[Item], orders: Orders) -> list[OutputTransformation]:
-        """The result for `first`, the filters and then a triangular change, if that gives an observer."""
-        plant, names = Plant(view.system), Names(all_symbols(self._system))
-        inner = Plant(seen_through(plant, first))
-        outer = Plant(extended(inner, orders)) if any(orders) else inner
-        offsets = zip(plant.outputs, plant.field.expressions(plant.feedthrough), strict=True)
-        measured = {y: view.readings[y] - offset for y, offset in offsets}
-        filters = outer.system.states[len(self._system.states) :]
-        rates, virtual = measured_filters([item.xreplace(measured) for item in first], orders, filters)
-        outputs = names.numbered(len(first), "psi", "eta") if first[1:] else (names.one("psi"),)
-        # ψ must be defined on the outputs, even where that no longer shows in ψ(h).
-        readings = dict(zip(plant.outputs, plant.field.expressions(plant.h), strict=True))
-        defined = [item.func(item.lhs.xreplace(readings), item.rhs, evaluate=False) for item in restrictions(first)]
-        unchanged = tuple(outer.outputs)
-        changes = (last for last in triangular(outer) if last != unchanged) if first[1:] else ()
-        is_known = view.system is self._system and first == tuple(plant.outputs)  # as a dynamic extension
-        for last in itertools.chain([] if is_known else [unchanged], changes):
-            changed = seen_through(outer, last)
-            changed = dataclasses.replace(changed, outputs=outputs, noise={}, poles=(), signals={}, estimate={})
-            if decide(changed, [], quick=True)[0].verdict != "yes":
-                continue
-            form = result_of(*decide(changed, []), timed_out=False)
-            if form.verdict == "yes" and not filters:
-                form = _with_measured_injection(form, plant, measured)
-            if form.verdict == "yes" and _gives_observer(form):
-                form = dataclasses.replace(form, region=self._region(view, form.region, defined))
-                psi = tuple(item.xreplace(dict(zip(outer.outputs, virtual, strict=True))) for item in last)
-                return [self._found(form, psi, orders, dict(zip(filters, rates, strict=True)), items)]
-        return []
-
-    def _region(self, view: Bare, known: Sequence[sp.Rel], more: Sequence[sp.Rel] = ()) -> tuple[sp.Rel, ...]:
-        system = view.system
-        needed = [*view.region, *more]
-        field = Field([item.lhs - item.rhs for item in needed], Domain.of(system))
-        region = tuple(dict.fromkeys([*known, *field.open_conditions(needed)]))
-        for relation in region:
-            if system.at and is_false(relation, system.at):
-                raise UndecidedError(f"The ψ that was found needs {text(relation)}, which fails at the point.")
-            if (gap := positive_side(relation)) is not None and field.domain.sign(gap) == -1:
-                raise UndecidedError(f"The ψ that was found needs {text(relation)}, which holds nowhere.")
-        return region
-
-    def _found(
-        self, form: NormalForm, psi: Psi, orders: Orders, filters: dict[sp.Symbol, sp.Expr], items: Sequence[Item]
-    ) -> OutputTransformation:
-        statement, more = explanation.found(form, psi, filters)
-        later = [Step(f"{step.title} (new outputs)", step.items, is_part=True) for step in form.derivation.steps[2:]]
-        kappa = None if psi[1:] else _kappa(psi[0], self._system.outputs[0])
-        fields = {"psi": psi, "kappa": kappa, "orders": orders, "filters": FrozenMapping(filters), "form": form}
-        return self._result("yes", statement, [*items, *more], later, **fields)
-
-    def _result(
-        self, verdict: Verdict, statement: Text, items: Sequence[Item] = (), later: Sequence[Step] = (), **fields: Any
-    ) -> OutputTransformation:
-        own = [Step("Output transformation", tuple(items)), *later] if items else []
-        steps = (model_step(self._system), *own)
-        derivation = Derivation(titled("An output transformation for", self._system), (statement,), steps)
-        return OutputTransformation(verdict, statement, self._system, derivation, **fields)
+        rest = f" With up to {counted(max(map(sum, candidates)), 'filter')}, the search {ending}."
+        statement = say(alone.statement, rest, " Others are not ruled out.")
+        return dataclasses.replace(_restated(alone, statement), verdict="undecided", witness=None)
 
 
-def _gives_observer(form: NormalForm) -> bool:
-    return not any(item.has(*form.system.states) for item in form.injection)
+def _is_better(found: OutputTransformation, known: OutputTransformation) -> bool:
+    if not (known._gives_observer and found._gives_observer):
+        return known.verdict != "yes" or found._gives_observer
+    return is_wider(found.region or (), known.region or ())
 
 
-def _with_measured_injection(form: NormalForm, plant: Plant, measured: Mapping[sp.Symbol, sp.Expr]) -> NormalForm:
-    """Where ψ has no inverse in closed form, γ has no formula in ψ. It may still have one in y."""
-
-    def written(item: sp.Expr) -> sp.Expr:
-        formula = plant.readout.in_outputs(plant.field.convert(item)) if item.has(*plant.system.states) else None
-        return item if formula is None else plant.field.expression(formula).xreplace(measured)
-
-    return dataclasses.replace(form, injection=tuple(map(written, form.injection)))
-
-
-def _kappa(psi: sp.Expr, y: sp.Symbol) -> sp.Expr:
-    """ψ″/ψ′."""
-    field = Field([psi, y], Domain())
-    slope = field.partial(field.convert(psi), y)
-    return field.expression(field.partial(slope, y) / slope)
+def _restated(found: OutputTransformation, statement: Text) -> OutputTransformation:
+    derivation = dataclasses.replace(found.derivation, summary=(statement,))
+    return dataclasses.replace(found, statement=statement, derivation=derivation)

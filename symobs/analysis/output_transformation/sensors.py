@@ -33,9 +33,9 @@ class Bare:
     region: tuple[sp.Rel, ...]
 
 
-def without_curves(system: System) -> Bare | None:
-    """None where no output has a curve to take off."""
-    peeler = _Peeler(system)
+def without_curves(system: System, with_time: bool = False) -> Bare | None:
+    """None where no output has a curve to take off. `with_time` takes off offsets and factors that vary in time too."""
+    peeler = _Peeler(system, with_time)
     cores, readings, regions = zip(*map(peeler.peeled, system.h, system.outputs), strict=True)
     if cores == tuple(system.h):
         return None
@@ -44,23 +44,42 @@ def without_curves(system: System) -> Bare | None:
     return Bare(bare, dict(zip(system.outputs, readings, strict=True)), tuple(region))
 
 
+def paired_waves(system: System) -> list[tuple[int, int, sp.Expr, sp.Expr, sp.Expr]]:
+    """Each two outputs that read the sine and the cosine of one angle: their places, those two in y, and the angle."""
+    waves: dict[sp.Expr, tuple[int, sp.Expr]] = {}
+    for place, (output, reading) in enumerate(zip(system.outputs, system.h, strict=True)):
+        offset, core = reading.as_independent(*system.states, as_Add=True)
+        factor, core = core.as_independent(*system.states, as_Add=False)
+        is_known = factor.free_symbols <= set(system.parameters) and not core.has(*system.inputs)
+        if isinstance(core, sp.sin | sp.cos) and is_known:
+            waves.setdefault(core, (place, (output - offset) / factor))
+    angles = [wave.args[0] for wave in waves if isinstance(wave, sp.sin) and sp.cos(*wave.args) in waves]
+    pairs = ((waves[sp.sin(angle)], waves[sp.cos(angle)], angle) for angle in angles)
+    return [(sine[0], cosine[0], sine[1], cosine[1], angle) for sine, cosine, angle in pairs]
+
+
 class _Peeler:
-    def __init__(self, system: System) -> None:
-        self._system, self._domain = system, Domain.of(system)
+    def __init__(self, system: System, with_time: bool) -> None:
+        self._system, self._domain, self._with_time = system, Domain.of(system), with_time
         values = resolved_values(system)
         start = dict.fromkeys(system.states, sp.S.Zero) | dict(system.initial) if system.initial else {}
         self._point: Point = values | {s: substitute(v, values) for s, v in (start | dict(system.at)).items()}
 
     def peeled(self, reading: sp.Expr, output: sp.Symbol) -> Layer:
-        """Offsets and factors are taken off only to reach a curve beneath them."""
+        """Offsets and factors are taken off only to reach a curve beneath them, or where they vary in time."""
         found: Layer = (reading, output, [])
         core, value, region = found
         while core.has(*self._system.states):
             offset, core = core.as_independent(*self._system.states, as_Add=True)
             factor, core = core.as_independent(*self._system.states, as_Add=False)
-            # ψ may hold the inputs of an offset, which are measured, but it is the same at all times.
-            if not self._is_constant(factor) or offset.has(self._system.time):
+            # ψ may hold the inputs of an offset, which are measured.
+            is_timed = offset.has(self._system.time) or factor.has(self._system.time)
+            if factor.has(*self._system.inputs) or (is_timed and not self._with_time):
                 break
+            if is_timed:
+                region = [*region, *restrictions([1 / factor])]
+                found = core, value, region = core, (value - offset) / factor, region
+                continue
             if (layer := self._layer(core, (value - offset) / factor)) is None:
                 break
             region = [*region, *layer[2], *([sp.Ne(factor, 0, evaluate=False)] if factor.free_symbols else [])]

@@ -12,7 +12,7 @@ import sympy as sp
 from symobs.analysis.flag import Flag
 from symobs.analysis.normal_form.jets import Jets, TooHeavy, Unsolvable
 from symobs.analysis.normal_form.plant import Plant
-from symobs.analysis.output_transformation.single import integrals
+from symobs.analysis.output_transformation.integrals import integrals
 from symobs.errors import UndecidedError
 from symobs.model.system import System
 

@@ -12,8 +12,7 @@ from dataclasses import dataclass
 
 import sympy as sp
 
-from symobs.algebra.domain import Point, nonzero, restrictions, switches, value_at
-from symobs.algebra.integration import antiderivative
+from symobs.algebra.domain import nonzero, restrictions, switches
 from symobs.algebra.lie import VectorField
 from symobs.algebra.linear import Echelon, combination, dual_vectors
 from symobs.algebra.ring import Fraction
@@ -24,12 +23,7 @@ from symobs.analysis.normal_form.explanation import whole_region
 from symobs.analysis.normal_form.plant import Plant
 from symobs.analysis.normal_form.screening import Screen, Witness
 from symobs.errors import UndecidedError
-from symobs.model.functions import substitute
-from symobs.model.validation import is_false
 from symobs.threads import cached_property
-from symobs.work import within
-
-_SECONDS_TO_INTEGRATE = 4.0
 
 
 @dataclass(frozen=True)
@@ -48,78 +42,8 @@ class Quadrature:
     reading: sp.Expr
     prediction: sp.Expr
     region: tuple[sp.Rel, ...]
-
-
-def integrals(plant: Plant, kappa: Fraction, output: sp.Symbol) -> tuple[Fraction | None, sp.Expr | None]:
-    """log ψ′ and ψ, as far as they have closed forms."""
-    field = plant.field
-    logarithm = _logarithm(plant, kappa, output) or _integral(plant, kappa, output)
-    if logarithm is None:
-        return None, None
-    with contextlib.suppress(UndecidedError, ZeroDivisionError):
-        if (psi := _elementary(plant, kappa, output)) is not None:
-            return logarithm, psi
-        formula = sp.expand_power_exp(sp.exp(sp.expand(field.expression(logarithm))))
-        slope = field.convert(formula)
-        is_right = field.is_zero(field.partial(slope, output) - slope * kappa)
-        if is_right and not _is_hopeless(formula, output) and (found := _integral(plant, slope, output)) is not None:
-            return logarithm, field.expression(found)
-    return logarithm, None
-
-
-def _near(plant: Plant) -> Point:
-    """It picks the branches. A model that names no point is taken to live beside the origin, if it is defined there."""
-    system = plant.system
-    point = plant.near | dict.fromkeys(system.states, sp.Rational(1, 1000))
-    is_undefined = any(is_false(relation, point) for relation in restrictions([*system.f, *system.h]))
-    if system.at or system.initial or system.assumptions or is_undefined:
-        return plant.near
-    readings = (substitute(reading, point) for reading in plant.field.expressions(plant.h))
-    return point | dict(zip(plant.outputs, readings, strict=True))
-
-
-def _positive(plant: Plant, expression: sp.Expr) -> sp.Expr:
-    return -expression if value_at(expression, _near(plant)) < 0 else expression
-
-
-def _logarithm(plant: Plant, kappa: Fraction, output: sp.Symbol) -> Fraction | None:
-    """The integral of c D′/D, which is the usual κ."""
-    field = plant.field
-    with contextlib.suppress(UndecidedError, ZeroDivisionError):
-        below = field.ring.polynomial(kappa.denominator)
-        factor = kappa * below / field.partial(below, output)
-        if output not in field.symbols(factor):
-            _, varying = sp.factor_terms(field.expression(below)).as_independent(output, as_Add=False)
-            return factor * field.convert(sp.log(_positive(plant, varying)))
-    return None
-
-
-def _elementary(plant: Plant, kappa: Fraction, output: sp.Symbol) -> sp.Expr | None:
-    """Where 1/κ is linear in y, ψ is an exponential, a logarithm or a power."""
-    field = plant.field
-    slope = field.partial(field.one / kappa, output)
-    if output in field.symbols(slope):
-        return None
-    if not slope:
-        return sp.exp(field.expression(kappa) * output)
-    base, power = field.expression(field.one / (kappa * slope)), field.expression(field.one + field.one / slope)
-    if power.is_Integer and power:
-        return base**power
-    return _positive(plant, base) ** power if power else sp.log(_positive(plant, base))
-
-
-def _is_hopeless(slope: sp.Expr, output: sp.Symbol) -> bool:
-    """Elliptic and exponential integrals, on which sympy would spend all the time that it is given."""
-    roots = (part.base for part in slope.atoms(sp.Pow) if not part.exp.is_Integer)
-    exponents = (part.args[0] for part in slope.atoms(sp.exp))
-    is_elliptic = any(call.has(output) for base in roots for call in base.atoms(sp.sin, sp.cos))
-    return is_elliptic or (isinstance(slope, sp.exp) and not all(item.is_polynomial(output) for item in exponents))
-
-
-def _integral(plant: Plant, integrand: Fraction, output: sp.Symbol) -> Fraction | None:
-    with contextlib.suppress(UndecidedError, ZeroDivisionError):
-        return within(_SECONDS_TO_INTEGRATE, lambda: antiderivative(plant.field, integrand, output, _near(plant)))
-    return None
+    # The symbol of that output, where it is not the model's only one.
+    output: sp.Symbol | None = None
 
 
 def early_bracket(plant: Plant) -> tuple[int, int, Witness] | None:
@@ -157,17 +81,17 @@ class OneOutput:
         return found
 
     def _following(self, vector: VectorField, flow: VectorField) -> VectorField:
-        return _plus(vector.bracket(flow), self.kappa * flow.derivative(self._h), vector)
+        return plus(vector.bracket(flow), self.kappa * flow.derivative(self._h), vector)
 
     def _bracket(self, left: VectorField, right: VectorField, is_left_scaled: bool = True) -> VectorField:
         """Of the fields divided by ψ′, with that factor taken out again."""
-        found = _plus(left.bracket(right), -self.kappa * left.derivative(self._h), right)
-        return _plus(found, self.kappa * right.derivative(self._h), left) if is_left_scaled else found
+        found = plus(left.bracket(right), -self.kappa * left.derivative(self._h), right)
+        return plus(found, self.kappa * right.derivative(self._h), left) if is_left_scaled else found
 
     def obstacle(self) -> tuple[Text, sp.Basic] | None:
         """Why no ψ gives a form, with the expression or the field that would have to vanish."""
         field = self.plant.field
-        for statement, value in self._changes_of_kappa():
+        for statement, value in self.changes_of_kappa():
             if not field.is_zero(value):
                 return statement, field.expression(value)
         for statement, vector in self._brackets():
@@ -175,7 +99,7 @@ class OneOutput:
                 return statement, vector.matrix()
         return None
 
-    def _changes_of_kappa(self) -> Iterator[tuple[Text, Fraction]]:
+    def changes_of_kappa(self) -> Iterator[tuple[Text, Fraction]]:
         field, time = self.plant.field, self.plant.system.time
         for order, vector in enumerate(self._plain[: self._size - 1]):
             along = rf"\operatorname{{ad}}_{{-f}}^{{{order}}} \tau" if order else r"\tau"
@@ -221,5 +145,5 @@ class OneOutput:
         )
 
 
-def _plus(vector: VectorField, factor: Fraction, other: VectorField) -> VectorField:
+def plus(vector: VectorField, factor: Fraction, other: VectorField) -> VectorField:
     return vector.beside([a + factor * b for a, b in zip(vector.components, other.components, strict=True)])

@@ -19,6 +19,9 @@ def applies(found: Findings) -> bool:
 def suits(task: Task) -> bool:
     from symobs.methods.normal_form.choice import has_poles_for_filters, lacks_plain_form
 
+    # Past outputs always give a form, but one that passes the noise straight on. So it must be asked for.
+    if task.system.is_discrete:
+        return "orders" in task.options
     return "orders" in task.options or (
         lacks_plain_form(task) and (len(task.system.h) > 1 or has_poles_for_filters(task))
     )
@@ -29,7 +32,7 @@ METHOD = Method(
     "an exactly linear error, after filters on the outputs",
     applies,
     options=(ORDERS, MAX_FILTERS),
-    needs=("normal forms", "continuous outputs"),
+    needs=("normal forms", "outputs at every step"),
     rank=30,
     suits=suits,
     place=20,

@@ -14,9 +14,16 @@ from symobs.synthesis.trial import started_nearer, trial_length, tried
 
 
 def lacks_plain_form(task: Task) -> bool:
-    """Whether a model with continuous outputs has no normal form as it stands."""
-    is_continuous = not task.system.is_discrete and task.system.sampling is None
-    return is_continuous and for_given_values(task.check().normal_form).verdict != "yes"
+    """Whether a model that is not sampled has no normal form as it stands."""
+    return task.system.sampling is None and for_given_values(task.check().normal_form).verdict != "yes"
+
+
+def suits_its_time(task: Task) -> bool:
+    """In discrete time, a linear model is left to the linear methods, and one with Q and R to the filters."""
+    system = task.system
+    if not system.is_discrete:
+        return True
+    return linear_model(system) is None and (bool(system.poles) or not {"Q", "R"} <= system.noise.keys())
 
 
 def has_poles_for_filters(task: Task) -> bool:

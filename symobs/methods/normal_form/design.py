@@ -7,6 +7,7 @@ from symobs.core.observer import Observer, for_the_values_alone
 from symobs.core.request import Task
 from symobs.errors import DesignError, TimeLimitError
 from symobs.methods.normal_form.choice import as_chosen
+from symobs.methods.normal_form.discrete import discrete_observer
 from symobs.methods.normal_form.observer import normal_form_observer
 from symobs.methods.normal_form.obstacles import design_obstacle
 
@@ -20,7 +21,7 @@ def design(task: Task) -> Observer:
         is_long = failed is not None and len(plain.reason) > _LONGEST_REASON
         raise DesignError(f"There is none: its condition {failed} fails." if is_long else plain.reason, task.check())
     # Programs count on "auto" to give this observer wherever it exists, with its fields.
-    return as_chosen(by_filters(task), task, is_always_taken=True)
+    return as_chosen(by_filters(task), task, is_always_taken=not task.system.is_discrete)
 
 
 def by_filters(task: Task) -> Observer:
@@ -36,7 +37,9 @@ def by_filters(task: Task) -> Observer:
         raise DesignError(" ".join(reasons), check)
     if (obstacle := design_obstacle(system, form)) is not None:
         raise DesignError(obstacle, check)
-    observer = normal_form_observer(
-        task.method, extension.system, form, orders, system.poles, check.without_transformation
-    )
+    plant, evidence = extension.system, check.without_transformation
+    if plant.is_discrete:
+        observer = discrete_observer(task.method, plant, form, system.poles, evidence, plant.outputs)
+    else:
+        observer = normal_form_observer(task.method, plant, form, orders, system.poles, evidence)
     return observer if extension is check.dynamic_extension else for_the_values_alone(observer, system)

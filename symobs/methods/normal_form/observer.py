@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -38,6 +39,9 @@ from symobs.model.writer import number_text
 from symobs.synthesis.poles import chain_gain, chain_matrices, completed_poles, linear_error_proof
 from symobs.work import within
 
+# A last change to an observer's dynamics.
+Finish = Callable[[System], System]
+
 _SECONDS_FOR_INVERSE = 10.0
 _ON_THE_GAIN = say(
     "That $A$ and $C$ are the normal form's. In the model's own coordinates, and with its own $A$ and $C$, ",
@@ -52,7 +56,8 @@ class NormalFormObserver(Observer):
     v is y, or `psi`, or the virtual output where there are `filters`; their states come first in `dynamics`, and
     `orders` counts those on each output. `form` holds T and γ, `error_matrix` is A − K C, and `inverse` is T⁻¹ in
     `form.coordinates`. Where T⁻¹ has no closed form, `inverse` is None and the observer runs in the original
-    coordinates.
+    coordinates. After a time scaling, the right-hand sides have the factor `scale`. In discrete time they are the next
+    values.
     """
 
     form: NormalForm
@@ -61,6 +66,7 @@ class NormalFormObserver(Observer):
     error_matrix: sp.ImmutableMatrix
     inverse: tuple[sp.Expr, ...] | None
     psi: tuple[sp.Expr, ...] | None = None
+    scale: sp.Expr = sp.S.One
 
     @property
     def proof(self) -> Proof:
@@ -87,6 +93,7 @@ class NormalFormObserver(Observer):
         yield Fact("original_gain", Evaluated(original, None if original is None else values_of(original, self.plant)))
         yield from keyed(chains=form.chains, transformation=form.transformation, injection=form.injection)
         yield from keyed(coordinates=form.coordinates, inverse=self.inverse, orders=self.orders, psi=self.psi)
+        yield from keyed(scale=self.scale) if self.method == "time-scaling" else ()
         yield from keyed(filters=self.filters, outputs=dict(zip(form.system.outputs, form.system.h, strict=True)))
 
 
@@ -98,30 +105,46 @@ def normal_form_observer(
     poles: Sequence[sp.Expr],
     evidence: Derivation,
     signals: tuple[list[sp.Expr], list[sp.Expr]] | None = None,
+    finish: Finish = lambda dynamics: dynamics,
+    scale: sp.Expr = sp.S.One,
 ) -> NormalFormObserver:
     """`form` is a "yes" for the plant with `orders` filters, and `evidence` is the derivation that led to it.
 
-    After an output transformation, `signals` are the filters' rates and the new outputs, in what is measured.
+    After an output transformation, `signals` are the filters' rates and the new outputs, in what is measured. After
+    a time scaling, `form` is that of f/`scale`.
     """
     extended, size = form.system, len(plant.states)
-    poles, notes = completed_poles(poles, form.chains, plant)
+    poles, notes = completed_poles(poles, form.chains, plant if scale == 1 else extended)
     (a, c), gain = chain_matrices(form.chains), chain_gain(form.chains, poles)
     filters, (filter_rates, virtual) = extended.states[size:], signals or _filters(plant, form, orders)
     inverse = within(_SECONDS_FOR_INVERSE, lambda: _inverse(form))
     dynamics, start = _dynamics(plant, form, gain, filter_rates, virtual, inverse)
+    dynamics = finish(dynamics if scale == 1 else dataclasses.replace(dynamics, f=[scale * x for x in dynamics.f]))
+    clock = say() if scale == 1 else say(r" in the time $\tau = \int s \, dt$, where $s$ is ", scale)
+    if scale != 1:
+        notes.append("The estimate converges for as long as that time keeps growing.")
     if inverse is None:
         notes.append("No closed form was found for the inverse of T, so the observer runs in the original coordinates.")
     if plant.noise:
         notes.append(f"This method does not use {listed(plant.noise)}.")
     typeset = say(
-        r"The observer's error in $z$ obeys $\dot e = (A - K C) e$ exactly, with the poles ", series(poles, ", "), "."
+        r"The observer's error in $z$ obeys $\dot e = (A - K C) e$ exactly",
+        clock,
+        ", with the poles ",
+        series(poles, ", "),
+        ".",
     )
     step = _observer_step(form, dynamics, gain, poles, inverse, r"\psi" if signals else "v" if filters else "y")
+    if scale != 1:
+        lead = say(
+            r"A dot over $z$, $e$ or $x$ is a derivative by $\tau$ here. Written out, each rate has the factor $s$. "
+        )
+        step = Step(step.title, (lead, *step.items))
     if (original := _original_gain(plant, dynamics)) is not None:
         step = Step(step.title, (*step.items, _ON_THE_GAIN, named("L", original)))
     fields = explained(plant, typeset, (*evidence.steps, step), notes, form.region, known=evidence.summary)
     written = ", ".join(map(number_text, poles))
-    fields["guarantee"] = f"Its error in z obeys e' = (A - K C) e exactly, with the poles {written}."
+    fields["guarantee"] = f"Its error in z obeys e' = (A - K C) e exactly{clock}, with the poles {written}."
     return NormalFormObserver(
         **fields,
         method=method,
@@ -135,6 +158,7 @@ def normal_form_observer(
         error_matrix=a - gain * c,
         inverse=inverse,
         psi=tuple(virtual) if signals else None,
+        scale=scale,
     )
 
 

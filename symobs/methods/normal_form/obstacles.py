@@ -15,6 +15,8 @@ def design_obstacle(system: System, form: NormalForm) -> str | None:
         return form.reason
     if system.sampling is not None:
         return _SAMPLED
+    if form._memory is not None and form._memory.estimate is None:
+        return "The form exists, but T has no closed inverse, so no estimate of the state follows."
     if any(value.has(*form.system.states) for value in form.injection):
         return (
             "The normal form exists, but γ has no closed formula in the outputs. "

@@ -8,6 +8,7 @@ from symobs.errors import InputError
 
 if TYPE_CHECKING:
     from symobs.core.check import Findings
+    from symobs.core.request import Task
     from symobs.model.system import System
 
 
@@ -15,6 +16,12 @@ def applies(found: Findings) -> bool:
     from symobs.methods.normal_form.obstacles import design_obstacle
 
     return design_obstacle(found.system, found.normal_form) is None
+
+
+def suits(task: Task) -> bool:
+    from symobs.methods.normal_form.choice import suits_its_time
+
+    return not any(task.options.get("orders", ())) and suits_its_time(task)
 
 
 def without_filters(options: dict[str, Any], system: System) -> dict[str, Any]:
@@ -28,9 +35,9 @@ METHOD = Method(
     "an exactly linear error, in the coordinates of a normal form",
     applies,
     options=(ORDERS, MAX_FILTERS),
-    needs=("normal forms", "continuous outputs"),
+    needs=("normal forms", "outputs at every step"),
     rank=10,
-    suits=lambda task: not any(task.options.get("orders", ())),
+    suits=suits,
     place=10,
     completed=without_filters,
 )

@@ -19,12 +19,13 @@ from symobs.analysis.output_transformation.single import Quadrature
 from symobs.core.correction import corrected_model, estimate_symbols
 from symobs.core.fact import Fact, Shown
 from symobs.core.observer import Observer, Proof, explained
+from symobs.methods.normal_form.observer import Finish
 from symobs.model.coercion import decimal
 from symobs.model.functions import substitute
 from symobs.model.system import System
 from symobs.synthesis.poles import chain_gain, chain_matrices, completed_poles, linear_error_proof
 
-_NODES = 10
+NODES = 10
 
 
 @dataclass(frozen=True, repr=False)
@@ -47,15 +48,15 @@ class QuadratureObserver(Observer):
 
 
 def quadrature_observer(
-    plant: System, form: Quadrature, kappa: sp.Expr, poles: Sequence[sp.Expr], evidence: Derivation
+    plant: System, form: Quadrature, kappa: sp.Expr, poles: Sequence[sp.Expr], evidence: Derivation, finish: Finish
 ) -> Observer:
-    chains, (y,) = [len(plant.states)], plant.outputs
+    chains, y = [len(plant.states)], plant.outputs[0] if form.output is None else form.output
     poles, notes = completed_poles(poles, chains, plant)
     gain, (a, c), hats = chain_gain(chains, poles), chain_matrices(chains), estimate_symbols(plant)
     error = say(
         r"error in $z$ obeys $\dot e = (A - K C) e$, with the poles ",
         series(poles, ", "),
-        f", up to a Gauss rule of {_NODES} points over the output error.",
+        f", up to a Gauss rule of {NODES} points over the output error.",
     )
     items: tuple[Item, ...] = (
         *([say("Here $y$ stands for ", form.reading, ". ")] if form.reading != y else []),
@@ -65,7 +66,7 @@ def quadrature_observer(
         say("For the poles ", series(poles, ", "), ","),
         named("K", gain),
         say(
-            f"The integrals are taken by a Gauss rule, whose error falls as the power {_NODES} or more of ",
+            f"The integrals are taken by a Gauss rule, whose error falls as the power {NODES} or more of ",
             r"$y - \hat y$.",
         ),
     )
@@ -75,7 +76,7 @@ def quadrature_observer(
     return QuadratureObserver(
         **fields,
         method="output-transformation",
-        dynamics=corrected_model(plant, hats, _correction(form, y, hats, gain)),
+        dynamics=finish(corrected_model(plant, hats, _correction(form, y, hats, gain))),
         start=tuple(plant.states),
         gain=gain,
         poles=tuple(poles),
@@ -88,7 +89,7 @@ def _correction(form: Quadrature, y: sp.Symbol, hats: Point, gain: sp.ImmutableM
     """The sum of the fields times their integrals, each by the Gauss rule."""
     predicted = form.prediction.xreplace(hats)
     innovation = form.reading - predicted
-    roots, weights = legendre.leggauss(_NODES)
+    roots, weights = legendre.leggauss(NODES)
     nodes = [predicted + decimal(float(1 + root) / 2) * innovation for root in roots]
     if form.log_slope is not None:
         logarithms = [
@@ -96,8 +97,8 @@ def _correction(form: Quadrature, y: sp.Symbol, hats: Point, gain: sp.ImmutableM
         ]
     else:
         # The integrals up to each node of the polynomial through κ at all of them.
-        basis = np.linalg.inv(legendre.legvander(roots, _NODES - 1))
-        shares = legendre.legvander(roots, _NODES) @ legendre.legint(basis, lbnd=-1) / 2
+        basis = np.linalg.inv(legendre.legvander(roots, NODES - 1))
+        shares = legendre.legvander(roots, NODES) @ legendre.legint(basis, lbnd=-1) / 2
         kappas = [substitute(form.kappa, {y: node}) for node in nodes]
         logarithms = [innovation * _combined(row, kappas) for row in shares]
     integrals = [

@@ -18,9 +18,10 @@ def applies(found: Findings) -> bool:
 
 def suits(task: Task) -> bool:
     """Its observer is no larger than the extension's, so it comes first unless the poles are those of the larger."""
-    from symobs.methods.normal_form.choice import has_poles_for_filters, lacks_plain_form
+    from symobs.methods.normal_form.choice import has_poles_for_filters, lacks_plain_form, suits_its_time
 
-    return "orders" not in task.options and lacks_plain_form(task) and not has_poles_for_filters(task)
+    is_open = "orders" not in task.options and suits_its_time(task) and lacks_plain_form(task)
+    return is_open and not has_poles_for_filters(task)
 
 
 METHOD = Method(
@@ -28,7 +29,7 @@ METHOD = Method(
     "an exactly linear error, after a change of the outputs",
     applies,
     options=(ORDERS, MAX_FILTERS),
-    needs=("normal forms", "continuous outputs"),
+    needs=("normal forms", "outputs at every step"),
     rank=20,
     suits=suits,
     place=30,

@@ -1,0 +1,1 @@
+"""The normal-form observer in a time that a function of the output scales."""
