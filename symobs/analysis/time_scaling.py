@@ -56,7 +56,10 @@ class TimeScaling(Answer):
 
 def time_scaling(system: System, *, time_limit: TimeLimit = DEFAULT_TIME_LIMIT) -> TimeScaling:
     """Find s(y) > 0 such that the system with f/s has a normal form. Of several outputs, each is tried by itself."""
-    plain = PlainForms(require_system(system), Deadline.of(time_limit))
+    return scaling_of(PlainForms(require_system(system), Deadline.of(time_limit)))
+
+
+def scaling_of(plain: PlainForms) -> TimeScaling:
     generic = _timed(plain.generic, plain.deadline)
     if generic.timed_out or carries_over(generic.system, region_of(generic.form), plain.deadline):
         return generic

@@ -16,7 +16,7 @@ from symobs.analysis.model_step import titled
 from symobs.analysis.normal_form.decision import NormalForm, PlainForms
 from symobs.analysis.observability.result import Observability, observability
 from symobs.analysis.output_transformation.search import OutputTransformation, transformation_of
-from symobs.analysis.time_scaling import TimeScaling, time_scaling
+from symobs.analysis.time_scaling import TimeScaling, scaling_of
 from symobs.core import registry
 from symobs.core.forms import FormVerdict, verdict_of
 from symobs.display import Displayed
@@ -52,11 +52,19 @@ class Check(Displayed):
     found_methods: tuple[str, ...] = dataclasses.field(repr=False)
     _allowance: Allowance = dataclasses.field(repr=False, compare=False)
     _on_demand: tuple[str, ...] = dataclasses.field(default=TESTED_ON_DEMAND, repr=False, compare=False)
+    _plain: tuple[NormalForm, ...] = dataclasses.field(default=(), repr=False, compare=False)
     _seconds_for_forms: float = dataclasses.field(default=_SECONDS_ON_DEMAND, repr=False, compare=False)
 
     @cached_property
     def time_scaling(self) -> TimeScaling:
-        return time_scaling(self.system, time_limit=max(self._seconds_for_forms, _SECONDS_AFTER_THE_LIMIT))
+        return self._scaled(Deadline(max(self._seconds_for_forms, _SECONDS_AFTER_THE_LIMIT)))
+
+    def _scaled(self, deadline: Deadline) -> TimeScaling:
+        """`time_scaling` under another limit. An answer that the limit did not cut short is kept."""
+        found: TimeScaling | None = self.__dict__.get("time_scaling")
+        if found is None or found.timed_out:
+            found = self.__dict__["time_scaling"] = scaling_of(PlainForms(self.system, deadline, self._plain))
+        return found
 
     @cached_property
     def forms(self) -> Mapping[str, FormVerdict]:
@@ -72,7 +80,10 @@ class Check(Displayed):
             found["output-transformation"] = FormVerdict("undecided", say("Run the check again to decide this."))
         for name, method in registry.methods().items():
             if method.form is not None:
-                allowance, test = Allowance(self._seconds_for_forms + 1), functools.partial(method.form, Findings(self))
+                allowance, test = (
+                    Allowance(2 * self._seconds_for_forms + 1),
+                    functools.partial(method.form, Findings(self)),
+                )
                 try:
                     if (answer := allowance.spend(f"testing the form {name}", test)) is None:
                         raise UndecidedError("Its test takes more than a few seconds, and was cut short.")
@@ -147,7 +158,7 @@ def check(
     whole = Derivation(short.title, summary + (transformation.statement,) * bool(own), short.steps + own)
     timed_out = timed_out or plain.timed_out or extension.timed_out or transformation.timed_out
     found = Check(system, observed, plain, transformation, extension, timed_out, whole, short, (), Allowance(0))
-    return _with_methods(found, deadline)
+    return _with_methods(dataclasses.replace(found, _plain=tuple(unfiltered.known)), deadline)
 
 
 def _with_methods(found: Check, deadline: Deadline) -> Check:

@@ -35,7 +35,7 @@ class Window:
 
     def __init__(self, plant: Plant) -> None:
         self.plant, system, field = plant, plant.system, plant.field
-        self.period: sp.Expr = system.sample_time
+        self.period = sp.S(system.sample_time)
         self.slots: dict[sp.Symbol, int] = {}
         self.ends: dict[int, Fraction] = {}
         self.lengths = [0] * len(plant.h)

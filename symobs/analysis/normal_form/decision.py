@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import itertools
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import sympy as sp
@@ -24,7 +25,6 @@ from symobs.errors import TimeLimitError, UndecidedError
 from symobs.limits import DEFAULT_TIME_LIMIT, Deadline, TimeLimit
 from symobs.model.names import Names
 from symobs.model.system import System, all_symbols, require_system, with_values_substituted
-from symobs.threads import cached_property
 from symobs.work import within
 
 _MOST_OUTPUT_CHOICES = 30
@@ -73,13 +73,16 @@ def normal_form(system: System, *, time_limit: TimeLimit = DEFAULT_TIME_LIMIT) -
 class PlainForms:
     """The answers without filters: the generic one, and on demand the one for the parameters' given values."""
 
-    def __init__(self, system: System, deadline: Deadline) -> None:
-        self.deadline = deadline
-        self.generic = _generic_normal_form(system, deadline)
+    def __init__(self, system: System, deadline: Deadline, known: Sequence[NormalForm] = ()) -> None:
+        """`known` are those of an earlier search, in that order."""
+        self.deadline, self.known = deadline, list(known) or [_generic_normal_form(system, deadline)]
+        self.generic = self.known[0]
 
-    @cached_property
+    @property
     def special(self) -> NormalForm:
-        return _generic_normal_form(with_values_substituted(self.generic.system), self.deadline)
+        if len(self.known) == 1:
+            self.known.append(_generic_normal_form(with_values_substituted(self.generic.system), self.deadline))
+        return self.known[1]
 
     def result(self) -> NormalForm:
         if carries_over(self.generic.system, region_of(self.generic), self.deadline):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 
 import numpy as np
@@ -74,6 +75,7 @@ def design(task: Task) -> Observer:
     return observer if system is task.system else for_the_values_alone(observer, task.system)
 
 
+@functools.lru_cache(maxsize=2)
 def form_for(system: System) -> tuple[System, AffineForm | Text]:
     """The form in symbols. If there is none, or it divides by zero for the given values, that for those values."""
     if not system.outputs:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from symobs.analysis.given_values import for_given_values
-from symobs.analysis.time_scaling import time_scaling
 from symobs.core.observer import Observer, for_the_values_alone
 from symobs.core.request import Task
 from symobs.errors import DesignError, TimeLimitError
@@ -13,7 +12,7 @@ from symobs.methods.normal_form.obstacles import design_obstacle
 
 
 def design(task: Task) -> Observer:
-    generic = time_scaling(task.system, time_limit=task.deadline)
+    generic = task.check()._scaled(task.deadline)
     found = for_given_values(generic)
     if found.timed_out:
         raise TimeLimitError(found.reason)

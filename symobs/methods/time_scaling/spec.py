@@ -27,12 +27,11 @@ def form(found: Findings) -> FormVerdict:
 def suits(task: Task) -> bool:
     """It is rare, so it is not named among the methods that were passed over."""
     from symobs.analysis.given_values import for_given_values
-    from symobs.analysis.time_scaling import time_scaling
     from symobs.methods.normal_form.choice import lacks_plain_form
 
     if task.system.is_discrete or len(task.system.h) != 1 or not lacks_plain_form(task):
         return False
-    return for_given_values(time_scaling(task.system, time_limit=task.deadline)).verdict == "yes"
+    return for_given_values(task.check()._scaled(task.deadline)).verdict == "yes"
 
 
 METHOD = Method(
