@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import itertools
 import math
 import random
 from collections.abc import Collection, Iterator, Sequence
@@ -12,7 +13,7 @@ import sympy as sp
 
 from symobs.algebra.arithmetic import Arithmetic, Balls, PrimeField, Scalar
 from symobs.algebra.balls import Enclosure
-from symobs.algebra.domain import Domain, Point
+from symobs.algebra.domain import Domain, Point, value_at
 from symobs.algebra.precision import DOUBLE_BITS, working_precision
 from symobs.algebra.program import Program
 from symobs.algebra.taylor import Expansion
@@ -25,6 +26,7 @@ from symobs.threads import cached_property
 
 _POINTS_FOR_PIECES = 12
 _BASE_BITS = 512
+_DRAWS_OF_CONSTANTS, _POINTS_FOR_SIDES = 4, 60
 _MOST_EXTRA_BITS = 40_000
 
 
@@ -92,6 +94,16 @@ class Prober:
         pinned = {sign: side for sign in self.switches if (side := substitute(sign, self._fixed)) in (1, -1)}
         regions = self._real_domain.regions(self.switches) if self.switches else [{}]
         return [region for region in regions if pinned.items() <= region.items()]
+
+    def regions_met(self, moving: Collection[sp.Symbol]) -> list[list[Point]]:
+        """For some values of the other symbols, the regions in which a real point was found as these move."""
+        symbols, regions, groups = sorted(self.program.symbols, key=str), self.regions(), []
+        for seed, first in enumerate(itertools.islice(self._real_domain.points(symbols), _DRAWS_OF_CONSTANTS)):
+            held = {symbol: value for symbol, value in first.items() if symbol not in moving}
+            points = self._real_domain.points(symbols, held, seed, tries=_POINTS_FOR_SIDES)
+            sides = {tuple(value_at(sign, point) for sign in self.switches) for point in points}
+            groups.append([own for own in regions if tuple(float(own[sign]) for sign in self.switches) in sides])
+        return groups
 
     @cached_property
     def _real_domain(self) -> Domain:

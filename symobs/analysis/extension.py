@@ -6,7 +6,7 @@ import contextlib
 import dataclasses
 import itertools
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -17,7 +17,7 @@ from sympy.utilities.iterables import multiset_permutations
 from symobs.analysis.derivation import Derivation, Equation, Item, Points, Rate, Step, Text, Verbatim, numbers, say
 from symobs.analysis.discrete_form.attempt import attempt
 from symobs.analysis.filter_conditions import FilterConditions, filter_conditions
-from symobs.analysis.flag import indices_of
+from symobs.analysis.flag import Flag, indices_of
 from symobs.analysis.given_values import beside, carries_over, given_values
 from symobs.analysis.model_step import titled
 from symobs.analysis.normal_form.decision import (
@@ -27,6 +27,7 @@ from symobs.analysis.normal_form.decision import (
     discrete_result,
     region_of,
     result_of,
+    with_most_outputs,
 )
 from symobs.analysis.normal_form.explanation import region_statement
 from symobs.analysis.normal_form.ledger import cause
@@ -188,6 +189,12 @@ class _Extender:
     def result(self, orders: Orders | None, max_filters: int | None) -> Extension:
         plain, system = self._plain, self._system
         zeros = (0,) * len(system.h)
+        if orders is None and plain._is_stopgap:
+            with contextlib.suppress(UndecidedError):
+                flag = self._deadline.run("finding the indices", lambda: Flag(self._plant.h, self._plant.flow))
+                if (found := self._searched(indices_of(flag.increments, len(zeros)), max_filters)).verdict == "yes":
+                    return found
+            self._attempts = {}
         if orders == zeros or (orders is None and plain.verdict == "yes"):
             statement = say("No filter is needed.") if plain.verdict == "yes" else plain.statement
             return self._plain_result(plain.verdict, statement, orders=zeros, form=plain, timed_out=plain.timed_out)
@@ -230,12 +237,17 @@ class _Extender:
 
     def _searched(self, indices: Orders, max_filters: int | None) -> Extension:
         candidates, bound = self._deadline.run("listing filter orders", lambda: _candidates(indices, max_filters))
-        for orders in filter(any, candidates):
+        # With fewer outputs a form tends to have a smaller region, so those come last.
+        tests = (with_most_outputs, decide)[: 1 + (len(indices) > 2 and not self._plain._is_stopgap)]
+        for test, orders in itertools.product(tests, filter(any, candidates)):
+            if test is decide and all(orders):
+                continue
             task = f"testing the filter orders {numbers(orders)}"
-            answer = self._deadline.run(task, partial(self._quick_answer, orders))
+            answer = self._deadline.run(task, partial(self._quick_answer, test, orders))
             if answer.verdict == "yes":
+                self._attempts.pop(orders, None)
                 return self._deadline.run(task, partial(self._examined, orders))
-            self._attempts[orders] = answer
+            self._attempts.setdefault(orders, answer)
         open_ones = sum(answer.verdict == "undecided" for answer in self._attempts.values())
         statement = say(
             f"No extension with up to {counted(bound, 'filter')} was found",
@@ -244,8 +256,8 @@ class _Extender:
         )
         return self._plain_result("undecided", statement)
 
-    def _quick_answer(self, orders: Orders) -> Answer:
-        return decide(extended(self._plant, orders), [], quick=True)[0]
+    def _quick_answer(self, test: Callable[..., tuple[Answer, Search]], orders: Orders) -> Answer:
+        return test(extended(self._plant, orders), [], quick=True)[0]
 
     def _examined(self, orders: Orders) -> Extension:
         answer, search = decide(extended(self._plant, orders), [])

@@ -6,7 +6,9 @@ factor, and the plain test on f/s decides (Respondek, Pogromsky and Nijmeijer, 2
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -32,7 +34,7 @@ from symobs.model.system import System, require_system
 from symobs.model.validation import is_false
 from symobs.work import within
 
-_SECONDS, _SECONDS_FOR_SEVERAL = 3.0, 0.5
+_SECONDS, _SECONDS_FOR_EACH = 3.0, 0.3
 _REFUSAL = "No scaling of time by $s(y)$ gives a normal form with the output as it is: "
 
 
@@ -89,9 +91,11 @@ def _decided(plain: NormalForm) -> TimeScaling:
             system, "no", say("A scaling of time keeps the ranks, and ", first.statement), witness=plain.witness
         )
     if len(system.h) > 1:
-        found = within(_SECONDS_FOR_SEVERAL, lambda: _by_any_output(plain))
+        found = _by_any_output(plain)
         if found is None:
-            raise UndecidedError("The test is for one output, and none was found that gives the form by itself.")
+            raise UndecidedError(
+                "The test is for one output, and a short search found none that gives the form by itself."
+            )
         return found
     if len(system.states) == 1:
         return _result(system, "undecided", plain.statement)
@@ -101,14 +105,16 @@ def _decided(plain: NormalForm) -> TimeScaling:
 
 
 def _by_any_output(plain: NormalForm) -> TimeScaling | None:
+    def by_itself(output: int) -> TimeScaling | None:
+        plant = Plant(plain.system, [output])
+        is_enough = Flag(plant.h, plant.flow).lengths[0] == len(plain.system.states) > 1
+        return _by_output(plain, output) if is_enough else None
+
     for (output,) in smaller_sets(plain.system, 2):
-        try:
-            plant = Plant(plain.system, [output])
-            is_enough = Flag(plant.h, plant.flow).lengths[0] == len(plain.system.states) > 1
-            if is_enough and (found := _by_output(plain, output)).verdict == "yes":
+        with contextlib.suppress(UndecidedError):
+            found = within(_SECONDS_FOR_EACH, functools.partial(by_itself, output))
+            if found is not None and found.verdict == "yes":
                 return found
-        except UndecidedError:
-            continue
     return None
 
 

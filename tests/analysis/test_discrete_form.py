@@ -90,3 +90,7 @@ def test_a_disguised_form_is_recovered(seed):
     start = dict(zip(x, np.linspace(0.1, 0.3, size), strict=True))
     system = symobs.System(x, f, [sensor], inputs=[u], sample_time=1, initial=start, signals={u: 0.1})
     assert _is_exact_after(symobs.design(system, "output-transformation", poles=[0] * size), size)
+
+
+def test_a_spare_sensor_with_an_input_does_not_hide_the_form():
+    assert symobs.normal_form(model("inputs u|a[k+1] = b|b[k+1] = sin(a)|output y1 = a, y2 = u*b")).chains == (2, 0)

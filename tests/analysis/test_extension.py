@@ -102,6 +102,12 @@ def test_filters_cannot_help_one_output(name):
     assert {symobs.dynamic_extension(example(name), [order]).verdict for order in (1, 2, 3)} == {"no"}
 
 
+def test_filters_are_preferred_to_a_form_that_leaves_an_output_out_at_a_price():
+    text = "a1' = a2|a2' = 0|b1' = b2|b2' = 0|c' = a2*b1 + a1*b2|output y1 = a1, y2 = b1, y3 = c|initial a1 = 1, b2 = 1"
+    observer = symobs.design(model(text))
+    assert observer.method != "normal-form" and observer.region == ()
+
+
 def test_a_plain_form_needs_no_filter():
     check = symobs.check(example("van-der-pol"))
     assert (check.dynamic_extension.verdict, check.dynamic_extension.orders) == ("yes", (0,))
@@ -109,6 +115,7 @@ def test_a_plain_form_needs_no_filter():
         "normal-form",
         "extension",
         "output-transformation",
+        "time-scaling",
         "high-gain",
         "ekf",
         "state-affine",

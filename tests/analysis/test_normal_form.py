@@ -152,7 +152,7 @@ def test_the_input_can_select_among_the_forms_of_the_unforced_plant():
         ("x1' = x2|x2' = (x2^(2/3))^(3/2)|output y = x1", "each side of x2 = 0"),
         ("x1' = x2|x2' = x2*sin(sin(x1))|output y = x1", "No closed form"),
         ("x1' = x2|x2' = 1/x1|output y = x1|at x1 = 0", "not smooth"),
-        ("x[k+1] = x|output y = x", "discrete"),
+        ("a[k+1] = b|b[k+1] = a*c|c[k+1] = b*c|output y1 = a, y2 = c", "unequal chains"),
     ],
 )
 def test_what_cannot_be_decided_says_why(text, words):

@@ -192,3 +192,14 @@ def test_the_table_has_psi_alone():
     check = symobs.check(example("jo-4-2"))
     assert check.output_transformation.verdict == "yes" and check.output_transformation.filters
     assert check.forms["output-transformation"].verdict == "no"
+
+
+def test_a_form_with_all_outputs_is_preferred_where_it_holds_everywhere():
+    found = alone(model("v' = b*sin(t)|a' = (v - a)*exp(-a)|b' = -2*(v - a)*exp(-a)|output y1 = a, y2 = b"))
+    assert all(found.form.chains) and not any(item.has(found.system.time) for item in found.region)
+
+
+def test_a_no_leaves_open_a_mix_with_fewer_chains():
+    """y1 − y2 has the form."""
+    found = alone(model("a' = b|b' = c|c' = -sin(a)|output y1 = a + b^2*c, y2 = b^2*c"))
+    assert "with a chain for each" in found.reason and "fewer chains is not ruled out" in found.reason

@@ -49,3 +49,4 @@ def test_a_no_has_a_witness_and_a_refusal():
 
 def test_a_spare_sensor_does_not_hide_it():
     assert symobs.time_scaling(model(f"{SCALED}|output w = x2^3 + x3*x1")).verdict == "yes"
+    assert symobs.time_scaling(model(SCALED.replace("output y", "output w = x2^3 + x3*x1, y"))).verdict == "yes"

@@ -27,16 +27,22 @@ SAMPLED = "q' = w|w' = -9.81*sin(q) - 0.1*w|output y = sin(q)|sample (y) every 0
         (RIGID_BODY, "ekf", True),
         (ORBIT, "output-transformation", True),
         (HOUSE, "lmi", False),
-        (HENON, "lmi", False),
         (SAMPLED, "ekf", False),
     ],
-    ids=["buck", "rigid body", "orbit", "house", "henon", "sampled"],
+    ids=["buck", "rigid body", "orbit", "house", "sampled"],
 )
 def test_a_plant_gets_an_observer_that_converges(text, method, is_nearer):
     observer = symobs.design(model(text))
     assert observer.method == method
     assert observer.passed_over[0][0] == "normal-form"
     _assert_converges(observer, is_nearer)
+
+
+def test_a_discrete_plant_gets_its_exact_form():
+    observer = symobs.design(model(HENON))
+    assert observer.method == "normal-form"
+    _assert_converges(observer, False)
+    _assert_converges(symobs.design(model(HENON), "lmi"), False)
 
 
 def _assert_converges(observer, is_nearer):

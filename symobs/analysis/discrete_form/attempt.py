@@ -57,7 +57,8 @@ class Attempt(Answer):
 def attempt(system: System, past: int, with_psi: bool = False) -> Attempt:
     """With all the outputs, and failing that with fewer."""
     whole = _Test(system, None, past, with_psi).result()
-    if whole.verdict == "yes" or whole.increments is None or sum(whole.increments) < len(system.states):
+    is_blind = whole.increments is not None and sum(whole.increments) < len(system.states)
+    if whole.verdict == "yes" or is_blind or len(system.states) > _MOST_STATES:
         return whole
     sets, others = smaller_sets(system, len(system.h)), list[Attempt]()
 

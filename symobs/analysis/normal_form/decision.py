@@ -58,6 +58,8 @@ class NormalForm(Answer):
     region: tuple[sp.Rel, ...] = ()
     timed_out: bool = False
     at_given_values: NormalForm | None = None
+    # Whether it leaves outputs out, at the price of a singular set. A form with all of them is then still sought.
+    _is_stopgap: bool = dataclasses.field(default=False, repr=False, compare=False)
     _memory: Memory | None = dataclasses.field(default=None, repr=False, compare=False)
 
     @property
@@ -140,7 +142,7 @@ def decide(system: System, searches: list[Search], quick: bool = False) -> tuple
     Each search with as many outputs as can be is added to `searches` before it runs. Fewer outputs are taken where only
     they give a form, or where theirs has a wider region.
     """
-    answer, search = _with_most_outputs(system, searches, quick)
+    answer, search = with_most_outputs(system, searches, quick)
     is_blind = search.increments is not None and sum(search.increments) < len(system.states)
     is_best = search.form is not None and _gives_observer(search) and (quick or not search.form.region)
     if len(system.h) < 2 or system.unit_vectors or is_blind or is_best:
@@ -160,6 +162,7 @@ def decide(system: System, searches: list[Search], quick: bool = False) -> tuple
         if not quick:
             searches.append(best := Search(system, best.used))
             best.run()
+            best.stands_in = search.form is None
         return best.answer, best
     is_open = best is None or len(sets) > MOST_SETS or any(item.answer.verdict != "no" for item in tried)
     if answer.verdict == "no" and is_open:
@@ -179,7 +182,7 @@ def _better(known: Search, other: Search) -> Search:
     return other if is_wider(other.form.region, known.form.region) else known
 
 
-def _with_most_outputs(system: System, searches: list[Search], quick: bool) -> tuple[Answer, Search]:
+def with_most_outputs(system: System, searches: list[Search], quick: bool = False) -> tuple[Answer, Search]:
     searches.append(Search(system, quick=quick))
     try:
         choices = _independent_outputs(searches[-1].plant) if len(system.h) > 1 else []
@@ -223,6 +226,9 @@ def result_of(answer: Answer, search: Search, timed_out: bool) -> NormalForm:
         steps.append(form_step(system, form, coordinates))
         found = {name: getattr(form, name) for name in ("chains", "transformation", "injection", "feedthrough")}
         found |= {"coordinates": coordinates, "region": whole_region(form.region, system)}
+        found |= {
+            "_is_stopgap": search.stands_in and any(item.has(*system.states, system.time) for item in form.region)
+        }
     derivation = Derivation(titled("The observer normal form of", system), (answer.statement,), tuple(steps))
     return NormalForm(
         answer.verdict,

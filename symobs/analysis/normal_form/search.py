@@ -37,6 +37,8 @@ class Search(Ledger):
         super().__init__(system, quick)
         self._used = used
         self.frame: Frame = {}
+        # Whether it stands in for a search with more independent outputs, which gave no form.
+        self.stands_in = False
         self._chains: list[Vector] | None = None
 
     @property

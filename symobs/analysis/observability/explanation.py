@@ -44,7 +44,7 @@ def derivation(result: Observability, question: Question, found: Formulas | None
     if question.start:
         summary.append(say("That is for the start ", at_values(question.start), ", which counts as known."))
     if result.rank > sum(result.increments) and switches([*system.f, *system.h]):
-        summary.append(say("It takes a run that meets each side of the switches, since those tell different things."))
+        summary.append(say("That takes readings from each side of the switches, since those tell different things."))
     if question.sides:
         summary.append(say("That is for the side of the point, where ", series(question.sides), ". Others differ."))
     if system.at:
@@ -52,9 +52,14 @@ def derivation(result: Observability, question: Question, found: Formulas | None
     steps = [model_step(system), _rank_step(result, question, found, summary)]
     if not result.is_observable:
         steps.append(_directions_step(result, question))
-        summary += [say("These combinations are observable: ", series(result.combinations), ".")] * bool(
-            result.combinations
-        )
+        summary += [
+            say(
+                "At the start, these" if question.start else "These",
+                " combinations are observable: ",
+                series(result.combinations),
+                ".",
+            )
+        ] * bool(result.combinations)
     if result.decomposition is not None:
         summary.append(_modes(result.decomposition))
         steps.append(_decomposition_step(result.decomposition))
@@ -86,7 +91,7 @@ def verdict(result: Observability, question: Question) -> Text:
 def proviso(system: System, result: Observability) -> str:
     """The end of a sentence which says that the outputs determine something."""
     needs = ["inputs that vary enough"] * bool(system.inputs)
-    needs += ["a run that meets each side of the switches"] * (result.rank > sum(result.increments))
+    needs += ["readings from each side of the switches"] * (result.rank > sum(result.increments))
     return f", given {' and '.join(needs)}" if needs else ""
 
 

@@ -35,9 +35,7 @@ def _rows_of_the_start(model: Model, span: Span) -> list[Row]:
 
 
 def _across_the_switches(model: Model, span: Span, outputs: int) -> Span:
-    system, prober, probe = model.system, model.prober, span.probe
-    rates = zip(system.states, system.f, strict=True)
-    moving = {system.time, *system.inputs, *(x for x, rate in rates if rate != (x if system.is_discrete else 0))}
+    prober, probe, moving = model.prober, span.probe, model.changing
     still = {sign: side for sign, side in probe.region.items() if moving.isdisjoint(sign.free_symbols)}
     regions = [region for region in prober.regions() if still.items() <= region.items()]
     if len(regions) < 2:
@@ -46,7 +44,10 @@ def _across_the_switches(model: Model, span: Span, outputs: int) -> Span:
         return dataclasses.replace(span, is_conclusive=False)
     try:
         sides = [full_span(model, prober.across(probe, region), outputs) for region in regions]
-        known = span.known + [row for side in sides for row in _determined_constants(model, side, outputs, moving)]
+        # A region may be empty although that is not proved. So it adds nothing unless a point was found in it.
+        groups = [group for group in model.regions_met if probe.region in group] or model.regions_met
+        met = (side for side in sides if side.probe.region in max(groups, key=len, default=[]))
+        known = span.known + [row for side in met for row in _determined_constants(model, side, outputs, moving)]
     except ZeroDivisionError:
         return dataclasses.replace(span, is_conclusive=False)
     span, sides = dataclasses.replace(span, known=known), [dataclasses.replace(side, known=known) for side in sides]

@@ -98,6 +98,9 @@ def ranks(model: Model, outputs: int, rank_nearby: int | None = None, with_knowl
         for item in _in_region(model, region, outputs, rank_nearby, with_knowledge)
     ]
     if with_knowledge:
+        if model.prober.switches and len({item.answer for _, item in found}) == 1 and found[0][1].span.hidden:
+            # The others may be empty, and then their rows must not join what is known.
+            found = [pair for pair in found if any(pair[0] in group for group in model.regions_met)] or found
         found = [
             (region, dataclasses.replace(item, span=informed(model, item.span, outputs))) for region, item in found
         ]

@@ -20,6 +20,7 @@ def still_unseen(
     """From those for any start and one side: the directions that keep the ties and all sides share, at the start."""
     start, variables = dict(question.start), question.variables
     ties = [state - value for state, value in start.items()]
+    start |= {question.system.time: sp.S.Zero} if start else {}
     shared = [item.components for item in directions if not any(x.has(sp.sign) for x in item.components.values())]
     columns = [[substitute(item.get(name, sp.S.Zero), start) for name in variables] for item in shared]
     columns = [column for column in columns if not any(map(is_undefined, column))]

@@ -71,6 +71,17 @@ class Model:
     def _moving(self) -> list[int]:
         return self.program.depending_on(self._signals)
 
+    @cached_property
+    def changing(self) -> set[sp.Symbol]:
+        """All but the constants."""
+        system = self.system
+        rates = zip(system.states, system.f, strict=True)
+        return {system.time, *system.inputs, *(x for x, rate in rates if rate != (x if system.is_discrete else 0))}
+
+    @cached_property
+    def regions_met(self) -> list[list[Point]]:
+        return self.prober.regions_met(self.changing)
+
     def leaves(self, probe: Probe, length: int) -> dict[int, Series]:
         """The series that a run starts from. An input has random derivatives."""
         arithmetic, symbols = probe.arithmetic, self.program.symbols

@@ -151,7 +151,12 @@ def connection(test: Connection, is_flat: bool) -> list[Item]:
 def several_refuted(test: Connection | ChainEnds, cause: Text, witness: sp.Basic) -> tuple[Text, list[Item]]:
     items = connection(test, is_flat=False) if isinstance(test, Connection) else chain_ends()
     lead = r"$\psi$ would have to follow the connection $\Gamma$, and " if isinstance(test, Connection) else ""
-    statement = say(r"Without filters, no change $\psi(y)$ of the outputs gives a normal form: ", lead, cause, ".")
+    statement = say(
+        r"Without filters, no change $\psi(y)$ of the outputs gives a normal form with a chain for each: ",
+        lead,
+        cause,
+        ".",
+    )
     return statement, [*items, say("But ", cause, ". The witness is"), named("w", witness)]
 
 

@@ -133,9 +133,13 @@ class _Chooser:
         if whole.verdict == "undecided" and is_refuted and own:
             # Some outputs are functions of the others, so a largest independent set says all that they do.
             whole = self._parts[answers.index(own[0])][0].lifted(own[0])
-        if whole.verdict != "no" or (is_complete and not answers):
+        if whole.verdict != "no":
             return whole
-        rest = "Nor do fewer of the outputs give one." if is_refuted else "Whether fewer of them do is undecided."
+        rest = (
+            "Nor does a smaller set of the outputs give one. A mix of them with fewer chains is not ruled out."
+            if is_refuted
+            else "One with fewer chains is not ruled out."
+        )
         return _restated(whole, say(whole.statement, " ", rest))
 
     def _with_filters(self, candidates: Sequence[Orders], alone: OutputTransformation) -> OutputTransformation:

@@ -17,7 +17,7 @@ from symobs.algebra.replay import Replay
 from symobs.analysis.derivation import Item, Step, Text, Verbatim, say, series
 from symobs.analysis.extension import Orders, extended, measured_filters
 from symobs.analysis.flag import Flag
-from symobs.analysis.normal_form.decision import NormalForm, decide, result_of
+from symobs.analysis.normal_form.decision import NormalForm, decide, result_of, with_most_outputs
 from symobs.analysis.normal_form.plant import Plant
 from symobs.analysis.output_transformation import explanation
 from symobs.analysis.output_transformation.connection import Connection
@@ -59,7 +59,7 @@ class Transformer:
         plain, system = self._plain, self._system
         as_they_are: dict[str, Any] = {"psi": tuple(system.outputs), "orders": (0,) * len(system.h), "form": plain}
         needless = self._result("yes", say("None is needed: the outputs serve as they are."), **as_they_are)
-        if plain.verdict == "yes" and _gives_observer(plain):
+        if plain.verdict == "yes" and _gives_observer(plain) and not plain._is_stopgap:
             return needless
         if plain.timed_out or system.unit_vectors or (system.is_discrete and plain.increments is None):
             return self._result("undecided", plain.statement, timed_out=plain.timed_out)
@@ -261,9 +261,9 @@ class Transformer:
         for last in itertools.chain([] if is_known else [unchanged], changes):
             changed = seen_through(outer, last)
             changed = dataclasses.replace(changed, outputs=outputs, noise={}, poles=(), signals={}, estimate={})
-            if decide(changed, [], quick=True)[0].verdict != "yes":
+            if with_most_outputs(changed, [], quick=True)[0].verdict != "yes":
                 continue
-            form = result_of(*decide(changed, []), timed_out=False)
+            form = result_of(*with_most_outputs(changed, []), timed_out=False)
             if form.verdict == "yes" and not filters:
                 form = _with_measured_injection(form, plant, measured)
             if form.verdict == "yes" and _gives_observer(form):

@@ -14,8 +14,18 @@ from symobs.synthesis.trial import started_nearer, trial_length, tried
 
 
 def lacks_plain_form(task: Task) -> bool:
-    """Whether a model that is not sampled has no normal form as it stands."""
-    return task.system.sampling is None and for_given_values(task.check().normal_form).verdict != "yes"
+    """Whether a model that is not sampled has no normal form as it stands, or one that another form betters."""
+    lacks_it = for_given_values(task.check().normal_form).verdict != "yes"
+    return task.system.sampling is None and (lacks_it or is_bettered(task))
+
+
+def is_bettered(task: Task) -> bool:
+    """Whether the plain form leaves outputs out, and filters or a ψ give one that does not."""
+    check = task.check()
+    if not for_given_values(check.normal_form)._is_stopgap:
+        return False
+    has_psi = for_given_values(check.output_transformation).psi != tuple(task.system.outputs)
+    return has_psi or bool(for_given_values(check.dynamic_extension).filters)
 
 
 def suits_its_time(task: Task) -> bool:

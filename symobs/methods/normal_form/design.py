@@ -20,8 +20,8 @@ def design(task: Task) -> Observer:
         failed = next((number for number, item in enumerate(plain.conditions, start=1) if item.verdict == "no"), None)
         is_long = failed is not None and len(plain.reason) > _LONGEST_REASON
         raise DesignError(f"There is none: its condition {failed} fails." if is_long else plain.reason, task.check())
-    # Programs count on "auto" to give this observer wherever it exists, with its fields.
-    return as_chosen(by_filters(task), task, is_always_taken=not task.system.is_discrete)
+    # Programs count on "auto" to give this observer wherever it exists for all of the continuous outputs.
+    return as_chosen(by_filters(task), task, is_always_taken=all(plain.chains) and not task.system.is_discrete)
 
 
 def by_filters(task: Task) -> Observer:

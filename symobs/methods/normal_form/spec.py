@@ -19,9 +19,9 @@ def applies(found: Findings) -> bool:
 
 
 def suits(task: Task) -> bool:
-    from symobs.methods.normal_form.choice import suits_its_time
+    from symobs.methods.normal_form.choice import is_bettered, suits_its_time
 
-    return not any(task.options.get("orders", ())) and suits_its_time(task)
+    return not any(task.options.get("orders", ())) and suits_its_time(task) and not is_bettered(task)
 
 
 def without_filters(options: dict[str, Any], system: System) -> dict[str, Any]:

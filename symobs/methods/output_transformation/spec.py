@@ -21,7 +21,10 @@ def suits(task: Task) -> bool:
     from symobs.methods.normal_form.choice import has_poles_for_filters, lacks_plain_form, suits_its_time
 
     is_open = "orders" not in task.options and suits_its_time(task) and lacks_plain_form(task)
-    return is_open and not has_poles_for_filters(task)
+    is_needless = task.check().normal_form._is_stopgap and task.check().output_transformation.psi == tuple(
+        task.system.outputs
+    )
+    return is_open and not is_needless and not has_poles_for_filters(task)
 
 
 METHOD = Method(

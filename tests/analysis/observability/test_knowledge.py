@@ -59,6 +59,22 @@ def test_the_two_sides_of_a_switch_determine_constants_together(text):
     assert seen.is_observable and "each side" in str(seen)
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        "params a, b, c|inputs u|v' = u - a*sign(v) - b*sign(tanh(v)) - c|output y = v",
+        "params a, b|inputs u|assume 0 < v < 1|v' = u - a*sign(sin(v)) - b|output y = v",
+    ],
+)
+def test_a_side_without_a_point_tells_nothing(text):
+    assert symobs.observability(model(text), "all").unobservable == ("a", "b")
+
+
+def test_a_side_that_the_constants_fix_tells_nothing_of_the_other():
+    with pytest.raises(symobs.UndecidedError, match="depends on the side"):
+        symobs.observability(model("params a, b, s|x' = piecewise(a, s*exp(x) > 0, b)|output y = x, w = s"), "all")
+
+
 def test_a_filter_tells_friction_from_an_offset():
     plant = model(f"{FRICTION}|Q = 1e-3|R = 1e-4".replace("Fc, off", "Fc = 2, off = 1"))
     observer = symobs.design(plant, "ekf", unknown={"Fc": 1, "off": 0.5})

@@ -113,7 +113,7 @@ ZEROS = {
     "sqrt(a*b) - sqrt(a)*sqrt(b)": BALLS,
     "(a*b)^b - a^b*b^b": BALLS,
     "2^a - exp(a*log(2))": BALLS,
-    "tanh(a)*(exp(2a) + 1) - exp(2a) + 1": BALLS,
+    "tanh(a)*(exp(2a) + 1) - exp(2a) + 1": FIELD,
     "sin(a + 1) - sin(a)*cos(1) - cos(a)*sin(1)": FIELD,
     "a*(log(6) - log(2) - log(3))": BALLS,
     "asinh(a) - log(a + sqrt(a^2 + 1))": BALLS,
