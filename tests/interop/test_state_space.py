@@ -41,6 +41,7 @@ CALLS = {
     "normal_form": lambda system, _: symobs.normal_form(system),
     "observability": lambda system, _: symobs.observability(system, biases="y1"),
     "output_transformation": lambda system, _: symobs.output_transformation(system),
+    "time_scaling": lambda system, _: symobs.time_scaling(system),
     "report": lambda system, folder: symobs.report(system, folder, poles=POLES, t_end=1).observer,
     "robustness": lambda system, _: _with_true_plant(system),
     "sampled_model": lambda system, _: _refusal(system),

@@ -82,7 +82,7 @@ def test_bad_requests(arguments, words):
         ("jo-4-1", {"orders": [0, 1]}, r"orders \(0, 1\)"),
         ("cubic-damping", {"method": "extension"}, "Condition 3 fails"),
         ("choe-2", {"method": "extension"}, "sampled"),
-        ("choi-nam", {"method": "normal-form"}, "discrete"),
+        ("choi-nam", {"method": "time-scaling"}, "discrete"),
     ],
 )
 def test_a_missing_design_carries_its_evidence(name, arguments, words):

@@ -36,9 +36,9 @@ def recursion(window: Window, past: int, with_psi: bool) -> list[Item]:
     return [
         say(
             rf"In each chain of the form, $z_s[k+1] = z_{{s-1}} + \gamma_s$ with $z_0 = 0$, and the last is ${end}$. ",
-            rf"The $\gamma_s$ take {reach}. Write $\xi_{{j,l}}$ for the output ",
-            series(plant.outputs, " or "),
-            *([r", and $u_{i,l}$ for an input,"] if plant.system.inputs else []),
+            rf"The $\gamma_s$ take {reach}. Write $\xi_{{j,l}}$ for the output number $j$ among ",
+            series(plant.outputs),
+            *([r", and $u_{i,l}$ for an input,"] if plant.system.inputs else [","]),
             f" $l$ steps from now. The chains have the lengths {numbers(window.lengths)}, and the output after each is",
         ),
         *(

@@ -96,9 +96,12 @@ class _Chooser:
             return alone
         try:
             alone = self._deadline.run("searching for ψ with fewer outputs", lambda: self._with_fewer(alone))
-            if not candidates or self._plain.verdict == "yes" or (alone._gives_observer and not must_filter):
+            if self._plain.verdict == "yes" or (not must_filter and (alone._gives_observer or not candidates)):
                 return alone
             found = self._deadline.run("searching for ψ with filters", lambda: self._with_filters(candidates, alone))
+            if must_filter and found is alone:
+                statement = say("No $\\psi$ was found that adds to the given filters. ", alone.statement)
+                found = transformation_result(self._system, "undecided", statement)
         except TimeLimitError as error:
             found = transformation_result(self._system, "undecided", say(Verbatim(str(error))), timed_out=True)
             found = alone if alone._gives_observer else found
@@ -152,7 +155,7 @@ class _Chooser:
             return found
 
         found = within(share_of(self._deadline), search)
-        if found or alone.verdict == "yes" or self._plain.increments is None:
+        if found or not candidates or alone.verdict == "yes" or self._plain.increments is None:
             return found[0] if found else alone
         ending = "was cut short" if found is None else "found none"
         rest = f" With up to {counted(max(map(sum, candidates)), 'filter')}, the search {ending}."
