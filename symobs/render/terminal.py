@@ -190,7 +190,7 @@ def _headline(check: Check) -> str:
     if form.verdict != "yes" and (changed := for_given_values(check.output_transformation)).verdict == "yes":
         filters = f" with {counted(len(changed.filters), 'filter')}" * bool(changed.filters)
         parts.append(f"an output transformation gives one{filters}")
-    if form.verdict != "yes" and for_given_values(check.time_scaling).verdict == "yes":
+    if form.verdict != "yes" and len(parts) == 2 and for_given_values(check.time_scaling).verdict == "yes":
         parts.append("a scaling of time gives one")
     is_special = form is not check.normal_form or observed is not check.observability
     return f"{check.system.name}{', at its given values' if is_special else ''}: {'; '.join(parts)}"

@@ -94,3 +94,8 @@ def test_a_disguised_form_is_recovered(seed):
 
 def test_a_spare_sensor_with_an_input_does_not_hide_the_form():
     assert symobs.normal_form(model("inputs u|a[k+1] = b|b[k+1] = sin(a)|output y1 = a, y2 = u*b")).chains == (2, 0)
+
+
+def test_a_geometric_mean_takes_the_logarithm():
+    text = "assume a > 0, b > 0|a[k+1] = b|b[k+1] = sqrt(a*b)|output y = a|initial a = 2, b = 3|estimate a = 1, b = 1"
+    assert _is_exact_after(symobs.design(model(text), "output-transformation", poles=[0, 0]), 2)

@@ -148,7 +148,11 @@ class _Test:
         psi, output, formula = list[sp.Expr](plant.outputs), plant.outputs[chain], None
         if not field.is_zero(kappa):
             variables = [name for name in (*window.slots, *system.states) if name in field.symbols(window.ends[chain])]
-            formula = Readout(field, [window.ends[chain]], variables, [output]).in_outputs(kappa)
+            # A logarithm or a power needs no inverse of F to be recognised.
+            if field.symbols(degree := kappa * window.ends[chain]) <= set(system.parameters):
+                formula = degree / field.convert(output)
+            else:
+                formula = Readout(field, [window.ends[chain]], variables, [output]).in_outputs(kappa)
             if formula is None or (closed := integrals(plant, formula, output)[1]) is None:
                 raise UndecidedError("The conditions hold, but ψ has no closed form that was found.")
             psi[chain] = closed

@@ -179,7 +179,8 @@ class Construction:
             signs = [-1 if value_at(base, self._near) < 0 else 1 for base, _ in factors]
             if sp.Mul(*(sign**power for sign, (_, power) in zip(signs, factors, strict=True))) != 1:
                 return sp.log(argument)
-            terms = (power * sp.log(sign * base) for sign, (base, power) in zip(signs, factors, strict=True))
+            pairs = zip(signs, factors, strict=True)
+            terms = (power * (parted if base.is_Mul else sp.log)(sign * base) for sign, (base, power) in pairs)
             return sp.expand_log(sp.Add(*terms))
 
         formula = self._field.expression(function)

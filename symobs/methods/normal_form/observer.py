@@ -120,7 +120,7 @@ def normal_form_observer(
     inverse = within(_SECONDS_FOR_INVERSE, lambda: _inverse(form))
     dynamics, start = _dynamics(plant, form, gain, filter_rates, virtual, inverse)
     dynamics = finish(dynamics if scale == 1 else dataclasses.replace(dynamics, f=[scale * x for x in dynamics.f]))
-    clock = say() if scale == 1 else say(r" in the time $\tau = \int s \, dt$, where $s$ is ", scale)
+    clock = say() if scale == 1 else say(r" in the time $\tau = \int s\,dt$, where $s$ is ", scale)
     if scale != 1:
         notes.append("The estimate converges for as long as that time keeps growing.")
     if inverse is None:
