@@ -6,7 +6,7 @@ import contextlib
 import dataclasses
 import itertools
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -40,12 +40,14 @@ from symobs.model.coercion import as_sequence
 from symobs.model.names import Names, counted
 from symobs.model.system import FrozenMapping, System, all_symbols, require_system
 from symobs.threads import cached_property
+from symobs.work import within
 
 Orders = tuple[int, ...]
 
 HIGHEST_ORDER = 50
 _USUAL_TOTAL = 4
 _MOST_CANDIDATES = 130
+_SECONDS_FOR_FEWER_OUTPUTS = 1.0
 _MOST_ATTEMPTS_SHOWN = 6
 
 _ONE_OUTPUT = (
@@ -237,17 +239,18 @@ class _Extender:
 
     def _searched(self, indices: Orders, max_filters: int | None) -> Extension:
         candidates, bound = self._deadline.run("listing filter orders", lambda: _candidates(indices, max_filters))
-        # With fewer outputs a form tends to have a smaller region, so those come last.
-        tests = (with_most_outputs, decide)[: 1 + (len(indices) > 2 and not self._plain._is_stopgap)]
-        for test, orders in itertools.product(tests, filter(any, candidates)):
-            if test is decide and all(orders):
-                continue
+        for orders in filter(any, candidates):
             task = f"testing the filter orders {numbers(orders)}"
-            answer = self._deadline.run(task, partial(self._quick_answer, test, orders))
+            answer = self._deadline.run(task, partial(self._quick_answer, orders))
             if answer.verdict == "yes":
-                self._attempts.pop(orders, None)
                 return self._deadline.run(task, partial(self._examined, orders))
-            self._attempts.setdefault(orders, answer)
+            self._attempts[orders] = answer
+        # With fewer outputs a form tends to have a smaller region, so those come last.
+        if len(indices) > 2 and not self._plain._is_stopgap:
+            task, search = "testing filters with fewer outputs", partial(self._with_fewer_outputs, candidates)
+            if found := self._deadline.run(task, lambda: within(_SECONDS_FOR_FEWER_OUTPUTS, search)):
+                del self._attempts[found]
+                return self._deadline.run(task, partial(self._examined, found))
         open_ones = sum(answer.verdict == "undecided" for answer in self._attempts.values())
         statement = say(
             f"No extension with up to {counted(bound, 'filter')} was found",
@@ -256,8 +259,12 @@ class _Extender:
         )
         return self._plain_result("undecided", statement)
 
-    def _quick_answer(self, test: Callable[..., tuple[Answer, Search]], orders: Orders) -> Answer:
-        return test(extended(self._plant, orders), [], quick=True)[0]
+    def _quick_answer(self, orders: Orders) -> Answer:
+        return with_most_outputs(extended(self._plant, orders), [], quick=True)[0]
+
+    def _with_fewer_outputs(self, candidates: Sequence[Orders]) -> Orders | None:
+        some = (orders for orders in candidates if any(orders) and not all(orders))
+        return next((q for q in some if decide(extended(self._plant, q), [], quick=True)[0].verdict == "yes"), None)
 
     def _examined(self, orders: Orders) -> Extension:
         answer, search = decide(extended(self._plant, orders), [])

@@ -18,7 +18,7 @@ from symobs.analysis.model_step import model_step, titled
 from symobs.analysis.normal_form.explanation import form_step, whole_region
 from symobs.analysis.normal_form.plant import Plant
 from symobs.analysis.normal_form.search import Search
-from symobs.analysis.normal_form.subsets import MOST_SETS, is_wider, smaller_sets
+from symobs.analysis.normal_form.subsets import MOST_SETS, is_wider, is_widest, smaller_sets
 from symobs.analysis.sides import on_sides, sides_at_point
 from symobs.analysis.verdict import Answer, Condition
 from symobs.errors import TimeLimitError, UndecidedError
@@ -144,8 +144,9 @@ def decide(system: System, searches: list[Search], quick: bool = False) -> tuple
     """
     answer, search = with_most_outputs(system, searches, quick)
     is_blind = search.increments is not None and sum(search.increments) < len(system.states)
-    is_best = search.form is not None and _gives_observer(search) and (quick or not search.form.region)
-    if len(system.h) < 2 or system.unit_vectors or is_blind or is_best:
+    if len(system.h) < 2 or system.unit_vectors or is_blind:
+        return answer, search
+    if search.form is not None and _gives_observer(search) and (quick or is_widest(search.form.region, system)):
         return answer, search
     sets, tried = smaller_sets(system, len(search.used)), list[Search]()
 
@@ -196,7 +197,7 @@ def with_most_outputs(system: System, searches: list[Search], quick: bool = Fals
         searches.append(Search(system, used, quick))
         searches[-1].run()
         best = _better(best, searches[-1])
-        if best.form is not None and _gives_observer(best) and (quick or not best.form.region):
+        if best.form is not None and _gives_observer(best) and (quick or is_widest(best.form.region, system)):
             break
     if best.form is not None:
         return best.answer, best

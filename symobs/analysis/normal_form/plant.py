@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import contextlib
 import itertools
+import math
 from collections.abc import Iterator, Sequence
 
 import sympy as sp
 
-from symobs.algebra.domain import Domain, Point, restrictions
+from symobs.algebra.domain import Domain, Point, restrictions, value_at
 from symobs.algebra.field import Field, Vector
 from symobs.algebra.lie import VectorField
 from symobs.algebra.readout import Readout
@@ -88,7 +89,7 @@ class Plant:
         """A point with these values at which the model is defined, or nothing."""
         system = self.system
         points = self.field.domain.points([*system.states, *system.parameters, system.time], given, tries=30)
-        return next((point for point in points if not any(is_false(item, point) for item in self._restrictions)), {})
+        return next((point for point in points if all(_holds(item, point) for item in self._restrictions)), {})
 
     @cached_property
     def near(self) -> Point:
@@ -96,3 +97,11 @@ class Plant:
         point = self._regular_point(self._wanted | self.rest_input) or self._regular_point(self.rest_input)
         readings = (substitute(reading, point) for reading in self.field.expressions(self.h))
         return point | {y: value for y, value in zip(self.outputs, readings, strict=True) if value.is_real}
+
+
+def _holds(relation: sp.Rel, point: Point) -> bool:
+    """Floats decide where they can, since sympy factors huge integers to take an exact broken power."""
+    gap = value_at(relation.lhs - relation.rhs, point) if relation.free_symbols <= point.keys() else 0.0
+    if abs(gap) < 1e-9:
+        return not is_false(relation, point)
+    return math.isfinite(gap) and bool(relation.func(gap, 0))

@@ -7,6 +7,8 @@ from collections.abc import Iterator, Sequence
 
 import sympy as sp
 
+from symobs.algebra.domain import Domain, restrictions
+from symobs.algebra.field import Field
 from symobs.model.system import System
 from symobs.model.validation import symbols_in
 
@@ -36,3 +38,11 @@ def _reached(symbols: set[sp.Symbol], needs: dict[sp.Symbol, set[sp.Symbol]]) ->
 
 def is_wider(region: Sequence[sp.Rel], other: Sequence[sp.Rel]) -> bool:
     return set(region) < set(other)
+
+
+def is_widest(region: Sequence[sp.Rel], system: System) -> bool:
+    """Whether it asks no more than that the model's rates are defined."""
+    if not (beyond := set(region) - set(system.assumptions)):
+        return True
+    needed = restrictions(system.f)
+    return beyond <= set(Field([item.lhs - item.rhs for item in needed], Domain.of(system)).open_conditions(needed))

@@ -9,7 +9,7 @@ from symobs.analysis.derivation import Text, Verbatim, say
 from symobs.analysis.extension import Extension, Orders, extension_of, with_total
 from symobs.analysis.given_values import beside, carries_over, for_given_values
 from symobs.analysis.normal_form.decision import NormalForm, PlainForms
-from symobs.analysis.normal_form.subsets import MOST_SETS, is_wider
+from symobs.analysis.normal_form.subsets import MOST_SETS, is_wider, is_widest
 from symobs.analysis.output_transformation.choices import Choice, paired, subsets
 from symobs.analysis.output_transformation.discrete import in_discrete_time
 from symobs.analysis.output_transformation.result import OutputTransformation as OutputTransformation
@@ -22,6 +22,7 @@ from symobs.model.system import System, require_system
 from symobs.work import within
 
 _USUAL_FILTERS = 2
+_SECONDS_FOR_FEWER_OUTPUTS = 2.0
 
 
 def output_transformation(
@@ -109,7 +110,7 @@ class _Chooser:
 
     def _with_fewer(self, whole: OutputTransformation) -> OutputTransformation:
         """A choice of fewer outputs is taken where only it gives an observer, or where its region is wider."""
-        if whole._gives_observer and not set(whole.region or ()) - set(self._system.assumptions):
+        if whole._gives_observer and is_widest(whole.region or (), self._system):
             return whole
         best, choices, answers = whole, [*paired(self._system), *subsets(self._system)], list[OutputTransformation]()
 
@@ -124,11 +125,11 @@ class _Chooser:
                     raise self._deadline.error("searching for ψ with fewer outputs")
                 if found.verdict == "yes" and _is_better(found := choice.lifted(found), best):
                     best = found
-                if best._gives_observer and not best.region:
+                if best._gives_observer and is_widest(best.region or (), self._system):
                     break
             return len(choices) <= MOST_SETS
 
-        is_complete = within(share_of(self._deadline), try_each)
+        is_complete = within(_SECONDS_FOR_FEWER_OUTPUTS, try_each)
         if best.verdict == "yes":
             return best
         is_refuted = is_complete and all(answer.verdict == "no" for answer in answers)
