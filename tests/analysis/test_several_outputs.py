@@ -203,3 +203,14 @@ def test_a_no_leaves_open_a_mix_with_fewer_chains():
     """y1 − y2 has the form."""
     found = alone(model("a' = b|b' = c|c' = -sin(a)|output y1 = a + b^2*c, y2 = b^2*c"))
     assert "with a chain for each" in found.reason and "fewer chains is not ruled out" in found.reason
+
+
+def test_the_cart_poles_connection_is_flat_and_its_friction_decides():
+    found = alone(example("gallery/cart-pole"))
+    assert found.verdict != "undecided" and "curvature" not in found.reason and "changes" not in found.reason
+
+
+def test_the_no_on_filters_leaves_other_auxiliary_dynamics_open():
+    for text in ("x1'=x2; x2'=x3-x1*x2; x3'=-x1*x3|output y=x1", "inputs u|x1' = x2|x2' = -u*x2|output y = x1"):
+        row = symobs.check(model(text)).forms["extension"]
+        assert row.verdict == "no" and "Jo's filters" in row.reason and "not ruled out" in row.reason

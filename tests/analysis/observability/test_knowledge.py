@@ -2,6 +2,7 @@
 
 import random
 
+import numpy as np
 import pytest
 import sympy as sp
 
@@ -79,6 +80,10 @@ def test_a_filter_tells_friction_from_an_offset():
     plant = model(f"{FRICTION}|Q = 1e-3|R = 1e-4".replace("Fc, off", "Fc = 2, off = 1"))
     observer = symobs.design(plant, "ekf", unknown={"Fc": 1, "off": 0.5})
     assert any("each side of the switches" in note for note in observer.notes)
+    truth = model(f"{FRICTION}|signal F = 1 + 8*sin(t)|initial v = 1".replace("Fc, off", "Fc = 2, off = 1"))
+    run = symobs.simulate(truth, times=np.arange(0, 20, 0.01))
+    found = symobs.estimate(observer, {"t": run.t, "F": 1 + 8 * np.sin(run.t), "y": run.x[0]})
+    assert found.estimate[1:, -1] == pytest.approx([2, 1], abs=0.05)
 
 
 @pytest.mark.parametrize(
@@ -110,6 +115,16 @@ def test_a_no_across_a_switch_needs_a_proof(text, hidden, is_conclusive):
 def test_exponentials_of_one_argument_stay_in_the_finite_field(gate):
     seen = symobs.observability(model(f"params h, s|V' = m - V|m' = {gate}|output y = V"), "all")
     assert (seen.route, seen.rank) == ("finite field", 4)
+
+
+def test_a_neuron_with_ten_gates_leaves_one_scale_open():
+    gates = range(10)
+    names = ", ".join(f"g{i}, E{i}, h{i}, s{i}, tau{i}" for i in gates)
+    currents = " + ".join(f"g{i}*m{i}*(V - E{i})" for i in gates)
+    rates = (f"m{i}' = (1/(1 + exp((V - h{i})/s{i})) - m{i})*cosh((V - h{i})/(2*s{i}))/tau{i}" for i in gates)
+    text = f"params C, gL, EL, {names}|V' = -(gL*(V - EL) + {currents})/C|{'|'.join(rates)}|output y = V"
+    seen = symobs.observability(model(text), "all")
+    assert (seen.route, seen.rank, seen.dimension) == ("finite field", 63, 64)
 
 
 def test_a_tie_between_exponentials_is_not_lost():
