@@ -32,7 +32,7 @@ class Quadrature:
 
     `kappa`, its integral `log_slope` and the `slopes` are written in the output, which stands for the `reading`.
     That is a formula in the measured signals, and equals `prediction`, a formula in the state.
-    The form holds wherever all of `region` does.
+    The form holds wherever all of `region` does. `output` is that output's symbol, where the model has several.
     """
 
     kappa: sp.Expr
@@ -42,7 +42,6 @@ class Quadrature:
     reading: sp.Expr
     prediction: sp.Expr
     region: tuple[sp.Rel, ...]
-    # The symbol of that output, where it is not the model's only one.
     output: sp.Symbol | None = None
 
 
