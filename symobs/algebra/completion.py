@@ -5,7 +5,6 @@ Each step takes a derivative or a combination of known equations, so whatever is
 
 from __future__ import annotations
 
-import functools
 import heapq
 import itertools
 from collections.abc import Iterable, Sequence
@@ -14,7 +13,7 @@ from typing import Any
 import sympy as sp
 
 from symobs.algebra.field import Field, Vector
-from symobs.algebra.linear_pde import Jet, Linear, Unknown, added, differentiated
+from symobs.algebra.linear_pde import Jet, Linear, Unknown, added, by_variables
 
 
 class Completion:
@@ -50,7 +49,9 @@ class Completion:
             jet = self._leader(linear)
             leader = next((leader for leader in self._basis if _leads_to(leader, jet)), None)
             if leader is not None:
-                linear = added(linear, self._partial(self._basis[leader], jet.steps_from(leader.orders)), -linear[jet])
+                linear = added(
+                    linear, by_variables(self._field, self._basis[leader], jet.steps_from(leader.orders)), -linear[jet]
+                )
                 continue
             done |= {} if self._field.is_zero(linear[jet]) else {jet: linear[jet]}
             linear = {key: value for key, value in linear.items() if key != jet}
@@ -75,18 +76,14 @@ class Completion:
         for leader, other in self._basis.items():
             if leader.unknown == jet.unknown:
                 common = Jet(jet.unknown, tuple(map(max, jet.orders, leader.orders)))
-                own = self._partial(equation, common.steps_from(jet.orders))
-                self._offer(added(own, self._partial(other, common.steps_from(leader.orders)), -self._field.one))
+                own = by_variables(self._field, equation, common.steps_from(jet.orders))
+                self._offer(
+                    added(own, by_variables(self._field, other, common.steps_from(leader.orders)), -self._field.one)
+                )
         for variable in self._variables:
             if variable not in jet.unknown.variables:
-                self._offer(self._partial(equation, [variable]))
+                self._offer(by_variables(self._field, equation, [variable]))
         self._basis[jet] = equation
-
-    def _partial(self, linear: Linear, steps: Iterable[sp.Symbol]) -> Linear:
-        field = self._field
-        for variable in steps:
-            linear = differentiated(linear, functools.partial(field.partial, symbol=variable), {variable: field.one})
-        return linear
 
 
 def _leads_to(leader: Jet, jet: Jet) -> bool:

@@ -9,6 +9,7 @@ Each step replaces the system by an equivalent one, so a contradiction proves th
 
 from __future__ import annotations
 
+import functools
 import itertools
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -86,6 +87,13 @@ def differentiated(
     return total
 
 
+def by_variables(field: Field, linear: Linear, steps: Iterable[sp.Symbol]) -> Linear:
+    """The partial derivative by each of these in turn."""
+    for variable in steps:
+        linear = differentiated(linear, functools.partial(field.partial, symbol=variable), {variable: field.one})
+    return linear
+
+
 @dataclass
 class _Equation:
     terms: Linear
@@ -158,12 +166,6 @@ class _Solver:
         if self.equations and not self.equations[0].jets:
             raise Contradiction(self.equations[0].terms[None], self.equations[0].origins)
 
-    def _partial(self, linear: Linear, steps: Iterable[sp.Symbol]) -> Linear:
-        field = self._field
-        for variable in steps:
-            linear = differentiated(linear, lambda c, v=variable: field.partial(c, v), {variable: field.one})  # type: ignore[misc]
-        return linear
-
     def _scaled(self, linear: Linear, jet: Jet) -> Linear:
         return added({}, linear, self._field.one / linear[jet])
 
@@ -172,7 +174,9 @@ class _Solver:
         seen = set().union(*map(self._field.symbols, equation.terms.values()))
         for variable in (symbol for symbol in self._variables if symbol in seen - inside):
             scaled = self._scaled(equation.terms, equation.jets[0])
-            rate = {key: c for key, c in self._partial(scaled, [variable]).items() if not self._field.is_zero(c)}
+            rate = {
+                key: c for key, c in by_variables(self._field, scaled, [variable]).items() if not self._field.is_zero(c)
+            }
             if rate:
                 self.equations.append(_Equation(rate, equation.origins))
                 for jet in self.equations[-1].jets[:1]:
@@ -219,7 +223,7 @@ class _Solver:
             leader = tool.jets[0]
             for jet in equation.jets:
                 if jet.unknown == leader.unknown and min(map(int.__sub__, jet.orders, leader.orders), default=0) >= 0:
-                    raised = self._partial(self._scaled(tool.terms, leader), jet.steps_from(leader.orders))
+                    raised = by_variables(self._field, self._scaled(tool.terms, leader), jet.steps_from(leader.orders))
                     equation.terms = added(equation.terms, raised, -equation.terms[jet])
                     equation.origins |= tool.origins
                     return True
@@ -233,7 +237,7 @@ class _Solver:
             total = {key: coefficient for key, coefficient in linear.items() if key not in jets}
             for jet in jets:
                 if jet not in derivatives:
-                    derivatives[jet] = self._partial(value, jet.steps_from())
+                    derivatives[jet] = by_variables(self._field, value, jet.steps_from())
                 total = added(total, derivatives[jet], linear[jet])
             return total
 

@@ -14,13 +14,13 @@ from numpy.polynomial import legendre
 from symobs.algebra.domain import Domain, Point
 from symobs.algebra.field import Field
 from symobs.algebra.linear import dual_vectors
-from symobs.analysis.derivation import Derivation, Item, Notation, Step, named, say, series
+from symobs.analysis.derivation import Derivation, Item, Notation, named, say, series
 from symobs.analysis.output_transformation.connection import FrameQuadrature
 from symobs.core.correction import corrected_model, estimate_symbols
 from symobs.core.fact import Fact, Shown
-from symobs.core.observer import Observer, Proof, explained
+from symobs.core.observer import Observer, Proof
 from symobs.methods.normal_form.observer import Finish
-from symobs.methods.output_transformation.quadrature import NODES
+from symobs.methods.output_transformation.quadrature import NODES, explained_with_rule
 from symobs.model.coercion import decimal
 from symobs.model.system import System
 from symobs.synthesis.poles import chain_gain, chain_matrices, completed_poles, linear_error_proof
@@ -51,11 +51,6 @@ def frame_observer(
     chains = [len(form.fields)] * len(form.outputs)
     poles, notes = completed_poles(poles, chains, plant)
     gain, (a, c), hats = chain_gain(chains, poles), chain_matrices(chains), estimate_symbols(plant)
-    error = say(
-        r"error in $z$ obeys $\dot e = (A - K C) e$, with the poles ",
-        series(poles, ", "),
-        f", up to a Gauss rule of {NODES} points over the output error.",
-    )
     items: tuple[Item, ...] = (
         say(r"With $\hat y$ for the value of $y$ at $\hat x$, and $\hat z = T(\hat x)$, the normal-form observer is"),
         named(r"\dot{\hat x}", Notation(r"f(\hat x, u) + \sum_l V_l(\hat x) \, J(\hat y)^{-1} I_l,")),
@@ -64,9 +59,7 @@ def frame_observer(
         named("K", gain),
         say(r"The integrals are taken along the straight line from $\hat y$ to $y$, by a Gauss rule."),
     )
-    steps = (*evidence.steps, Step("The observer", items))
-    fields = explained(plant, say("The observer's ", error), steps, notes, form.region, known=evidence.summary)
-    fields["guarantee"] = f"Its {error}"
+    fields = explained_with_rule(plant, poles, items, evidence, notes, form.region)
     return FrameObserver(
         **fields,
         method="output-transformation",

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import sympy as sp
@@ -53,11 +54,6 @@ def quadrature_observer(
     chains, y = [len(plant.states)], plant.outputs[0] if form.output is None else form.output
     poles, notes = completed_poles(poles, chains, plant)
     gain, (a, c), hats = chain_gain(chains, poles), chain_matrices(chains), estimate_symbols(plant)
-    error = say(
-        r"error in $z$ obeys $\dot e = (A - K C) e$, with the poles ",
-        series(poles, ", "),
-        f", up to a Gauss rule of {NODES} points over the output error.",
-    )
     items: tuple[Item, ...] = (
         *([say("Here $y$ stands for ", form.reading, ". ")] if form.reading != y else []),
         say(r"With $\hat y$ for the value of $y$ at $\hat x$, and $\hat z = T(\hat x)$, the normal-form observer is"),
@@ -70,9 +66,7 @@ def quadrature_observer(
             r"$y - \hat y$.",
         ),
     )
-    steps = (*evidence.steps, Step("The observer", items))
-    fields = explained(plant, say("The observer's ", error), steps, notes, form.region, known=evidence.summary)
-    fields["guarantee"] = f"Its {error}"
+    fields = explained_with_rule(plant, poles, items, evidence, notes, form.region)
     return QuadratureObserver(
         **fields,
         method="output-transformation",
@@ -83,6 +77,25 @@ def quadrature_observer(
         kappa=kappa,
         error_matrix=a - gain * c,
     )
+
+
+def explained_with_rule(
+    plant: System,
+    poles: Sequence[sp.Expr],
+    items: tuple[Item, ...],
+    evidence: Derivation,
+    notes: Sequence[str],
+    region: Sequence[sp.Rel],
+) -> dict[str, Any]:
+    """The fields that say what holds for an observer with the Gauss rule. `items` derive it."""
+    error = say(
+        r"error in $z$ obeys $\dot e = (A - K C) e$, with the poles ",
+        series(poles, ", "),
+        f", up to a Gauss rule of {NODES} points over the output error.",
+    )
+    steps = (*evidence.steps, Step("The observer", items))
+    fields = explained(plant, say("The observer's ", error), steps, notes, region, known=evidence.summary)
+    return fields | {"guarantee": f"Its {error}"}
 
 
 def _correction(form: Quadrature, y: sp.Symbol, hats: Point, gain: sp.ImmutableMatrix) -> list[sp.Expr]:
