@@ -70,11 +70,10 @@ class Check(Displayed):
     def forms(self) -> Mapping[str, FormVerdict]:
         """By the name of its method, the verdict on each form. That on "output-transformation" is for ψ alone."""
         changed, extension = self.output_transformation.without_filters, self.dynamic_extension
-        plain = self.normal_form.witness if extension.form is None else extension.form.witness
         found = {
             "normal-form": verdict_of(self.normal_form),
             "output-transformation": verdict_of(changed),
-            "extension": verdict_of(extension, plain),
+            "extension": verdict_of(extension, self.normal_form),
         }
         if changed.filters:  # An earlier release stored no answer for ψ alone.
             found["output-transformation"] = FormVerdict("undecided", say("Run the check again to decide this."))

@@ -8,6 +8,7 @@ from typing import Any
 
 import sympy as sp
 
+from symobs.analysis.given_values import for_given_values
 from symobs.analysis.verdict import Answer
 
 
@@ -22,8 +23,13 @@ class FormVerdict(Answer):
     at_given_values: FormVerdict | None = dataclasses.field(default=None, repr=False)
 
 
-def verdict_of(answer: Any, witness: sp.Basic | None = None) -> FormVerdict:
-    """From the result of a form's own test. `witness` serves a "no" that has none of its own."""
-    own, special = getattr(answer, "witness", None), answer.at_given_values
-    shown = None if answer.verdict != "no" else witness if own is None else own
-    return FormVerdict(answer.verdict, answer.statement, shown, None if special is None else verdict_of(special))
+def verdict_of(answer: Any, plain: Any = None) -> FormVerdict:
+    """From the result of a form's own test.
+
+    An extension has no witness of its own. It takes that of its extended system, or else that of the `plain` form.
+    """
+    source = answer if plain is None else plain if answer.form is None else answer.form
+    special = answer.at_given_values
+    if special is not None:
+        special = verdict_of(special, None if plain is None else for_given_values(plain))
+    return FormVerdict(answer.verdict, answer.statement, source.witness if answer.verdict == "no" else None, special)

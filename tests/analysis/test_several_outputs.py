@@ -214,3 +214,9 @@ def test_the_no_on_filters_leaves_other_auxiliary_dynamics_open():
     for text in ("x1'=x2; x2'=x3-x1*x2; x3'=-x1*x3|output y=x1", "inputs u|x1' = x2|x2' = -u*x2|output y = x1"):
         row = symobs.check(model(text)).forms["extension"]
         assert row.verdict == "no" and "Jo's filters" in row.reason and "not ruled out" in row.reason
+
+
+def test_a_no_at_the_given_values_has_its_witness():
+    forms = symobs.check(model("params a = 0|x1' = a*x2|x2' = -x1|output y = x1")).forms
+    special = [forms[name].at_given_values for name in ("normal-form", "output-transformation", "extension")]
+    assert all(row.verdict == "no" and row.witness is not None for row in special)
